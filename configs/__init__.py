@@ -1,0 +1,1 @@
+"""The training configs that made the shipped networks."""

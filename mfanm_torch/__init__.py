@@ -1,0 +1,72 @@
+"""Gridless paths of wideband MIMO channels, by multi-frequency atomic norm minimisation.
+
+The names in `__all__` are the public interface. Submodules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .certificates.certify import Certificate, certify
+    from .estimator import Estimator
+    from .files.channels import load_channels
+    from .files.results import load_results
+    from .model.bounds import cramer_rao_bound
+    from .model.geometry import Geometry
+    from .model.scenarios import SCENARIOS
+    from .model.simulate import Channels, simulate
+    from .paths.result import Paths
+    from .solvers.admm import ADMM
+    from .solvers.base import Solution
+    from .solvers.dual_sdp import DualSDP
+    from .solvers.exact import ExactSDP
+    from .solvers.unrolled import UnrolledADMM
+
+__all__ = [
+    "ADMM",
+    "SCENARIOS",
+    "Certificate",
+    "Channels",
+    "DualSDP",
+    "Estimator",
+    "ExactSDP",
+    "Geometry",
+    "Paths",
+    "Solution",
+    "UnrolledADMM",
+    "certify",
+    "cramer_rao_bound",
+    "load_channels",
+    "load_results",
+    "simulate",
+]
+
+# Loaded on first use, so that `mfanm --help` does not wait for torch.
+_HOMES = {
+    "ADMM": "solvers.admm",
+    "SCENARIOS": "model.scenarios",
+    "Certificate": "certificates.certify",
+    "Channels": "model.simulate",
+    "DualSDP": "solvers.dual_sdp",
+    "Estimator": "estimator",
+    "ExactSDP": "solvers.exact",
+    "Geometry": "model.geometry",
+    "Paths": "paths.result",
+    "Solution": "solvers.base",
+    "UnrolledADMM": "solvers.unrolled",
+    "certify": "certificates.certify",
+    "cramer_rao_bound": "model.bounds",
+    "load_channels": "files.channels",
+    "load_results": "files.results",
+    "simulate": "model.simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,109 @@
+"""Batches of channels held in records of tensors: select, merge, and spread over CPU cores."""
+
+import dataclasses
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+# Working entries per chunk. Larger chunks fall out of the CPU's cache and gain nothing.
+_CHUNK_ENTRIES = 2**21
+# Below this, threads spend longer waiting for the interpreter lock than they save.
+_SHARED_ENTRIES = 2**15
+
+
+def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record) -> Record:
+    """Apply `function` to matching tensors of dataclasses or tuples; keep other fields."""
+    result: Any = first
+    if isinstance(first, Tensor):
+        result = function(first, *others)
+    elif isinstance(first, tuple):
+        result = tuple(map_tensors(function, *items) for items in zip(first, *others, strict=True))  # type: ignore[call-overload]
+    elif dataclasses.is_dataclass(first) and not getattr(first, "shared_by_batch", False):
+        result = type(result)(
+            **{
+                name: map_tensors(function, value, *(getattr(other, name) for other in others))
+                for name, value in vars(first).items()
+            }
+        )
+    return result
+
+
+def take(record: Record, rows: Tensor | slice) -> Record:
+    """The channels `rows` of a record."""
+    return map_tensors(lambda tensor: tensor[rows], record)
+
+
+def put(record: Record, rows: Tensor, part: Record) -> Record:
+    """A copy of `record` with `part` in the channels whose indices are `rows`."""
+    return map_tensors(lambda whole, new: whole.index_copy(0, rows, new), record, part)
+
+
+def choose(condition: Tensor, yes: Record, no: Record) -> Record:
+    """Per channel, `yes` where `condition` (B,) holds and `no` elsewhere."""
+    return map_tensors(lambda a, b: torch.where(per_channel(condition, a), a, b), yes, no)
+
+
+def per_channel(values: Tensor, like: Tensor) -> Tensor:
+    """`values` (B,), shaped to broadcast against `like` (B, ...)."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def rows_where(condition: Tensor) -> Tensor:
+    return condition.nonzero()[:, 0]
+
+
+def unflatten(record: Record, batch_shape: tuple[int, ...]) -> Record:
+    return map_tensors(lambda tensor: tensor.reshape(batch_shape + tensor.shape[1:]), record)
+
+
+def concatenate(parts: list[Record]) -> Record:
+    return parts[0] if len(parts) == 1 else map_tensors(lambda *t: torch.cat(t), *parts)
+
+
+def over_chunks(
+    function: Callable[..., Record], inputs: tuple[Any, ...], entries: int
+) -> list[Record]:
+    """Run `function(*inputs)` on consecutive chunks of the batch, which bounds working memory.
+
+    `entries` is the working size of one channel. Batched LAPACK calls use one core, and slow
+    down when they are given more, so on the CPU without autograd each core runs its own chunks.
+    """
+    lead: Tensor = inputs[0]
+    batch, cores = len(lead), torch.get_num_threads()
+    on_cpu = type(lead) is Tensor and lead.device.type == "cpu"
+    threaded = on_cpu and cores > 1 and not torch.is_grad_enabled()
+    threaded = threaded and not torch.compiler.is_compiling()
+    count = -(-batch * entries // (_CHUNK_ENTRIES if on_cpu else 32 * _CHUNK_ENTRIES))
+    if threaded:
+        workers = max(1, min(cores, batch * entries // _SHARED_ENTRIES))
+        count = -(-count // workers) * workers
+    size = max(1, -(-batch // max(count, 1)))
+    chunks = [take(inputs, slice(start, start + size)) for start in range(0, max(batch, 1), size)]
+    if not threaded:
+        return [function(*chunk) for chunk in chunks]
+    run = torch.no_grad()(function)
+    return list(_workers(cores, os.getpid()).map(lambda chunk: run(*chunk), chunks))
+
+
+@cache
+def _workers(cores: int, pid: int) -> ThreadPoolExecutor:
+    """Threads that each compute on one core. Keyed by `pid`, as threads do not survive a fork."""
+    everyone = threading.Barrier(cores)
+
+    def confine(_: int) -> None:
+        torch.get_num_threads()  # torch sets a thread up on first use, which would undo the limit
+        torch.set_num_threads(1)
+        everyone.wait()
+
+    pool = ThreadPoolExecutor(cores, thread_name_prefix="mfanm")
+    list(pool.map(confine, range(cores)))
+    torch.set_num_threads(cores)  # the default for threads that start later
+    return pool

@@ -1,0 +1,1 @@
+"""Dual certificates: proofs that a set of paths is the unique optimum."""

@@ -1,0 +1,11 @@
+"""The largest inputs that the library accepts. Each is checked before memory is allocated."""
+
+MAX_ANTENNAS = 256  # on one side
+MAX_FREQUENCIES = 8192
+MAX_CHANNEL_ENTRIES = 2**24  # frequencies x n_rx x n_tx
+MAX_FILE_ENTRIES = 2**28  # over all channels of a file
+MAX_PATHS = 64
+MAX_LAYERS = 1000
+MAX_MOMENTS = 2048  # real unknowns of one side's lift
+MAX_SOLVER_ENTRIES = 2**25  # one channel's cones, or one side's table from moments to lags
+MAX_EXACT_ENTRIES = 60_000  # entries of the real cones that are handed to cvxpy

@@ -1,0 +1,1 @@
+"""The signal model: geometry, channels, noise and bounds."""

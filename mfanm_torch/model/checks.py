@@ -1,0 +1,44 @@
+"""Checks of scalar arguments, with errors that say what was expected."""
+
+import math
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+
+def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or not low <= number <= high:
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be a whole number {span}, got {value!r}")
+    return number
+
+
+def real_array(name: str, value: Any) -> np.ndarray:
+    """`value` (a number, sequence, array or tensor) as a float64 array."""
+    if hasattr(value, "detach"):
+        value = value.detach().cpu()
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must hold real numbers, got {str(value)[:40]!r}")
+    return array.astype(np.float64)
+
+
+def positive_number(name: str, value: Any) -> float:
+    array = real_array(name, value)
+    if array.size != 1 or not 0 < array.item() < math.inf:
+        raise ValueError(f"{name} must be one positive, finite number, got {str(value)[:40]}")
+    return array.item()
+
+
+def one_of(name: str, value: Any, options: Collection[Any]) -> None:
+    if not any(isinstance(value, type(option)) and value == option for option in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")

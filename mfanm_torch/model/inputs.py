@@ -1,0 +1,88 @@
+"""Checks and scaling of the channels that users hand to a module."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..batching import per_channel
+from .channel import energy, safe_sqrt
+from .checks import real_array
+from .geometry import Geometry
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Checked channels `y` (B, P, n_rx, n_tx), `noise_std` (B,) and the user's batch shape."""
+
+    y: Tensor
+    noise_std: Tensor | None
+    batch_shape: tuple[int, ...]
+
+
+def checked_inputs(geometry: Geometry, y: Any, noise_std: Any, device: torch.device) -> Inputs:
+    """Flatten the batch, or raise `ValueError`. Arrays go to `device`; tensors stay in place."""
+    y = complex_tensor("y", y, device)
+    if tuple(y.shape[-3:]) != geometry.shape:
+        expected = ", ".join(map(str, geometry.shape))
+        raise ValueError(
+            f"y must have shape (..., P, n_rx, n_tx) = (..., {expected}), got {tuple(y.shape)}"
+        )
+    batch_shape = tuple(y.shape[:-3])
+    if noise_std is not None:
+        noise_std = _checked_noise(noise_std, y, batch_shape).reshape(-1)
+    return Inputs(y.reshape(-1, *geometry.shape), noise_std, batch_shape)
+
+
+def complex_tensor(name: str, values: Any, device: torch.device) -> Tensor:
+    """`values` as a finite complex64 or complex128 tensor."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind != "c":
+            raise ValueError(f"{name} must be complex (complex64 or complex128), got {array.dtype}")
+        native = np.complex64 if array.itemsize == 8 else np.complex128
+        values = torch.from_numpy(np.require(array, native, ["C", "W"])).to(device)
+    if values.dtype not in (torch.complex64, torch.complex128):
+        raise ValueError(f"{name} must be complex (complex64 or complex128), got {values.dtype}")
+    values = values.resolve_conj()
+    # The extremes show NaN and infinity, and need no copy of a large batch.
+    if _has_values(values) and not all(
+        extreme.isfinite() for extreme in torch.view_as_real(values.detach()).aminmax()
+    ):
+        raise ValueError(f"{name} must be finite, got NaN or infinity")
+    return values
+
+
+def _has_values(tensor: Tensor) -> bool:
+    return tensor.numel() > 0 and tensor.untyped_storage().device.type != "meta"
+
+
+def _checked_noise(noise_std: Any, y: Tensor, batch_shape: tuple[int, ...]) -> Tensor:
+    if not isinstance(noise_std, Tensor) or noise_std.is_complex():
+        noise_std = torch.tensor(real_array("noise_std", noise_std))
+    if _has_values(noise_std) and not ((noise_std >= 0) & noise_std.isfinite()).all():
+        raise ValueError("noise_std must be finite and at least 0")
+    try:
+        return noise_std.to(y.device, y.real.dtype).broadcast_to(batch_shape)
+    except RuntimeError:
+        raise ValueError(
+            f"noise_std must be one number or have the batch's shape {batch_shape}, "
+            f"got shape {tuple(noise_std.shape)}"
+        ) from None
+
+
+def to_unit_rms(y: Tensor, noise_std: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
+    """`y` (B, ...) and `noise_std` over each channel's RMS, and that RMS (1 where it is 0)."""
+    # Dividing by the peak first keeps the squares inside the float range.
+    parts = torch.view_as_real(y)
+    peak = parts.detach().flatten(1).abs().amax(1)
+    peak = torch.where(peak > 0, peak, 1)
+    parts = parts / per_channel(peak, parts)
+    rms = safe_sqrt(energy(parts) / y.shape[1:].numel())
+    rms = torch.where(rms > 0, rms, 1)
+    y = torch.view_as_complex((parts / per_channel(rms, parts)).contiguous())
+    # Any noise far above the channel gives the same answer; the cap only avoids overflow.
+    noise_std = None if noise_std is None else (noise_std / (peak * rms)).clamp(max=1e6)
+    return y, noise_std, peak * rms

@@ -1,0 +1,1 @@
+"""From moments to paths: decomposition, pairing, refinement, counts and delays."""

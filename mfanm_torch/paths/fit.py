@@ -1,0 +1,261 @@
+"""Least-squares fits of paths to channels, with the gains projected out.
+
+A path's parameters are its two sines and, in the delayed model, its delay times the bandwidth.
+Phases refer to the centres of the arrays and of the band, where the parameters are nearly
+uncorrelated. The two models differ in one thing: free gains make each frequency a least-squares
+problem of its own, and delayed gains pool all frequencies into one.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..batching import map_tensors, put
+from ..model.channel import energy, phasor, power
+from ..model.geometry import Geometry
+
+# Paths that alias at one frequency make its Gram matrix singular.
+RIDGE = 1e-10
+# Two paths are near-copies above this coherence.
+_NEAR_COPY = 0.9
+_GRAM_ENTRIES = 2**22
+
+
+@dataclass(frozen=True)
+class Model:
+    """The free-gain or the delayed path model of a geometry, on a device."""
+
+    geometry: Geometry
+    delayed: bool
+    device: torch.device
+
+    shared_by_batch: ClassVar[bool] = True
+
+    @property
+    def n_params(self) -> int:
+        return 2 + self.delayed
+
+    @property
+    def bandwidth(self) -> float:
+        return max(self.geometry.frequencies) - min(self.geometry.frequencies)
+
+    @cached_property
+    def slopes(self) -> tuple[Tensor, ...]:
+        """Phase per unit of each parameter: (P, 1, n_rx), (P, 1, n_tx) and (P, 1, 1)."""
+        slopes = [side.slopes for side in self.geometry.sides]
+        if self.delayed:
+            hertz = np.array(self.geometry.frequencies)[:, None]
+            slopes.append(-2 * np.pi * (hertz - hertz.mean()) / self.bandwidth)
+        return tuple(torch.tensor(slope[:, None], device=self.device) for slope in slopes)
+
+    @cached_property
+    def resolution(self) -> Tensor:
+        """Each parameter's distance from a peak to its first null."""
+        widths = [min(side.resolution, 2.0) for side in self.geometry.sides] + [1.0] * self.delayed
+        return torch.tensor(widths, dtype=torch.float64, device=self.device)
+
+    @cached_property
+    def bounds(self) -> Tensor:
+        """Each parameter's largest magnitude. Periodic ones are wrapped after the fit instead."""
+        bounds = [math.inf if side.alias_period else 1.0 for side in self.geometry.sides]
+        return self.resolution.new_tensor(bounds + [math.inf] * self.delayed)
+
+    @property
+    def n_unknowns(self) -> int:
+        """The real unknowns of a path, besides its gains."""
+        return sum(side.n > 1 for side in self.geometry.sides) + self.delayed
+
+    def pool(self, values: Tensor) -> Tensor:
+        """Sum (B, P, ...) over the frequencies that share a gain."""
+        return values.sum(1, keepdim=True) if self.delayed else values
+
+
+@lru_cache(maxsize=32)
+def make_model(geometry: Geometry, delayed: bool, device: torch.device) -> Model:
+    """A shared `Model`, so that its tables are computed once."""
+    model = Model(geometry, delayed, device)
+    # Tables made in inference mode could never enter a later gradient.
+    with torch.inference_mode(False):
+        _ = model.slopes, model.resolution, model.bounds
+    return model
+
+
+@dataclass(frozen=True)
+class Data:
+    """Unit-RMS channels `y` (B, P, n_rx, n_tx) in complex128, and what is known of their noise.
+
+    Attributes:
+        live: (B, P) false at all-zero frequencies, which count as not measured.
+        variance: (B,) the noise variance if it was given, else NaN.
+        floor: (B,) the variance of rounding errors, below which nothing is a path.
+    """
+
+    model: Model
+    y: Tensor
+    live: Tensor
+    variance: Tensor
+    floor: Tensor
+
+    @property
+    def n_gains(self) -> Tensor:
+        """The complex gains (B,) of one path."""
+        count = self.live.sum(1).double()
+        return torch.ones_like(count) if self.model.delayed else count
+
+    def spare(self, count: Tensor) -> Tensor:
+        """The complex degrees of freedom (B,) that `count` paths leave to the noise."""
+        entries = self.live.sum(1) * self.y.shape[2:].numel()
+        return (entries - count * (self.n_gains + self.model.n_unknowns / 2)).clamp(min=0.5)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Paths in L slots per channel. The first `count` slots are in use.
+
+    Attributes:
+        params: (B, L, D) the parameters.
+        gains: (B, L, P) or, when delayed, (B, L, 1).
+        rss: (B,) the residual's energy.
+        worth: (B, L) the rise of `rss` if a path were dropped with the others held in place.
+        entangled: (B, L) whether the other paths can stand in for much of this one.
+        cancellation: (B, L) the energy of a path and its near-copy over that of their sum.
+    """
+
+    params: Tensor
+    count: Tensor
+    gains: Tensor
+    rss: Tensor
+    worth: Tensor
+    entangled: Tensor
+    cancellation: Tensor
+
+    @property
+    def used(self) -> Tensor:
+        return slots_in_use(self.count, self.params.shape[1])
+
+
+@dataclass(frozen=True)
+class Slope:
+    """Minus half the gradient (B, D L) of `rss`, and half its Gauss-Newton Hessian."""
+
+    descent: Tensor
+    hessian: Tensor
+
+
+def slots_in_use(count: Tensor, slots: int) -> Tensor:
+    return torch.arange(slots, device=count.device) < count[:, None]
+
+
+def resized(values: Tensor, slots: int) -> Tensor:
+    """`values` (B, L, ...) cut or padded with zeros to `slots` paths; (B,) is left alone."""
+    if values.ndim < 2 or values.shape[1] == slots:
+        return values
+    return pad(values, (0, 0) * (values.ndim - 2) + (0, slots - values.shape[1]))
+
+
+def merge(fit: Fit, rows: Tensor, part: Fit) -> Fit:
+    """`fit` with `part` in the channels `rows`, in as few slots as hold every channel's paths."""
+    slots = max(int(fit.count.index_copy(0, rows, part.count).max()), 1)
+    fit, part = map_tensors(lambda field: resized(field, slots), (fit, part))
+    return put(fit, rows, part)
+
+
+def atoms(data: Data, params: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+    """Each side's responses (B, P, L, n). The receive side carries the delay and the masks."""
+    slopes, values = data.model.slopes, params[:, None, :, :, None]
+    phase = slopes[0] * values[..., 0, :]
+    if data.model.delayed:
+        phase = phase + slopes[2] * values[..., 2, :]
+    mask = (data.live[:, :, None] & used[:, None, :])[..., None]
+    return torch.complex(phase.cos() * mask, phase.sin() * mask), phasor(slopes[1] * values[..., 1, :])
+
+
+def residual(data: Data, fit: Fit) -> Tensor:
+    rx, tx = atoms(data, fit.params, fit.used)
+    return data.y - (rx * fit.gains.mT[..., None]).mT @ tx
+
+
+def evaluate(
+    data: Data, params: Tensor, count: Tensor, ridge: Tensor | float = RIDGE
+) -> tuple[Fit, Slope]:
+    """The best gains for `params` (B, L, D), and the slope of the residual's energy there.
+
+    `ridge` (one number or (B, 1, 1, 1)) is relative to an atom's energy.
+    """
+    model, slots = data.model, params.shape[1]
+    used = slots_in_use(count, slots)
+    rx, tx = atoms(data, params, used)
+    gram, match = _normal_equations(model, data.y, rx, tx)
+
+    norm = (model.pool(data.live.double()).clamp(min=1) * data.y.shape[2:].numel())[..., None, None]
+    eye = torch.eye(slots, dtype=norm.dtype, device=norm.device)
+    plain = gram[..., :slots, :slots]
+    factor = torch.linalg.cholesky_ex(plain + ridge * norm * eye).L
+    whiten = torch.linalg.solve_triangular(factor, eye.to(factor.dtype), upper=False)
+    gains = _apply(whiten.mH, _apply(whiten, match[..., :slots]))
+    rss = energy(data.y - (rx * gains[..., None]).mT @ tx)
+
+    cross = gram[..., :slots, slots:]
+    repeated = gains.repeat(1, 1, model.n_params)
+    descent = (repeated.conj() * (match[..., slots:] - _apply(cross.mH, gains))).real.sum(1)
+    overlap = whiten @ cross
+    curvature = gram[..., slots:, slots:] - overlap.mH @ overlap
+    hessian = (curvature * _outer(repeated, curvature)).real.sum(1)
+
+    with torch.no_grad():
+        own_share = 1 / power(whiten).sum(-2)
+        worth = (power(gains) * own_share).sum(1)
+        entangled = own_share.sum(1) < 0.5 * plain.diagonal(dim1=-2, dim2=-1).real.sum(1)
+        cancellation = _cancellation(plain, gains)
+    fit = Fit(params, count, gains.mT, rss, worth, entangled, cancellation)
+    return fit, Slope(descent, hessian)
+
+
+def _normal_equations(model: Model, y: Tensor, rx: Tensor, tx: Tensor) -> tuple[Tensor, Tensor]:
+    """Inner products of the atoms and their derivatives, with each other and with `y`."""
+    slopes = [1j * slope for slope in model.slopes]
+    rx = torch.cat([rx, slopes[0] * rx, rx, *(slope * rx for slope in slopes[2:])], 2)
+    tx = torch.cat([tx, tx, slopes[1] * tx, *(tx for _ in slopes[2:])], 2)
+    match = model.pool(((rx @ y.conj()) * tx).sum(-1).conj())
+    if not model.delayed:
+        # About the arrays' centres these products are real.
+        rx, tx = (torch.view_as_real(side).flatten(-2) for side in (rx, tx))
+        return (rx @ rx.mT) * (tx @ tx.mT), match
+    block = max(1, _GRAM_ENTRIES // (len(y) * rx.shape[2] ** 2))
+    pairs = zip(rx.split(block, 1), tx.split(block, 1), strict=True)
+    grams = [model.pool((a.conj() @ a.mT) * (b.conj() @ b.mT)) for a, b in pairs]
+    return sum(grams[1:], grams[0]), match
+
+
+def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Real or complex matrices times complex vectors."""
+    if matrices.is_complex():
+        return (matrices @ vectors[..., None])[..., 0]
+    return torch.view_as_complex(matrices @ torch.view_as_real(vectors.resolve_conj()))
+
+
+def _outer(gains: Tensor, like: Tensor) -> Tensor:
+    """`conj(c_l) c_k`, or only its real part if `like` is real."""
+    if like.is_complex():
+        return gains.conj()[..., :, None] * gains[..., None, :]
+    parts = torch.view_as_real(gains)
+    return parts @ parts.mT
+
+
+def _cancellation(gram: Tensor, gains: Tensor) -> Tensor:
+    products = (gram * _outer(gains, gram)).real.sum(1)
+    own = products.diagonal(dim1=-2, dim2=-1)
+    apart = own[:, :, None] + own[:, None, :]
+    likeness = power(gram).sum(1)
+    near = likeness > _NEAR_COPY**2 * likeness.amax((1, 2), keepdim=True)
+    return (near * apart / (apart + 2 * products).clamp(min=1e-300)).amax(-1)
+
+
+def with_model(data: Data, delayed: bool) -> Data:
+    return replace(data, model=make_model(data.model.geometry, delayed, data.model.device))

@@ -1,0 +1,1 @@
+"""Solvers of the multi-frequency atomic norm problem."""

@@ -1,0 +1,138 @@
+"""ADMM run to convergence, with an adaptive penalty and Anderson acceleration."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..batching import choose, concatenate, per_channel, rows_where, take
+from ..model.channel import energy
+from ..model.checks import positive_number, whole_number
+from ..model.geometry import Geometry
+from . import step
+from .anderson import History
+from .base import Solver
+from .problem import Cones, Variables
+from .unrolled import START_ALPHA, START_RHO
+
+_FIRST_REVIEW = 20
+_REVIEW_GROWTH = 1.3
+_RHO_RANGE = (1e-3, 1e4)
+
+
+@dataclass
+class _Run:
+    """The channels that are still iterating. `rows` are their places in the batch."""
+
+    rows: Tensor
+    y: Tensor
+    tau: Tensor
+    state: step.State
+    reviewed: step.State
+    history: History
+
+
+class ADMM(Solver):
+    """Solves the semidefinite problem in double precision. Each channel stops on its own.
+
+    Args:
+        norm: "l2", or "linf" for gains of equal modulus.
+        tol: the bound on the primal and dual residuals, relative to the cones and multipliers.
+        max_iter: the steps after which a channel is returned with `converged` false.
+
+    Gradients flow through the steps, so their memory grows with the number of steps.
+    """
+
+    def __init__(
+        self, geometry: Geometry, norm: str = "l2", tol: float = 1e-6, max_iter: int = 10_000
+    ) -> None:
+        super().__init__(geometry, norm)
+        self.tol = positive_number("tol", tol)
+        self.max_iter = whole_number("max_iter", max_iter, 1)
+
+    def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
+        problem = self.problem
+        penalties = step.scaled_penalties(problem, tau.new_tensor(START_RHO).expand(len(y), 2))
+        state = step.start(problem, y)
+        points = step.aim(state, problem.cones(state.x), penalties, (1.0,) * len(penalties))
+        state = step.advance(problem, y, tau, points, penalties)
+        rows = torch.arange(len(y), device=y.device)
+        run = _Run(rows, y, tau, state, state, History.empty(_flatten(points, penalties).detach()))
+
+        finished, review = [], _FIRST_REVIEW
+        for iteration in range(1, self.max_iter + 1):
+            cones = problem.cones(run.state.x)
+            converged = step.residual(run.state, cones) <= self.tol
+            done = converged | (iteration == self.max_iter)
+            if done.any() or not len(done):
+                state = take(run.state, done)
+                finished.append((run.rows[done], state.x, step.dual(problem, state), converged[done]))
+                if done.all():
+                    break
+                run, cones = take((run, cones), rows_where(~done))
+            penalties = run.state.penalties
+            if iteration == review:
+                review = round(review * _REVIEW_GROWTH) + 10
+                penalties = self._review_penalties(run)
+            self._iterate(run, cones, penalties, iteration)
+        rows, x, dual, converged = concatenate(finished)
+        return take((x, dual, converged), rows.argsort())
+
+    def _iterate(
+        self, run: _Run, cones: Cones, penalties: tuple[Tensor, ...], iteration: int
+    ) -> None:
+        points = step.aim(run.state, cones, penalties, (START_ALPHA,) * len(cones))
+        # The extrapolation weights are not smooth in y, so gradients follow the plain steps.
+        if not torch.is_grad_enabled():
+            points = _accelerated(run, points, penalties, iteration)
+        run.state = step.advance(self.problem, run.y, run.tau, points, penalties)
+
+    @torch.no_grad()
+    def _review_penalties(self, run: _Run) -> tuple[Tensor, ...]:
+        """Move each penalty toward how far its multiplier went over how far its cone went."""
+        now, then, penalties = run.state, run.reviewed, []
+        for i, unit in enumerate(self.problem.penalty_units):
+            rho = now.penalties[i]
+            multiplier = energy(step.multiplier(now, i) - step.multiplier(then, i))
+            cone = energy(now.z[i] - then.z[i])
+            balanced = ((multiplier + 1e-30) / (cone + 1e-30 / rho**2)).sqrt()
+            change = (balanced / rho).sqrt().clamp(0.25, 4)
+            penalties.append((rho * change).clamp(unit * _RHO_RANGE[0], unit * _RHO_RANGE[1]))
+        run.reviewed = now
+        return tuple(penalties)
+
+
+def _accelerated(run: _Run, points: Cones, penalties: tuple[Tensor, ...], iteration: int) -> Cones:
+    history = run.history
+    image = _flatten(points, penalties)
+    if penalties is not run.state.penalties:
+        history.forget(torch.ones_like(history.usable))
+        return points
+    residual = image - _flatten(run.state.w, penalties)
+    # A plain step never raises the residual. Where an extrapolation did, go back to the plain one.
+    failed = history.usable & (energy(residual) > 2 * energy(history.residual))
+    fallback = history.image
+    point = history.extrapolate(image, residual, iteration)
+    if failed.any():
+        point = choose(failed, fallback, point)
+        history.forget(failed)
+    return _unflatten(point, points, penalties)
+
+
+def _flatten(cones: Cones, penalties: tuple[Tensor, ...]) -> Tensor:
+    """One real vector per channel, in the metric in which the step is non-expansive."""
+    parts = (torch.view_as_real(cones[0]), *cones[1:])
+    return torch.cat(
+        [part.flatten(1) * rho.sqrt()[:, None] for part, rho in zip(parts, penalties, strict=True)],
+        dim=1,
+    )
+
+
+def _unflatten(flat: Tensor, like: Cones, penalties: tuple[Tensor, ...]) -> Cones:
+    shapes = [(*like[0].shape, 2), *(cone.shape for cone in like[1:])]
+    parts = flat.split([torch.Size(shape[1:]).numel() for shape in shapes], dim=1)
+    blocks, *rest = (
+        (part * per_channel(rho.rsqrt(), part)).reshape(shape)
+        for part, rho, shape in zip(parts, penalties, shapes, strict=True)
+    )
+    return torch.view_as_complex(blocks), *rest

@@ -1,0 +1,203 @@
+"""Lifts: linear maps from one side's real moments `t` to the matrices of the problem.
+
+The moments describe a measure `mu` over sines `u`. Each lift gives the lags
+`r(x) = integral exp(-2j pi x u) dmu(u)` at `x = nu[p] * k`, which fill `U_p`, and a Toeplitz
+matrix `T` that is positive semidefinite exactly when such a measure exists.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from scipy.fft import dct
+from scipy.special import jv
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ..limits import MAX_MOMENTS, MAX_SOLVER_ENTRIES
+from ..model.channel import phasor
+from ..model.geometry import Side
+from .toeplitz import antidiagonal_sums, diagonal_lengths, hankel, toeplitz, two_sided
+
+_CHEBYSHEV_TAIL = 1e-7
+
+
+class Lift(nn.Module, ABC):
+    """One side's maps. `order` is the size of `T`, and `size` the number of moments."""
+
+    table: Tensor
+    basis: Tensor
+    curvature: Tensor
+
+    def __init__(self, side: Side, order: int, size: int) -> None:
+        super().__init__()
+        self.side, self.order, self.size = side, order, size
+        if size > MAX_MOMENTS:
+            raise ValueError(
+                f"an array {max(side.nu) * (side.n - 1):.0f} wavelengths long needs {size} "
+                f"moments, over the limit of {MAX_MOMENTS}: is the spacing in metres?"
+            )
+        if size * len(side.nu) * side.n > MAX_SOLVER_ENTRIES:
+            raise ValueError(
+                f"{len(side.nu)} frequencies on {side.n} antennas are over the solver's limit: "
+                "build it on geometry.at(fewer), as Estimator does by default"
+            )
+        # Real, so that `.to(dtype)` and distributed backends treat it like any other buffer.
+        table = torch.view_as_real(self._lag_table())
+        self.register_buffer("table", table.flatten(1), persistent=False)
+
+        # One simultaneous diagonalisation serves every pair of penalties.
+        weighted = (table * diagonal_lengths(side.n, table)[:, None]).flatten(1)
+        root = self._cone_curvature().rsqrt()
+        curvature, basis = torch.linalg.eigh(root[:, None] * (weighted @ self.table.T) * root)
+        self.register_buffer("basis", root[:, None] * basis, persistent=False)
+        self.register_buffer("curvature", curvature.clamp(min=0), persistent=False)
+
+    def lags(self, t: Tensor) -> Tensor:
+        """The first columns (B, P, n) of the `U_p`, from moments (B, size)."""
+        parts = (t @ self.table.to(t.dtype)).unflatten(-1, (len(self.side.nu), self.side.n, 2))
+        return torch.view_as_complex(parts)
+
+    def lags_adjoint(self, lags: Tensor) -> Tensor:
+        parts = torch.view_as_real(lags.resolve_conj()).flatten(1)
+        return parts @ self.table.to(parts.dtype).T
+
+    def solve(self, right: Tensor, block_penalty: Tensor, cone_penalty: Tensor) -> Tensor:
+        """`t` such that `(block_penalty H_blocks + cone_penalty H_T) t = right`; penalties (B,)."""
+        basis, curvature = self.basis.to(right.dtype), self.curvature.to(right.dtype)
+        scales = block_penalty[..., None] * curvature + cone_penalty[..., None]
+        return (right @ basis / scales) @ basis.T
+
+    def _cone_curvature(self) -> Tensor:
+        """The diagonal of `H_T`: how many entries of `T` hold each moment."""
+        return self.cone_adjoint(self.cone(torch.ones(1, self.size, dtype=torch.float64)))[0]
+
+    @abstractmethod
+    def _lag_table(self) -> Tensor:
+        """The lags (size, P, n) of each unit moment vector, in complex128."""
+
+    @abstractmethod
+    def moments(self, sines: Tensor, weights: Tensor) -> Tensor:
+        """The moments (B, size) of point masses `weights` at `sines`, both (B, L)."""
+
+    @abstractmethod
+    def toeplitz(self, t: Tensor) -> Tensor:
+        """`T` (B, order, order), complex."""
+
+    @abstractmethod
+    def read(self, matrices: Tensor) -> Tensor:
+        """The moments of `T`: the inverse of `toeplitz`."""
+
+    @abstractmethod
+    def cone(self, t: Tensor) -> Tensor:
+        """Real symmetric blocks (B, blocks, m, m), together unitarily similar to `T`."""
+
+    @abstractmethod
+    def cone_adjoint(self, blocks: Tensor) -> Tensor:
+        """The adjoint of `cone` on symmetric blocks."""
+
+
+class HarmonicLift(Lift):
+    """For `nu[p] = k_p * base`: `t` holds the real, then the imaginary parts of `r(m * base)`."""
+
+    def __init__(self, side: Side, base: float) -> None:
+        self.base = base
+        order = _harmonic_order(side, base)
+        super().__init__(side, order, 2 * order - 1)
+
+    def _column(self, t: Tensor) -> Tensor:
+        return torch.complex(t[..., : self.order], pad(t[..., self.order :], (1, 0)))
+
+    def _pack(self, column: Tensor) -> Tensor:
+        return torch.cat([column.real, column.imag[..., 1:]], -1)
+
+    def _lag_table(self) -> Tensor:
+        multiples = torch.tensor([round(nu / self.base) for nu in self.side.nu])
+        columns = self._column(torch.eye(self.size, dtype=torch.float64))
+        return columns[:, multiples[:, None] * torch.arange(self.side.n)]
+
+    def moments(self, sines: Tensor, weights: Tensor) -> Tensor:
+        lags = torch.arange(self.order, dtype=sines.dtype, device=sines.device)
+        atoms = phasor(-2 * math.pi * self.base * sines[..., None] * lags)
+        return self._pack((weights[..., None] * atoms).sum(-2))
+
+    def toeplitz(self, t: Tensor) -> Tensor:
+        return toeplitz(self._column(t))
+
+    def read(self, matrices: Tensor) -> Tensor:
+        return self._pack(matrices[..., 0])
+
+    def cone(self, t: Tensor) -> Tensor:
+        # With J the reversal, (I + jJ) / sqrt(2) turns T = A + jB into the real A - BJ.
+        sequence = two_sided(self._column(t))
+        return (hankel(sequence.real).flip(-1) - hankel(sequence.imag))[:, None]
+
+    def cone_adjoint(self, blocks: Tensor) -> Tensor:
+        middle = self.order - 1
+        even = antidiagonal_sums(blocks[:, 0].flip(-1))[:, middle:]
+        odd = antidiagonal_sums(blocks[:, 0])
+        odd = odd[:, :middle].flip(-1) - odd[:, middle + 1 :]
+        return torch.cat([even[:, :1], 2 * even[:, 1:], odd], -1)
+
+
+class ChebyshevLift(Lift):
+    """For any frequencies: `t[m] = integral cos(m arccos u) dmu`, and `r` is a Bessel series."""
+
+    def __init__(self, side: Side) -> None:
+        order = _chebyshev_order(side)
+        super().__init__(side, order, order)
+
+    def _lag_table(self) -> Tensor:
+        # The series' coefficients 2 (-j)^m J_m(2 pi x) are a cosine transform of exp(-2j pi x u).
+        nodes = np.cos(np.pi * (np.arange(2 * self.order) + 0.5) / (2 * self.order))
+        series = []
+        for nu in self.side.nu:
+            samples = np.exp(-2j * np.pi * nu * np.outer(nodes, np.arange(self.side.n)))
+            series.append(dct(samples, axis=0)[: self.order] / len(nodes))
+        table = np.stack(series, axis=1)
+        table[0] /= 2
+        return torch.from_numpy(table)
+
+    def moments(self, sines: Tensor, weights: Tensor) -> Tensor:
+        degrees = torch.arange(self.order, dtype=sines.dtype, device=sines.device)
+        return (weights[..., None] * (sines.acos()[..., None] * degrees).cos()).sum(-2)
+
+    def toeplitz(self, t: Tensor) -> Tensor:
+        return toeplitz(t).to(t.dtype.to_complex())
+
+    def read(self, matrices: Tensor) -> Tensor:
+        return matrices[..., 0].real
+
+    def cone(self, t: Tensor) -> Tensor:
+        # A real symmetric Toeplitz matrix splits over the even and the odd vectors.
+        near, far = toeplitz(t[:, : self.order // 2]), hankel(t[:, 1:])
+        return torch.stack([near + far, near - far], 1)
+
+    def cone_adjoint(self, blocks: Tensor) -> Tensor:
+        half = self.order // 2
+        near = antidiagonal_sums((blocks[:, 0] + blocks[:, 1]).flip(-1))[:, half - 1 :]
+        far = antidiagonal_sums(blocks[:, 0] - blocks[:, 1])
+        return torch.cat([near[:, :1], far + pad(2 * near[:, 1:], (0, half))], -1)
+
+
+def make_lift(side: Side) -> Lift:
+    """The lift with the smaller `T`. A single antenna has one moment, the total weight."""
+    if side.n == 1:
+        return HarmonicLift(side, min(side.nu))
+    if side.base and _harmonic_order(side, side.base) <= _chebyshev_order(side):
+        return HarmonicLift(side, side.base)
+    return ChebyshevLift(side)
+
+
+def _harmonic_order(side: Side, base: float) -> int:
+    return round(max(side.nu) / base) * (side.n - 1) + 1
+
+
+def _chebyshev_order(side: Side) -> int:
+    """The first even degree at which the Bessel series of the longest lag has died out."""
+    kappa = 2 * math.pi * max(side.nu) * (side.n - 1)
+    order = 2 * math.ceil(kappa / 2) + 2
+    while jv(order, kappa) > _CHEBYSHEV_TAIL:
+        order += 2
+    return order

@@ -1,0 +1,143 @@
+"""The semidefinite problem as linear maps: `min data(X) + value(x)` with `M(x)` in the cones.
+
+Every block is `[[top_p, X_p], [X_p^H, bottom_p]]`, with Toeplitz corners. `linf` has one family
+of P blocks, whose corners are `U_p(t_rx)` and `conj(U_p(t_tx))`. `l2` has one family for each
+side with several antennas, in which the other side's corner is a free `V_p`.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..limits import MAX_SOLVER_ENTRIES
+from ..model.checks import one_of
+from ..model.geometry import Geometry
+from .lifts import Lift, make_lift
+from .toeplitz import diagonal_lengths, diagonal_sums, toeplitz
+
+NORMS = ("l2", "linf")
+
+# The blocks (B, families, P, n_rx + n_tx, n_rx + n_tx), then each lifted side's `Lift.cone`.
+Cones = tuple[Tensor, ...]
+
+
+@dataclass(frozen=True)
+class Variables:
+    """`X` (B, P, n_rx, n_tx); each lifted side's `t`; for `l2`, its `V_p` as lags (B, P, n)."""
+
+    channel: Tensor
+    moments: tuple[Tensor, ...]
+    free: tuple[Tensor, ...]
+
+
+def noise_weight(geometry: Geometry, noise_std: Tensor) -> Tensor:
+    """`tau`: about the largest correlation that noise alone has with any path."""
+    n_freq, n_rx, n_tx = geometry.shape
+    spread = math.sqrt(n_freq) + math.sqrt(math.log(n_freq * n_rx * n_tx))
+    return noise_std * math.sqrt(n_rx * n_tx) * spread
+
+
+class Problem(nn.Module):
+    """The maps of one geometry and norm. `lifted` lists the sides with moments: 0 rx, 1 tx."""
+
+    def __init__(self, geometry: Geometry, norm: str) -> None:
+        super().__init__()
+        one_of("norm", norm, NORMS)
+        self.geometry, self.norm = geometry, norm
+        self.lifted = [i for i, side in enumerate(geometry.sides) if side.n > 1 or norm == "linf"]
+        self.families = len(self.lifted) if norm == "l2" else 1
+        n_freq, n_rx, n_tx = geometry.shape
+        block_entries = self.families * n_freq * (n_rx + n_tx) ** 2
+        if block_entries > MAX_SOLVER_ENTRIES:
+            raise ValueError(
+                f"{n_freq} frequencies on {n_rx}x{n_tx} antennas are over the solver's limit: "
+                "build it on geometry.at(fewer), as Estimator does by default"
+            )
+        self.lift_modules = nn.ModuleList(make_lift(geometry.sides[i]) for i in self.lifted)
+        self.entries = block_entries + sum(lift.order**2 for lift in self.lifts)
+
+        # value = moment_cost * sum(t[0]) + free_cost * sum(V_p[0, 0])
+        self.moment_cost = math.sqrt(n_freq) / (2 * self.families)
+        self.free_cost = self.moment_cost / n_freq
+        # Units that make penalties pure numbers: a block's multiplier over its entries for a
+        # unit-RMS channel, and for a T cone the same total weight as its side's corners.
+        block_unit = 2 / (self.families * math.sqrt(n_freq) * n_rx * n_tx)
+        self.penalty_units = [block_unit] + [
+            block_unit * n_freq * (lift.side.n / lift.order) ** 2 for lift in self.lifts
+        ]
+
+    @property
+    def lifts(self) -> list[Lift]:
+        return [lift for lift in self.lift_modules if isinstance(lift, Lift)]
+
+    @property
+    def device(self) -> torch.device:
+        return self.lifts[0].table.device
+
+    def start(self, y: Tensor) -> Variables:
+        """`X = y` and no measure."""
+        moments = tuple(y.real.new_zeros(len(y), lift.size) for lift in self.lifts)
+        others = [y.shape[3 - side] for side in self.lifted if self.norm == "l2"]
+        return Variables(y, moments, tuple(y.new_zeros(*y.shape[:2], n) for n in others))
+
+    def value(self, x: Variables) -> Tensor:
+        total = self.moment_cost * torch.stack([t[:, 0] for t in x.moments]).sum(0)
+        return total + self.free_cost * sum(lags[..., 0].real.sum(1) for lags in x.free)
+
+    def cones(self, x: Variables) -> Cones:
+        """`M(x)`."""
+        # a b^T = a conj(b)^H, so the transmit corner holds the conjugate.
+        own = [
+            lift.lags(t).conj() if side else lift.lags(t)
+            for side, lift, t in zip(self.lifted, self.lifts, x.moments, strict=True)
+        ]
+        if self.norm == "linf":
+            corners = [(own[0], own[1])]
+        else:
+            corners = [
+                (free, lags) if side else (lags, free)
+                for side, lags, free in zip(self.lifted, own, x.free, strict=True)
+            ]
+        top, bottom = (toeplitz(torch.stack(lags, 1)) for lags in zip(*corners, strict=True))
+        channel = x.channel[:, None].expand(-1, self.families, -1, -1, -1)
+        blocks = torch.cat([torch.cat([top, channel], -1), torch.cat([channel.mH, bottom], -1)], -2)
+        return blocks, *(lift.cone(t) for lift, t in zip(self.lifts, x.moments, strict=True))
+
+    def off_diagonal(self, blocks: Tensor) -> Tensor:
+        """The mean over the families of the part of `blocks` that holds `X`."""
+        n_rx = self.geometry.n_rx
+        return blocks[..., n_rx:, :n_rx].mean(1).mH.resolve_conj()
+
+    def fit_measure(
+        self, targets: Cones, penalties: tuple[Tensor, ...]
+    ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+        """The moments and free lags that minimise `value + sum penalty/2 norm(M(x) - target)^2`."""
+        n_rx, rho = self.geometry.n_rx, penalties[0]
+        corners = targets[0][..., :n_rx, :n_rx], targets[0][..., n_rx:, n_rx:]
+        sums = [diagonal_sums(corner) for corner in corners]
+        moments, free = [], []
+        for index, (side, lift) in enumerate(zip(self.lifted, self.lifts, strict=True)):
+            family = index if self.norm == "l2" else 0
+            own, other = sums[side][:, family], sums[1 - side][:, family]
+            rho_cone = penalties[1 + index]
+            right = rho[..., None] * lift.lags_adjoint(own.conj() if side else own)
+            right = right + rho_cone[..., None] * lift.cone_adjoint(targets[1 + index])
+            moments.append(lift.solve(_less_first(right, self.moment_cost), rho, rho_cone))
+            if self.norm == "l2":
+                other = _less_first(other, self.free_cost / rho[..., None, None])
+                free.append(other / diagonal_lengths(other.shape[-1], other))
+        return tuple(moments), tuple(free)
+
+    def toeplitz_pair(self, x: Variables) -> tuple[Tensor, Tensor]:
+        """`T` of each side. A side without moments gets the total weight as a 1x1 matrix."""
+        weight = x.moments[0][:, :1, None].to(x.channel.dtype)
+        pair = [weight, weight]
+        for side, lift, t in zip(self.lifted, self.lifts, x.moments, strict=True):
+            pair[side] = lift.toeplitz(t)
+        return pair[0], pair[1]
+
+
+def _less_first(values: Tensor, amount: Tensor | float) -> Tensor:
+    return torch.cat([values[..., :1] - amount, values[..., 1:]], -1)

@@ -1,0 +1,120 @@
+"""The ADMM step that every iterative solver shares.
+
+With cones `Z = M(x)`, multipliers `Lambda` and penalties `rho`:
+
+    W = alpha M(x) + (1 - alpha) Z - Lambda / rho                          `aim`
+    Z = project_psd(W),  Lambda = rho (Z - W)                              `advance`
+    x = argmin data(X) + value(x) + rho / 2 norm(M(x) - Z - Lambda / rho)^2
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..batching import per_channel
+from ..model.channel import energy
+from .problem import Cones, Problem, Variables
+from .psd import project_psd
+
+
+@dataclass(frozen=True)
+class State:
+    """An iterate. `w` is what was projected, so `Lambda = penalties * (z - w)`."""
+
+    x: Variables
+    z: Cones
+    w: Cones
+    penalties: tuple[Tensor, ...]
+
+
+def start(problem: Problem, y: Tensor) -> State:
+    x = problem.start(y)
+    zeros = tuple(torch.zeros_like(cone) for cone in problem.cones(x))
+    return State(x, zeros, zeros, tuple(y.real.new_ones(len(y)) for _ in zeros))
+
+
+def scaled_penalties(problem: Problem, rho: Tensor) -> tuple[Tensor, ...]:
+    """Each cone's penalty (B,), from the pure numbers `rho` (B, 2): for blocks, and for `T`."""
+    return tuple(rho[:, min(i, 1)] * unit for i, unit in enumerate(problem.penalty_units))
+
+
+def aim(
+    state: State, cones: Cones, penalties: tuple[Tensor, ...], alphas: tuple[Tensor | float, ...]
+) -> Cones:
+    """The points `W` to project next, given `cones = M(x)`."""
+    points = []
+    for m, z, w, old, new, alpha in zip(
+        cones, state.z, state.w, state.penalties, penalties, alphas, strict=True
+    ):
+        carried = per_channel(old / new, z)
+        points.append(_mix((alpha, m), (1 - alpha - carried, z), (carried, w)))
+    return tuple(points)
+
+
+def advance(
+    problem: Problem,
+    y: Tensor,
+    tau: Tensor,
+    points: Cones,
+    penalties: tuple[Tensor, ...],
+    project_toeplitz: bool = True,
+) -> State:
+    """Project `points` and minimise over `x`.
+
+    Without `project_toeplitz` the `T` cones are left as they are, which only damps the moments.
+    """
+    z = tuple(project_psd(w) if project_toeplitz or i == 0 else w for i, w in enumerate(points))
+    targets = tuple(w.lerp(cone, 2.0) for cone, w in zip(z, points, strict=True))
+    pull = 2 * problem.families * penalties[0]
+    channel = fit_channel(y, tau, problem.off_diagonal(targets[0]), pull)
+    return State(Variables(channel, *problem.fit_measure(targets, penalties)), z, points, penalties)
+
+
+def fit_channel(y: Tensor, tau: Tensor, target: Tensor, pull: Tensor) -> Tensor:
+    """The data term: `argmin norm(y - X)^2 / tau + pull norm(X - target)^2`; `y` at `tau = 0`."""
+    share = per_channel(tau * pull / (1 + tau * pull), y)
+    return y + share * (target - y)
+
+
+def dual(problem: Problem, state: State) -> Tensor:
+    """`Q` (B, P, n_rx, n_tx). It is `(y - X) / tau`, in a form that holds at `tau = 0` too."""
+    target = problem.off_diagonal(2 * state.z[0] - state.w[0])
+    pull = 2 * problem.families * state.penalties[0]
+    return per_channel(pull, target) * (state.x.channel - target)
+
+
+def multiplier(state: State, index: int) -> Tensor:
+    """`Lambda` of one cone."""
+    return per_channel(state.penalties[index], state.z[index]) * (state.z[index] - state.w[index])
+
+
+@torch.no_grad()
+def residual(state: State, cones: Cones) -> Tensor:
+    """The larger (B,) of the relative primal and dual residuals, given `cones = M(x)`.
+
+    `M(x) - Z` is the primal residual, and `rho` times it bounds the dual one.
+    """
+    zero = torch.zeros_like(state.penalties[0])
+    primal, size, dual, force = zero, zero, zero, zero
+    for m, z, w, rho in zip(cones, state.z, state.w, state.penalties, strict=True):
+        miss = energy(m - z)
+        primal, size = primal + miss, size + energy(z)
+        dual, force = dual + rho**2 * miss, force + rho**2 * energy(z - w)
+    # The input has unit RMS, which sets the scale when the optimum is 0.
+    size = size.clamp(min=state.x.channel.shape[1:].numel())
+    return torch.maximum(primal / size, dual / force.clamp(min=1e-30)).sqrt()
+
+
+def _mix(*terms: tuple[Tensor | float, Tensor]) -> Tensor:
+    """A sum with real weights, in real arithmetic: complex products cost several times more."""
+    is_complex = terms[0][1].is_complex()
+    total = None
+    for weight, values in terms:
+        if is_complex:
+            values = torch.view_as_real(values)
+            weight = weight[..., None] if isinstance(weight, Tensor) else weight
+        weight = torch.as_tensor(weight, dtype=values.dtype, device=values.device)
+        total = weight * values if total is None else torch.addcmul(total, weight, values)
+    assert total is not None
+    return torch.view_as_complex(total) if is_complex else total

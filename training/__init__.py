@@ -1,0 +1,1 @@
+"""Lightning training and sharded prediction, installed as `mfanm_torch.training`."""
