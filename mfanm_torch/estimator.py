@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ class Estimator(nn.Module):
         if delays is True and math.isnan(geometry.delay_range):
             raise ValueError("delays=True needs at least 2 different frequencies")
         if solver is None:
-            solver = UnrolledADMM.pretrained(_thinned(geometry) if refine else geometry)
+            solver = named_network(geometry, None, refine)
         self.geometry, self.solver, self.refine, self.delays = geometry, solver, refine, delays
         self._solver_frequencies = _frequencies_of(solver, geometry)
         _warn_if_ambiguous(geometry)
@@ -119,6 +120,14 @@ class Estimator(nn.Module):
         return f"refine={self.refine}, delays={self.delays!r}"
 
 
+def named_network(geometry: Geometry, name: str | None, refine: bool = True) -> UnrolledADMM:
+    """The network in the file `name`, or the shipped one so called, set up for an `Estimator`."""
+    geometry = _thinned(geometry) if refine else geometry
+    if name is not None and (Path(name).suffix or Path(name).is_file()):
+        return UnrolledADMM.load(name, geometry)
+    return UnrolledADMM.pretrained(geometry, name)
+
+
 def _thinned(geometry: Geometry) -> Geometry:
     if geometry.n_freq <= _SOLVER_FREQUENCIES:
         return geometry
@@ -147,7 +156,7 @@ def _frequencies_of(solver: Solver, geometry: Geometry) -> slice | list[int]:
 
 def _warn_if_ambiguous(geometry: Geometry) -> None:
     for name, side in zip(("receive", "transmit"), geometry.sides, strict=True):
-        if shift := side.grating_lobe():
+        if shift := side.ambiguity():
             warnings.warn(
                 f"the geometry is ambiguous: on the {name} array, sines {shift:.2g} apart look "
                 f"alike at every frequency (its spacing is {min(side.nu):.3g} wavelengths or "

@@ -37,4 +37,6 @@ def cramer_rao_bound(geometry: Geometry, channels: Channels, delayed: bool = Fal
         jacobian = jacobian - span @ (span.mH @ jacobian)
         fisher = 2 * (jacobian.mH @ jacobian).real.sum(0)
         bound[index, :, known] = torch.linalg.inv(fisher).diagonal().sqrt().reshape(len(pair), -1)
-    return bound * channels.noise_std[:, None, None] * bound.new_tensor([1, 1, geometry.delay_range])
+    return (
+        bound * channels.noise_std[:, None, None] * bound.new_tensor([1, 1, geometry.delay_range])
+    )

@@ -58,20 +58,27 @@ class Side:
         count = max(1, math.ceil(oversampling * width / self.resolution))
         return ((np.arange(count) + 0.5) / count - 0.5) * width
 
-    def grating_lobe(self) -> float | None:
+    @cached_property
+    def lobes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sine shifts, up to 2, at which the wideband beam peaks again, and their heights."""
+        if self.resolution >= 2:
+            return np.zeros(0), np.zeros(0)
+        nu = np.quantile(self.nu, np.linspace(0, 1, min(len(self.nu), 64)), method="nearest")
+        shifts = np.arange(0, 2 + self.resolution / 16, self.resolution / 48)
+        phases = np.outer(shifts, nu)
+        phases -= np.round(phases)
+        beam = np.mean((np.sinc(self.n * phases) / np.sinc(phases)) ** 2, axis=1)
+        peaks = 1 + np.flatnonzero((beam[1:-1] > beam[:-2]) & (beam[1:-1] >= beam[2:]))
+        return shifts[peaks], beam[peaks]
+
+    def ambiguity(self) -> float | None:
         """The smallest sine shift that looks almost the same at every frequency, if any.
 
         Shifts near 2 are left out: they only confuse the two end-fire directions.
         """
-        if self.resolution >= 1.9:
-            return None
-        nu = np.quantile(self.nu, np.linspace(0, 1, min(len(self.nu), 64)), method="nearest")
-        shifts = np.arange(self.resolution, 1.9, self.resolution / 32)
-        phases = np.outer(shifts, nu)
-        phases -= np.round(phases)
-        likeness = np.mean((np.sinc(self.n * phases) / np.sinc(phases)) ** 2, axis=1)
-        alike = np.flatnonzero(likeness > 0.99)
-        return float(shifts[alike[0]]) if len(alike) else None
+        shifts, heights = self.lobes
+        alike = shifts[(heights > 0.99) & (shifts < 1.9)]
+        return float(alike[0]) if len(alike) else None
 
 
 @dataclass(frozen=True, repr=False)

@@ -120,7 +120,9 @@ def _gains(
 ) -> tuple[np.ndarray, np.ndarray]:
     if model == "delayed":
         delay = rng.uniform(size=shape) * geometry.delay_range
-        turns = rng.uniform(size=(*shape, 1)) - np.nan_to_num(delay)[..., None] * geometry.frequencies
+        turns = (
+            rng.uniform(size=(*shape, 1)) - np.nan_to_num(delay)[..., None] * geometry.frequencies
+        )
         return np.exp(2j * np.pi * turns), delay
     gains = _complex_normal(rng, (*shape, geometry.n_freq))
     return (gains if model == "fading" else gains / np.abs(gains)), np.full(shape, np.nan)

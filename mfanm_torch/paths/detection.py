@@ -17,7 +17,9 @@ FALSE_ALARM = 1e-3
 
 def noise_variance(data: Data, rss: Tensor, count: Tensor) -> Tensor:
     """The given noise variance (B,), or else the one that `count` paths leave in `rss`."""
-    return torch.where(data.variance.isnan(), rss / data.spare(count), data.variance).maximum(data.floor)
+    return torch.where(data.variance.isnan(), rss / data.spare(count), data.variance).maximum(
+        data.floor
+    )
 
 
 def threshold(data: Data, rss: Tensor, count: Tensor) -> Tensor:

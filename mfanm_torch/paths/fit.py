@@ -24,7 +24,6 @@ from ..model.geometry import Geometry
 RIDGE = 1e-10
 # Two paths are near-copies above this coherence.
 _NEAR_COPY = 0.9
-_GRAM_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -71,10 +70,6 @@ class Model:
         """The real unknowns of a path, besides its gains."""
         return sum(side.n > 1 for side in self.geometry.sides) + self.delayed
 
-    def pool(self, values: Tensor) -> Tensor:
-        """Sum (B, P, ...) over the frequencies that share a gain."""
-        return values.sum(1, keepdim=True) if self.delayed else values
-
 
 @lru_cache(maxsize=32)
 def make_model(geometry: Geometry, delayed: bool, device: torch.device) -> Model:
@@ -120,10 +115,11 @@ class Fit:
 
     Attributes:
         params: (B, L, D) the parameters.
-        gains: (B, L, P) or, when delayed, (B, L, 1).
+        gains: (B, L, P) at the arrays' centres.
         rss: (B,) the residual's energy.
         worth: (B, L) the rise of `rss` if a path were dropped with the others held in place.
-        entangled: (B, L) whether the other paths can stand in for much of this one.
+        entangled: (B, L) whether the other paths can stand in for much of this one, at
+            any frequency.
         cancellation: (B, L) the energy of a path and its near-copy over that of their sum.
     """
 
@@ -152,6 +148,12 @@ def slots_in_use(count: Tensor, slots: int) -> Tensor:
     return torch.arange(slots, device=count.device) < count[:, None]
 
 
+def locally_best(model: Model, params: Tensor, score: Tensor, reach: float) -> Tensor:
+    """Which paths (B, L) have no higher `score` within `reach` resolutions of them."""
+    near = ((params[:, :, None] - params[:, None]).abs() < reach * model.resolution).all(-1)
+    return ~(near & (score[:, None, :] > score[:, :, None])).any(-1)
+
+
 def resized(values: Tensor, slots: int) -> Tensor:
     """`values` (B, L, ...) cut or padded with zeros to `slots` paths; (B,) is left alone."""
     if values.ndim < 2 or values.shape[1] == slots:
@@ -167,18 +169,23 @@ def merge(fit: Fit, rows: Tensor, part: Fit) -> Fit:
 
 
 def atoms(data: Data, params: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    """Each side's responses (B, P, L, n). The receive side carries the delay and the masks."""
-    slopes, values = data.model.slopes, params[:, None, :, :, None]
-    phase = slopes[0] * values[..., 0, :]
-    if data.model.delayed:
-        phase = phase + slopes[2] * values[..., 2, :]
-    mask = (data.live[:, :, None] & used[:, None, :])[..., None]
-    return torch.complex(phase.cos() * mask, phase.sin() * mask), phasor(slopes[1] * values[..., 1, :])
+    """Each side's responses (B, P, L, n), with 0 for unused slots and unmeasured frequencies."""
+    rx, tx = (data.model.slopes[i] * params[:, None, :, i, None] for i in range(2))
+    mask = (data.live[:, :, None] & used[:, None, :])[..., None].to(rx.dtype)
+    return torch.complex(rx.cos() * mask, rx.sin() * mask), phasor(tx)
+
+
+def superpose(rx: Tensor, tx: Tensor, gains: Tensor) -> Tensor:
+    """The channel of `atoms` with `gains` (B, L, P)."""
+    return (rx * gains.mT[..., None]).mT @ tx
 
 
 def residual(data: Data, fit: Fit) -> Tensor:
-    rx, tx = atoms(data, fit.params, fit.used)
-    return data.y - (rx * fit.gains.mT[..., None]).mT @ tx
+    return data.y - superpose(*atoms(data, fit.params, fit.used), fit.gains)
+
+
+def residual_variance(data: Data, fit: Fit) -> Tensor:
+    return (fit.rss / data.spare(fit.count)).maximum(data.floor)
 
 
 def evaluate(
@@ -189,48 +196,71 @@ def evaluate(
     `ridge` (one number or (B, 1, 1, 1)) is relative to an atom's energy.
     """
     model, slots = data.model, params.shape[1]
-    used = slots_in_use(count, slots)
-    rx, tx = atoms(data, params, used)
+    rx, tx = atoms(data, params, slots_in_use(count, slots))
     gram, match = _normal_equations(model, data.y, rx, tx)
+    norm: Tensor | int = data.y.shape[2:].numel()
+    if model.delayed:
+        turns = phasor(model.slopes[2][..., 0] * params[:, None, :, 2])
+        gram, match = _pooled(gram, match, turns, model.slopes[2])
+        norm = norm * data.live.sum(1).clamp(min=1)[:, None, None, None]
 
-    norm = (model.pool(data.live.double()).clamp(min=1) * data.y.shape[2:].numel())[..., None, None]
-    eye = torch.eye(slots, dtype=norm.dtype, device=norm.device)
+    eye = torch.eye(slots, dtype=params.dtype, device=params.device)
     plain = gram[..., :slots, :slots]
-    factor = torch.linalg.cholesky_ex(plain + ridge * norm * eye).L
+    factor = torch.linalg.cholesky_ex(plain + eye * ridge * norm).L
     whiten = torch.linalg.solve_triangular(factor, eye.to(factor.dtype), upper=False)
     gains = _apply(whiten.mH, _apply(whiten, match[..., :slots]))
-    rss = energy(data.y - (rx * gains[..., None]).mT @ tx)
+    per_frequency = (gains * turns if model.delayed else gains).mT
+    rss = energy(data.y - superpose(rx, tx, per_frequency))
 
     cross = gram[..., :slots, slots:]
     repeated = gains.repeat(1, 1, model.n_params)
     descent = (repeated.conj() * (match[..., slots:] - _apply(cross.mH, gains))).real.sum(1)
     overlap = whiten @ cross
     curvature = gram[..., slots:, slots:] - overlap.mH @ overlap
-    hessian = (curvature * _outer(repeated, curvature)).real.sum(1)
+    products = _outer(repeated, curvature)
+    hessian = (curvature * products).real.sum(1)
 
     with torch.no_grad():
         own_share = 1 / power(whiten).sum(-2)
         worth = (power(gains) * own_share).sum(1)
-        entangled = own_share.sum(1) < 0.5 * plain.diagonal(dim1=-2, dim2=-1).real.sum(1)
-        cancellation = _cancellation(plain, gains)
-    fit = Fit(params, count, gains.mT, rss, worth, entangled, cancellation)
+        entangled = (own_share < 0.5 * plain.diagonal(dim1=-2, dim2=-1).real).any(1)
+        cancellation = _cancellation(plain, products[..., :slots, :slots])
+    fit = Fit(params, count, per_frequency, rss, worth, entangled, cancellation)
     return fit, Slope(descent, hessian)
 
 
+def real_products(first: Tensor, second: Tensor) -> Tensor:
+    """Inner products of the rows of responses, which are real about an array's centre."""
+    return torch.view_as_real(first).flatten(-2) @ torch.view_as_real(second).flatten(-2).mT
+
+
 def _normal_equations(model: Model, y: Tensor, rx: Tensor, tx: Tensor) -> tuple[Tensor, Tensor]:
-    """Inner products of the atoms and their derivatives, with each other and with `y`."""
-    slopes = [1j * slope for slope in model.slopes]
-    rx = torch.cat([rx, slopes[0] * rx, rx, *(slope * rx for slope in slopes[2:])], 2)
-    tx = torch.cat([tx, tx, slopes[1] * tx, *(tx for _ in slopes[2:])], 2)
-    match = model.pool(((rx @ y.conj()) * tx).sum(-1).conj())
-    if not model.delayed:
-        # About the arrays' centres these products are real.
-        rx, tx = (torch.view_as_real(side).flatten(-2) for side in (rx, tx))
-        return (rx @ rx.mT) * (tx @ tx.mT), match
-    block = max(1, _GRAM_ENTRIES // (len(y) * rx.shape[2] ** 2))
-    pairs = zip(rx.split(block, 1), tx.split(block, 1), strict=True)
-    grams = [model.pool((a.conj() @ a.mT) * (b.conj() @ b.mT)) for a, b in pairs]
-    return sum(grams[1:], grams[0]), match
+    """Each frequency's inner products of the atoms and their two derivatives, (B, P, 3 L, 3 L),
+    and their inner products with `y`, (B, P, 3 L).
+    """
+    rx = torch.cat([rx, 1j * model.slopes[0] * rx, rx], 2)
+    tx = torch.cat([tx, tx, 1j * model.slopes[1] * tx], 2)
+    match = ((rx.conj() @ y) * tx.conj()).sum(-1)
+    return real_products(rx, rx) * real_products(tx, tx), match
+
+
+def _pooled(gram: Tensor, match: Tensor, turns: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    """The normal equations of delayed atoms, (B, 1, 4 L, 4 L) and (B, 1, 4 L).
+
+    `turns` (B, P, L) are the delays' phasors, and `slope` (P, 1, 1) their phase per unit delay.
+    """
+    slots = turns.shape[-1]
+    between = (turns.conj()[..., :, None] * turns[..., None, :])[:, :, None, :, None]
+    blocks = gram.unflatten(3, (3, slots)).unflatten(2, (3, slots))
+    real, imag = (blocks * part.contiguous() for part in (between.real, between.imag))
+    angles = torch.complex(real.sum(1), imag.sum(1)).reshape(len(gram), 3 * slots, 3 * slots)
+    first = torch.complex(real[..., 0, :], imag[..., 0, :]).flatten(2, 3)
+    mixed = 1j * (slope * first).sum(1)
+    delays = (slope.square() * first[:, :, :slots]).sum(1)
+    gram = torch.cat([torch.cat([angles, mixed], 2), torch.cat([mixed.mH, delays], 2)], 1)
+    match = match * turns.conj().repeat(1, 1, 3)
+    match = torch.cat([match, -1j * slope[..., 0] * match[..., :slots]], -1).sum(1)
+    return gram[:, None], match[:, None]
 
 
 def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -248,8 +278,8 @@ def _outer(gains: Tensor, like: Tensor) -> Tensor:
     return parts @ parts.mT
 
 
-def _cancellation(gram: Tensor, gains: Tensor) -> Tensor:
-    products = (gram * _outer(gains, gram)).real.sum(1)
+def _cancellation(gram: Tensor, gain_products: Tensor) -> Tensor:
+    products = (gram * gain_products).real.sum(1)
     own = products.diagonal(dim1=-2, dim2=-1)
     apart = own[:, :, None] + own[:, None, :]
     likeness = power(gram).sum(1)

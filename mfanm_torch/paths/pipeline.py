@@ -21,7 +21,9 @@ _ROUNDING = {torch.complex64: 1e-5, torch.complex128: 1e-7}
 _FINAL_TOLERANCE = {torch.complex64: 1e-3, torch.complex128: 1e-8}
 
 
-def make_data(geometry: Geometry, y: Tensor, noise_std: Tensor | None, precision: torch.dtype) -> Data:
+def make_data(
+    geometry: Geometry, y: Tensor, noise_std: Tensor | None, precision: torch.dtype
+) -> Data:
     """Free-gain `Data` of unit-RMS channels that were given in `precision`."""
     floor = y.real.new_full((len(y),), _ROUNDING[precision] ** 2)
     variance = floor * torch.nan if noise_std is None else noise_std.detach().square()
@@ -29,7 +31,9 @@ def make_data(geometry: Geometry, y: Tensor, noise_std: Tensor | None, precision
     return Data(make_model(geometry, False, y.device), y, live, variance, floor)
 
 
-def finish(data: Data, fit: Fit, n_paths: int | None, delays: Delays, precision: torch.dtype) -> Paths:
+def finish(
+    data: Data, fit: Fit, n_paths: int | None, delays: Delays, precision: torch.dtype
+) -> Paths:
     """The paths of the free-gain `fit`, or delayed ones in the channels that `delays` selects."""
     rows = torch.arange(len(fit.count), device=fit.count.device)
     groups = [(rows, data, fit)]
@@ -38,13 +42,18 @@ def finish(data: Data, fit: Fit, n_paths: int | None, delays: Delays, precision:
             chosen, delayed_fit = _fit_delays(data, fit, n_paths, delays)
         if delayed_fit is not None:
             others = rows_where(~torch.isin(rows, chosen))
-            groups = [take(groups[0], others), (chosen, with_model(take(data, chosen), True), delayed_fit)]
+            groups = [
+                take(groups[0], others),
+                (chosen, with_model(take(data, chosen), True), delayed_fit),
+            ]
     groups = [group for group in groups if len(group[0])]
     paths = joined([_polish(part, found, precision) for _, part, found in groups])
     return take(paths, torch.cat([group[0] for group in groups]).argsort())
 
 
-def _fit_delays(free: Data, fit: Fit, n_paths: int | None, delays: Delays) -> tuple[Tensor, Fit | None]:
+def _fit_delays(
+    free: Data, fit: Fit, n_paths: int | None, delays: Delays
+) -> tuple[Tensor, Fit | None]:
     """The channels that take the delayed model, and their fits."""
     delayed = with_model(free, True)
     limit = n_paths or most_paths(free.model.geometry, True)

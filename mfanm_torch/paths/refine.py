@@ -9,7 +9,7 @@ from .fit import Data, Fit, Slope, evaluate, resized
 # Near-copies may not grow past this many times the energy of their sum.
 MOST_CANCELLATION = 10.0
 # Stop when a step would gain less than this many noise variances.
-SEARCH_TOLERANCE = 0.05
+SEARCH_TOLERANCE = 0.2
 _MOST_STEPS = 25
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..batching import concatenate, map_tensors, per_channel
 from ..model.channel import phasor, power, safe_sqrt, sines_of, synthesize
 from ..model.geometry import Geometry
-from .fit import RIDGE, Data, Model, atoms, evaluate, resized, slots_in_use
+from .fit import RIDGE, Data, Model, atoms, evaluate, resized, slots_in_use, superpose
 
 # Delays wrap just below 0, in units of 1 / bandwidth, so that noise cannot send a delay of 0 to
 # the far end of the range.
@@ -78,7 +78,9 @@ def wrapped(model: Model, params: Tensor) -> Tensor:
 def _centre_lag(model: Model, sines: Tensor) -> Tensor:
     """How much later a path is between the arrays' centres than between their first elements."""
     geometry = model.geometry
-    halves = [d * (side.n - 1) / 2 for d, side in zip(geometry.spacing, geometry.sides, strict=True)]
+    halves = [
+        d * (side.n - 1) / 2 for d, side in zip(geometry.spacing, geometry.sides, strict=True)
+    ]
     return sines @ sines.new_tensor(halves) / geometry.speed * model.bandwidth
 
 
@@ -92,7 +94,7 @@ def report(data: Data, params: Tensor, count: Tensor) -> Paths:
     ridge = variance * data.n_gains / data.spare(torch.zeros_like(count))
     fit, _ = evaluate(data, params, count, ridge.clamp(min=RIDGE)[:, None, None, None])
     rx, tx = atoms(data, params, used)
-    channel = (rx * fit.gains.mT[..., None]).mT @ tx
+    channel = superpose(rx, tx, fit.gains)
     gains = fit.gains * (rx[..., 0] * tx[..., 0]).mT
 
     # The arcsine's slope is infinite at end-fire.

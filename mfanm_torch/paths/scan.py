@@ -43,7 +43,9 @@ def beam_power(model: Model, y: Tensor, rx_sines: Tensor, tx_sines: Tensor) -> T
 def delay_spectrum(model: Model, gains: Tensor, oversampling: int) -> tuple[Tensor, Tensor]:
     """`sum_p gains[..., p] exp(2j pi f_p delay)`, up to a phase, and its scaled delays (K,)."""
     places, size, delays, shift = _delay_grid(model, oversampling)
-    comb = gains.new_zeros(*gains.shape[:-1], size).index_add_(-1, places, gains * shift.to(gains.dtype))
+    comb = gains.new_zeros(*gains.shape[:-1], size).index_add_(
+        -1, places, gains * shift.to(gains.dtype)
+    )
     spectrum = torch.fft.ifft(comb, norm="forward")
     return spectrum[..., : len(delays)], delays
 
@@ -61,7 +63,9 @@ def _delay_grid(model: Model, oversampling: int) -> tuple[Tensor, int, Tensor, T
     delays = np.arange(count) / (size * step) * model.bandwidth
     # The snapping is exact in the middle of the range.
     shift = np.exp(1j * np.pi * (offsets - places * step) * geometry.delay_range)
-    places_, delays_, shift_ = (torch.tensor(x, device=model.device) for x in (places, delays, shift))
+    places_, delays_, shift_ = (
+        torch.tensor(x, device=model.device) for x in (places, delays, shift)
+    )
     return places_, size, delays_, shift_
 
 
@@ -100,7 +104,9 @@ def _scan_delays(
     """Delay spectra in the directions with the most energy, as many as the budget allows."""
     model = data.model
     size = _delay_grid(model, _DELAY_OVERSAMPLING)[1]
-    best = energies.topk(min(energies.shape[1], max(8, min(128, _DELAY_SCAN_ENTRIES // size))), dim=1).indices
+    best = energies.topk(
+        min(energies.shape[1], max(8, min(128, _DELAY_SCAN_ENTRIES // size))), dim=1
+    ).indices
     sines = sines.gather(1, best[..., None].expand(-1, -1, 2))
     rx, tx = (phasor((-model.slopes[i] * sines[:, None, :, i, None]).float()) for i in range(2))
     gains = ((rx @ residual.to(rx.dtype)) * tx).sum(-1).mT

@@ -1,5 +1,7 @@
 """The search over sets of paths: add what the residual holds, drop what is not needed, swap."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,14 +9,20 @@ from ..batching import rows_where, take
 from ..limits import MAX_PATHS
 from ..model.geometry import Geometry
 from .detection import threshold
-from .fit import Data, Fit, merge, resized, residual, slots_in_use
+from .fit import Data, Fit, locally_best, merge, resized, residual, residual_variance, slots_in_use
+from .lobes import best_hop, has_lobes
 from .refine import MOST_CANCELLATION, refine
 from .scan import strongest_paths
 
 # A coarse scan sees about this share of a peak at worst; refinement decides on the rest.
 _SCAN_SHARE = 0.55
 _DELAYED_AT_ONCE = 6
-_SWAP_ROUNDS = 4
+_SWAP_ROUNDS = 6
+# A hop is tried when, before refinement, it loses less than this many noise variances.
+_HOP_MARGIN = 2.0
+
+# Gives the channels in which it has something to try, and their new fits.
+Move = Callable[[Data, Fit], tuple[Tensor, Fit | None]]
 
 
 def most_paths(geometry: Geometry, delayed: bool) -> int:
@@ -28,7 +36,9 @@ def search(data: Data, params: Tensor, count: Tensor, n_paths: int | None) -> Fi
     """The best set of paths that is found from these starting points."""
     fit = refine(data, params, count)
     if n_paths is None:
-        return prune(data, grow(data, prune(data, fit)))
+        fit = prune(data, grow(data, prune(data, fit, trials=False)))
+        swapped = swap(data, fit)
+        return prune(data, swapped, rows_where(swapped.rss != fit.rss))
     return swap(data, fill(data, fit, n_paths))
 
 
@@ -49,7 +59,9 @@ def grow(data: Data, fit: Fit) -> Fit:
         part, old = take((data, fit), rows)
         at_once = _DELAYED_AT_ONCE if data.model.delayed else 1
         peaks, energies = strongest_paths(part, residual(part, old), at_once)
-        needed = threshold(part, (old.rss - energies[:, 0] / _SCAN_SHARE).clamp(min=0), old.count + 1)
+        needed = threshold(
+            part, (old.rss - energies[:, 0] / _SCAN_SHARE).clamp(min=0), old.count + 1
+        )
         sure = (energies > threshold(part, old.rss, old.count)[:, None]).sum(1)
         added = sure.clamp(min=1).minimum(limit - old.count)
         promising = rows_where(energies[:, 0] > _SCAN_SHARE * needed)
@@ -64,52 +76,80 @@ def grow(data: Data, fit: Fit) -> Fit:
     return fit
 
 
-def prune(data: Data, fit: Fit) -> Fit:
-    """Drop paths that fail the false-alarm rule once the others have moved to make up for them."""
-    rows = rows_where(fit.count > 0)
+def prune(data: Data, fit: Fit, rows: Tensor | None = None, trials: bool = True) -> Fit:
+    """Drop paths that fail the false-alarm rule, in the channels `rows` or in all.
+
+    With `trials`, also a path that fails it only after its neighbours move to take its place.
+    """
+    if rows is None:
+        rows = rows_where(fit.count > 0)
     while len(rows):
         part, old = take((data, fit), rows)
         needed = threshold(part, old.rss, old.count)
-        # `worth` overrates a path whose neighbour could take its place, so only a trial tells.
-        doubtful = old.used & ((old.worth < needed[:, None]) | old.entangled)
+        doubtful = old.used & ((old.worth < needed[:, None]) | (old.entangled & trials))
         cost = torch.where(doubtful, _cost_of_dropping(old), torch.inf)
         trying = rows_where(doubtful.any(1))
         if not len(trying):
             break
         rows, part, old, needed, cost = take((rows, part, old, needed, cost), trying)
-        new = _without_path(part, old, cost.argmin(1))
-        dropped = (new.rss - old.rss < needed) | (cost.amin(1) < 0)
+        going = _cheapest(cost)
+        if data.model.delayed:
+            # Far from each other, needless paths can go together.
+            going |= (cost < needed[:, None]) & locally_best(data.model, old.params, -cost, 1.0)
+        new = _without_paths(part, old, going)
+        dropped = (new.rss - old.rss < needed) | (cost.amin(1) < needed)
         rows, new = take((rows, new), rows_where(dropped))
         fit = merge(fit, rows, new)
         rows = rows[new.count > 0]
     return fit
 
 
-def swap(data: Data, fit: Fit, rounds: int = _SWAP_ROUNDS) -> Fit:
-    """Let the residual's peak compete with the paths, and keep the best set of the same size.
-
-    This is what moves a path off a grating lobe. Channels whose residual is noise are left alone.
-    """
+def swap(data: Data, fit: Fit) -> Fit:
+    """Exchange paths for better ones until no exchange lowers the residual."""
     rows = rows_where(fit.count > 0)
-    for _ in range(rounds):
-        if not len(rows):
-            break
-        part, old = take((data, fit), rows)
-        peak, energies = strongest_paths(part, residual(part, old))
-        weakest = torch.where(old.used, _cost_of_dropping(old), torch.inf).amin(1)
-        needed = threshold(part, old.rss, old.count)
-        suspect = rows_where(energies[:, 0] > _SCAN_SHARE * weakest.minimum(1.5 * needed))
-        if not len(suspect):
-            break
-        rows, part, old, peak = take((rows, part, old, peak), suspect)
-        more = _with_paths(part, old, peak, torch.ones_like(old.count))
-        cost = torch.where(more.used, _cost_of_dropping(more), torch.inf)
-        new = _without_path(part, more, cost.argmin(1))
-        variance = (old.rss / part.spare(old.count)).maximum(part.floor)
-        mended = _cancels(old) & ~_cancels(new)
-        rows, new = take((rows, new), rows_where((new.rss < old.rss - 0.2 * variance) | mended))
-        fit = merge(fit, rows, new)
+    for _ in range(_SWAP_ROUNDS):
+        changed = torch.zeros_like(fit.count, dtype=torch.bool)
+        for move in (_hop, _take_peak):
+            if len(rows):
+                fit, improved = _try(move, data, fit, rows)
+                changed[improved] = True
+        rows = rows_where(changed)
     return fit
+
+
+def _try(move: Move, data: Data, fit: Fit, rows: Tensor) -> tuple[Fit, Tensor]:
+    """Apply `move` to the channels `rows`, and keep it in those that it improves."""
+    part, old = take((data, fit), rows)
+    tried, new = move(part, old)
+    if new is None:
+        return fit, tried
+    rows, part, old = take((rows, part, old), tried)
+    better = new.rss < old.rss - 0.1 * residual_variance(part, old)
+    rows, new = take((rows, new), rows_where(better | (_cancels(old) & ~_cancels(new))))
+    return merge(fit, rows, new), rows
+
+
+def _hop(data: Data, fit: Fit) -> tuple[Tensor, Fit | None]:
+    """Move one path to another of its grating lobes, where that might do as well."""
+    if data.model.delayed or not has_lobes(data.model):
+        return fit.count[:0], None
+    params, advantage = best_hop(data, fit)
+    rows = rows_where(advantage > -_HOP_MARGIN * residual_variance(data, fit))
+    return rows, refine(*take((data, params, fit.count), rows)) if len(rows) else None
+
+
+def _take_peak(data: Data, fit: Fit) -> tuple[Tensor, Fit | None]:
+    """Let the residual's peak compete with the paths, unless it is only noise."""
+    peak, energies = strongest_paths(data, residual(data, fit))
+    weakest = _cost_of_dropping(fit).amin(1)
+    needed = threshold(data, fit.rss, fit.count)
+    rows = rows_where(energies[:, 0] > _SCAN_SHARE * weakest.minimum(1.5 * needed))
+    if not len(rows):
+        return rows, None
+    data, fit, peak = take((data, fit, peak), rows)
+    more = _with_paths(data, fit, peak, torch.ones_like(fit.count))
+    more, _ = _try(_hop, data, more, torch.arange(len(rows), device=rows.device))
+    return rows, _without_paths(data, more, _cheapest(_cost_of_dropping(more)))
 
 
 def _cancels(fit: Fit) -> Tensor:
@@ -118,7 +158,8 @@ def _cancels(fit: Fit) -> Tensor:
 
 def _cost_of_dropping(fit: Fit) -> Tensor:
     """`worth`, made negative for near-copies with cancelling gains, which must go."""
-    return torch.where(fit.cancellation > MOST_CANCELLATION, -1 / (1 + fit.worth), fit.worth)
+    cost = torch.where(fit.cancellation > MOST_CANCELLATION, -1 / (1 + fit.worth), fit.worth)
+    return torch.where(fit.used, cost, torch.inf)
 
 
 def _with_paths(data: Data, fit: Fit, extra: Tensor, added: Tensor) -> Fit:
@@ -127,9 +168,13 @@ def _with_paths(data: Data, fit: Fit, extra: Tensor, added: Tensor) -> Fit:
     return refine(data, compacted(torch.cat([fit.params, extra], 1), used), fit.count + added)
 
 
-def _without_path(data: Data, fit: Fit, index: Tensor) -> Fit:
-    used = fit.used.scatter(1, index[:, None], False)
-    return refine(data, compacted(fit.params, used), fit.count - 1)
+def _without_paths(data: Data, fit: Fit, going: Tensor) -> Fit:
+    used = fit.used & ~going
+    return refine(data, compacted(fit.params, used), used.sum(1))
+
+
+def _cheapest(cost: Tensor) -> Tensor:
+    return torch.zeros_like(cost, dtype=torch.bool).scatter(1, cost.argmin(1, keepdim=True), True)
 
 
 def compacted(params: Tensor, used: Tensor) -> Tensor:

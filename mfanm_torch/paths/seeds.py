@@ -27,9 +27,7 @@ def seed_paths(
     nothing = data.floor.new_zeros(len(data.y), 1)
     candidates = [(nothing, nothing == 0)] * 2
     ranks = []
-    for side, lift in zip(problem.lifted, problem.lifts, strict=True):
-        if lift.side.n == 1:
-            continue
+    for side, lift in problem.arrays:
         spectrum = vandermonde.decompose(lift, matrices[side])
         if count is None:
             # Negative eigenvalues show how far the matrix is from any measure's.

@@ -52,7 +52,9 @@ def sines(lift: Lift, spectrum: Spectrum, rank: Tensor) -> tuple[Tensor, Tensor]
     parked = (1e3 + torch.arange(width, device=rank.device)) * ~used
     roots = torch.linalg.eigvals(rotation.nan_to_num(0, 0, 0) + parked.diag_embed())
     valid = roots.abs() < 2
-    found = -roots.angle() / (2 * math.pi * lift.base) if isinstance(lift, HarmonicLift) else roots.real
+    found = (
+        -roots.angle() / (2 * math.pi * lift.base) if isinstance(lift, HarmonicLift) else roots.real
+    )
     return found.clamp(-1, 1), valid & (found.abs() < 1 + lift.side.resolution / 2)
 
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..batching import choose, concatenate, per_channel, rows_where, take
+from ..batching import choose, concatenate, rows_where, take
 from ..model.channel import energy
 from ..model.checks import positive_number, whole_number
 from ..model.geometry import Geometry
 from . import step
 from .anderson import History
 from .base import Solver
+from .implicit import state_at_optimum
 from .problem import Cones, Variables
-from .unrolled import START_ALPHA, START_RHO
 
 _FIRST_REVIEW = 20
 _REVIEW_GROWTH = 1.3
@@ -40,7 +40,7 @@ class ADMM(Solver):
         tol: the bound on the primal and dual residuals, relative to the cones and multipliers.
         max_iter: the steps after which a channel is returned with `converged` false.
 
-    Gradients flow through the steps, so their memory grows with the number of steps.
+    Gradients are those of the optimum, and need no memory of the steps that led to it.
     """
 
     def __init__(
@@ -51,13 +51,22 @@ class ADMM(Solver):
         self.max_iter = whole_number("max_iter", max_iter, 1)
 
     def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
+        with torch.no_grad():
+            points, penalties, converged = self._iterate_to_tolerance(y.detach(), tau.detach())
+        state = state_at_optimum(self.problem, y, tau, points, penalties, self.tol)
+        return state.x, step.dual(self.problem, state), converged
+
+    def _iterate_to_tolerance(
+        self, y: Tensor, tau: Tensor
+    ) -> tuple[Cones, tuple[Tensor, ...], Tensor]:
+        """Each channel's last points `W`, its penalties, and whether it converged."""
         problem = self.problem
-        penalties = step.scaled_penalties(problem, tau.new_tensor(START_RHO).expand(len(y), 2))
+        penalties = step.scaled_penalties(problem, tau.new_tensor(step.GOOD_RHO).expand(len(y), 2))
         state = step.start(problem, y)
         points = step.aim(state, problem.cones(state.x), penalties, (1.0,) * len(penalties))
         state = step.advance(problem, y, tau, points, penalties)
         rows = torch.arange(len(y), device=y.device)
-        run = _Run(rows, y, tau, state, state, History.empty(_flatten(points, penalties).detach()))
+        run = _Run(rows, y, tau, state, state, History.empty(step.flatten(points, penalties)))
 
         finished, review = [], _FIRST_REVIEW
         for iteration in range(1, self.max_iter + 1):
@@ -65,8 +74,7 @@ class ADMM(Solver):
             converged = step.residual(run.state, cones) <= self.tol
             done = converged | (iteration == self.max_iter)
             if done.any() or not len(done):
-                state = take(run.state, done)
-                finished.append((run.rows[done], state.x, step.dual(problem, state), converged[done]))
+                finished.append(take((run.rows, run.state.w, run.state.penalties, converged), done))
                 if done.all():
                     break
                 run, cones = take((run, cones), rows_where(~done))
@@ -75,19 +83,16 @@ class ADMM(Solver):
                 review = round(review * _REVIEW_GROWTH) + 10
                 penalties = self._review_penalties(run)
             self._iterate(run, cones, penalties, iteration)
-        rows, x, dual, converged = concatenate(finished)
-        return take((x, dual, converged), rows.argsort())
+        rows, points, penalties, converged = concatenate(finished)
+        return take((points, penalties, converged), rows.argsort())
 
     def _iterate(
         self, run: _Run, cones: Cones, penalties: tuple[Tensor, ...], iteration: int
     ) -> None:
-        points = step.aim(run.state, cones, penalties, (START_ALPHA,) * len(cones))
-        # The extrapolation weights are not smooth in y, so gradients follow the plain steps.
-        if not torch.is_grad_enabled():
-            points = _accelerated(run, points, penalties, iteration)
+        points = step.aim(run.state, cones, penalties, (step.GOOD_ALPHA,) * len(cones))
+        points = _accelerated(run, points, penalties, iteration)
         run.state = step.advance(self.problem, run.y, run.tau, points, penalties)
 
-    @torch.no_grad()
     def _review_penalties(self, run: _Run) -> tuple[Tensor, ...]:
         """Move each penalty toward how far its multiplier went over how far its cone went."""
         now, then, penalties = run.state, run.reviewed, []
@@ -104,11 +109,11 @@ class ADMM(Solver):
 
 def _accelerated(run: _Run, points: Cones, penalties: tuple[Tensor, ...], iteration: int) -> Cones:
     history = run.history
-    image = _flatten(points, penalties)
+    image = step.flatten(points, penalties)
     if penalties is not run.state.penalties:
         history.forget(torch.ones_like(history.usable))
         return points
-    residual = image - _flatten(run.state.w, penalties)
+    residual = image - step.flatten(run.state.w, penalties)
     # A plain step never raises the residual. Where an extrapolation did, go back to the plain one.
     failed = history.usable & (energy(residual) > 2 * energy(history.residual))
     fallback = history.image
@@ -116,23 +121,4 @@ def _accelerated(run: _Run, points: Cones, penalties: tuple[Tensor, ...], iterat
     if failed.any():
         point = choose(failed, fallback, point)
         history.forget(failed)
-    return _unflatten(point, points, penalties)
-
-
-def _flatten(cones: Cones, penalties: tuple[Tensor, ...]) -> Tensor:
-    """One real vector per channel, in the metric in which the step is non-expansive."""
-    parts = (torch.view_as_real(cones[0]), *cones[1:])
-    return torch.cat(
-        [part.flatten(1) * rho.sqrt()[:, None] for part, rho in zip(parts, penalties, strict=True)],
-        dim=1,
-    )
-
-
-def _unflatten(flat: Tensor, like: Cones, penalties: tuple[Tensor, ...]) -> Cones:
-    shapes = [(*like[0].shape, 2), *(cone.shape for cone in like[1:])]
-    parts = flat.split([torch.Size(shape[1:]).numel() for shape in shapes], dim=1)
-    blocks, *rest = (
-        (part * per_channel(rho.rsqrt(), part)).reshape(shape)
-        for part, rho, shape in zip(parts, penalties, shapes, strict=True)
-    )
-    return torch.view_as_complex(blocks), *rest
+    return step.unflatten(point, points, penalties)

@@ -80,7 +80,9 @@ class Solver(nn.Module, ABC):
             for field in (x.channel, *self.problem.toeplitz_pair(x))
         )
         value = (self.problem.value(x) * scale).to(real)
-        return Solution(channel, value, rx, tx, dual.to(dtype), converged, (noise_std * scale).to(real))
+        return Solution(
+            channel, value, rx, tx, dual.to(dtype), converged, (noise_std * scale).to(real)
+        )
 
     @abstractmethod
     def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:

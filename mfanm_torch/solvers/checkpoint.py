@@ -31,7 +31,9 @@ class Stored:
 def shipped(name: str) -> Path:
     """The file of the shipped network called `name`."""
     folder = Path(str(files("mfanm_torch.checkpoints")))
-    one_of("name", name, sorted(path.stem for path in folder.glob("*.safetensors")))
+    one_of(
+        "a shipped network's name", name, sorted(path.stem for path in folder.glob("*.safetensors"))
+    )
     return folder / f"{name}.safetensors"
 
 

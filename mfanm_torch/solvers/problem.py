@@ -73,6 +73,11 @@ class Problem(nn.Module):
         return [lift for lift in self.lift_modules if isinstance(lift, Lift)]
 
     @property
+    def arrays(self) -> list[tuple[int, Lift]]:
+        """The sides that have an angle, with their lifts."""
+        return [pair for pair in zip(self.lifted, self.lifts, strict=True) if pair[1].side.n > 1]
+
+    @property
     def device(self) -> torch.device:
         return self.lifts[0].table.device
 

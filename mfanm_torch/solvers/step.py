@@ -17,6 +17,10 @@ from ..model.channel import energy
 from .problem import Cones, Problem, Variables
 from .psd import project_psd
 
+# Fixed penalties (blocks, T) and a relaxation that work well, and that every solver starts from.
+GOOD_RHO = (2.0, 1.5)
+GOOD_ALPHA = 1.7
+
 
 @dataclass(frozen=True)
 class State:
@@ -104,6 +108,25 @@ def residual(state: State, cones: Cones) -> Tensor:
     # The input has unit RMS, which sets the scale when the optimum is 0.
     size = size.clamp(min=state.x.channel.shape[1:].numel())
     return torch.maximum(primal / size, dual / force.clamp(min=1e-30)).sqrt()
+
+
+def flatten(cones: Cones, penalties: tuple[Tensor, ...]) -> Tensor:
+    """One real vector per channel, in the metric in which the step is non-expansive."""
+    parts = (torch.view_as_real(cones[0]), *cones[1:])
+    return torch.cat(
+        [part.flatten(1) * rho.sqrt()[:, None] for part, rho in zip(parts, penalties, strict=True)],
+        dim=1,
+    )
+
+
+def unflatten(flat: Tensor, like: Cones, penalties: tuple[Tensor, ...]) -> Cones:
+    shapes = [(*like[0].shape, 2), *(cone.shape for cone in like[1:])]
+    parts = flat.split([torch.Size(shape[1:]).numel() for shape in shapes], dim=1)
+    blocks, *rest = (
+        (part * rho.rsqrt()[:, None]).reshape(shape)
+        for part, rho, shape in zip(parts, penalties, shapes, strict=True)
+    )
+    return torch.view_as_complex(blocks), *rest
 
 
 def _mix(*terms: tuple[Tensor | float, Tensor]) -> Tensor:

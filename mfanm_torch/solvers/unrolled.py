@@ -16,10 +16,6 @@ from .base import Solver
 from .lifts import HarmonicLift, make_lift
 from .problem import Problem, Variables
 
-# The fixed penalties (blocks, T) and relaxation that an untrained layer starts from.
-START_RHO = (2.0, 1.5)
-START_ALPHA = 1.7
-
 
 class ADMMLayer(nn.Module):
     """One ADMM step. Its parameters are pure numbers, so they carry over between geometries."""
@@ -27,9 +23,9 @@ class ADMMLayer(nn.Module):
     def __init__(self, project_toeplitz: bool) -> None:
         super().__init__()
         self.project_toeplitz = project_toeplitz
-        self.log_rho = nn.Parameter(torch.tensor([math.log(rho) for rho in START_RHO]))
+        self.log_rho = nn.Parameter(torch.tensor([math.log(rho) for rho in step.GOOD_RHO]))
         self.log_tau = nn.Parameter(torch.zeros(()))
-        self.alpha = nn.Parameter(torch.full((2,), START_ALPHA))
+        self.alpha = nn.Parameter(torch.full((2,), step.GOOD_ALPHA))
         self.momentum = nn.Parameter(torch.zeros(()))
 
     def forward(
@@ -102,6 +98,22 @@ class UnrolledADMM(Solver):
         """Write the layers and `training_config` to a safetensors file, atomically."""
         shape = (len(self.layers), self.norm, self.toeplitz_layers)
         checkpoint.write(path, checkpoint.Stored(self.state_dict(), *shape, self.training_config))
+
+    def schedule(self) -> dict[str, list[float]]:
+        """Each parameter's value in every layer."""
+        log_rho, log_tau, alpha, momentum = (
+            torch.stack([layer.get_parameter(name) for layer in self.layers])
+            for name in ("log_rho", "log_tau", "alpha", "momentum")
+        )
+        columns = {
+            "rho blocks": log_rho[:, 0].exp(),
+            "rho T": log_rho[:, 1].exp(),
+            "tau factor": log_tau.exp(),
+            "alpha blocks": alpha[:, 0],
+            "alpha T": alpha[:, 1],
+            "momentum": momentum,
+        }
+        return {name: column.tolist() for name, column in columns.items()}
 
     def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
         state = step.start(self.problem, y)

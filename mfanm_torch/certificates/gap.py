@@ -1,0 +1,54 @@
+"""How far paths are from minimising `0.5 norm(y - X)^2 + tau * atomic_norm(X)`."""
+
+import torch
+from torch import Tensor
+
+from ..model.channel import power, steering, synthesize
+from ..model.geometry import Geometry
+from ..solvers.admm import ADMM
+from ..solvers.problem import noise_weight
+from .polynomial import Polynomial
+
+_SHRINK_STEPS = 200
+
+
+def duality_gaps(
+    geometry: Geometry, sines: Tensor, gains: Tensor, y: Tensor, noise_std: Tensor
+) -> tuple[float, float]:
+    """The gap over the objective, for the gains as given and for the best gains at these sines.
+
+    Any paths bound the optimum from above, and any `Q` with `norm(chi) <= 1` from below.
+    """
+    tau = float(noise_weight(geometry, noise_std))
+
+    def misfit(c: Tensor) -> Tensor:
+        return y - synthesize(geometry, sines, c)
+
+    shrunk = _shrunk_gains(geometry, sines, y, tau)
+    given, best = (
+        float(power(misfit(c)).sum() / 2 + tau * c.norm(dim=1).sum()) for c in (gains, shrunk)
+    )
+    solved = ADMM(geometry, tol=1e-5, max_iter=1000)(y, noise_std).dual
+    lower = max(_lower_bound(geometry, y, tau, q) for q in (solved, misfit(shrunk) / tau))
+    return (1 - lower / given, 1 - lower / min(given, best)) if given else (0.0, 0.0)
+
+
+def _lower_bound(geometry: Geometry, y: Tensor, tau: float, dual: Tensor) -> float:
+    """The dual objective at the best multiple of `dual` that is feasible."""
+    size, match = float(power(dual).sum()), float((dual.conj() * y).real.sum())
+    if not size or match <= 0:
+        return 0.0
+    scale = min(match / size, tau / Polynomial(geometry, dual).supremum())
+    return scale * match - scale**2 * size / 2
+
+
+def _shrunk_gains(geometry: Geometry, sines: Tensor, y: Tensor, tau: float) -> Tensor:
+    """The group lasso over the paths' gains (L, P), by reweighted least squares."""
+    rx, tx = (steering(side, sines[:, i]) for i, side in enumerate(geometry.sides))
+    gram = (rx.conj() @ rx.mT) * (tx.conj() @ tx.mT)
+    match = ((rx.conj() @ y) * tx.conj()).sum(-1)
+    gains = match / y.shape[1:].numel()
+    for _ in range(_SHRINK_STEPS if len(sines) else 0):
+        penalty = tau / gains.norm(dim=0).clamp(min=1e-12 * tau)
+        gains = torch.linalg.solve(gram + penalty.diag(), match[..., None])[..., 0]
+    return gains.T

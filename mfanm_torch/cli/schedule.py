@@ -1,0 +1,24 @@
+"""`mfanm schedule`."""
+
+from argparse import Namespace
+
+from ..estimator import named_network
+from ..files.outputs import PLOT_SUFFIXES, check_output
+from ..model.geometry import Geometry
+from .display import figure, print_table
+
+
+def run(options: Namespace) -> None:
+    if options.plot is not None:
+        check_output(options.plot, PLOT_SUFFIXES, options.network)
+    # The parameters are the same on every geometry.
+    schedule = named_network(Geometry.harmonic(2, 2, 1), options.network).schedule()
+    rows = zip(*schedule.values(), strict=True)
+    print_table(
+        ["layer", *schedule],
+        ([str(i + 1), *(figure(value, ".3f") for value in row)] for i, row in enumerate(rows)),
+    )
+    if options.plot is not None:
+        from ..plots import plot_schedule
+
+        plot_schedule(options.plot, schedule, options.network)

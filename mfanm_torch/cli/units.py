@@ -1,0 +1,52 @@
+"""Numbers with units, as typed on the command line."""
+
+import math
+import re
+from argparse import ArgumentTypeError
+
+from ..limits import MAX_FREQUENCIES
+
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "\u00b5m": 1e-6, "\u03bcm": 1e-6}
+_SPEEDS = {"m/s": 1.0, "km/s": 1e3}
+_QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(\S*)\s*")
+
+
+def _quantities(parts: list[str], units: dict[str, float], example: str) -> list[float]:
+    pairs = []
+    for part in parts:
+        match = _QUANTITY.fullmatch(part)
+        if not match or match[2].lower() not in ("", *units) or not math.isfinite(float(match[1])):
+            raise ArgumentTypeError(f"cannot read {part!r}: expected a form such as {example}")
+        pairs.append((float(match[1]), match[2].lower()))
+    # "26:30GHz:16" would start at 26 Hz, and "5,35mm" has a decimal comma.
+    if len({bool(unit) for value, unit in pairs if value}) > 1:
+        raise ArgumentTypeError(f"give every number its unit, and a decimal point, as in {example}")
+    return [value * units.get(unit, 1.0) for value, unit in pairs]
+
+
+def frequency(text: str) -> float:
+    return _quantities([text], _HERTZ, "28GHz")[0]
+
+
+def frequencies(text: str) -> list[float]:
+    """A comma-separated list, or FIRST:LAST:COUNT with both ends included."""
+    example = "26GHz:30GHz:16 or 1kHz,2kHz,4kHz"
+    if ":" not in text:
+        return _quantities(text.split(","), _HERTZ, example)
+    *ends, count = text.split(":")
+    if len(ends) != 2 or not count.strip().isdecimal() or not 2 <= int(count) <= MAX_FREQUENCIES:
+        raise ArgumentTypeError(
+            f"expected FIRST:LAST:COUNT with a count from 2 to {MAX_FREQUENCIES}, got {text!r}"
+        )
+    first, last = _quantities(ends, _HERTZ, example)
+    return [first + (last - first) * index / (int(count) - 1) for index in range(int(count))]
+
+
+def spacing(text: str) -> list[float]:
+    """One length, or the receive and the transmit array's."""
+    return _quantities(text.split(","), _METRES, "5.35mm or 5mm,6mm")
+
+
+def speed(text: str) -> float:
+    return _quantities([text], _SPEEDS, "343 or 1480m/s")[0]

@@ -1,0 +1,91 @@
+"""Which axis of a stored array is which. Roles are letters: batch, frequency, rx, tx."""
+
+import re
+import warnings
+
+import numpy as np
+
+_ROLES = {
+    "b": ("b", "batch"),
+    "f": ("f", "p", "freq", "frequency", "frequencies"),
+    "r": ("r", "rx", "n_rx"),
+    "t": ("t", "tx", "n_tx"),
+}
+_NAMES = {"b": "batch", "f": "freq", "r": "rx", "t": "tx"}
+
+
+def parse_axes(text: str, shape: tuple[int, ...], n_freq: int) -> str:
+    """Roles from words such as "rx,tx,freq", or from letters such as "rtf"."""
+    words = re.split(r"[\s,]+", text.strip().lower())
+    if len(words) == 1 and set(words[0]) <= set("bfprt"):
+        words = list(words[0])
+    letters = {word: role for role, spellings in _ROLES.items() for word in spellings}
+    roles = "".join(letters.get(word, "?") for word in words)
+    if "?" in roles or any(roles.count(role) > 1 for role in "frt"):
+        raise ValueError(
+            f"--axes takes batch, freq, rx and tx, the last three at most once each, got {text!r}"
+        )
+    if len(roles) != len(shape):
+        raise ValueError(f"--axes names {len(roles)} axes, but the channel has shape {shape}")
+    if size_of("f", roles, shape) != n_freq:
+        raise ValueError(
+            f"--axes {spelled(roles)} gives shape {shape} {size_of('f', roles, shape)} "
+            f"frequencies, but there are {n_freq}"
+        )
+    return roles
+
+
+def find_axes(shape: tuple[int, ...], n_freq: int, native: bool) -> str:
+    """Roles from the axes' lengths, or `ValueError` if they leave a choice.
+
+    In a `native` file the documented order settles a tie, with a warning.
+    """
+    fitting = [roles for roles in _layouts(len(shape)) if size_of("f", roles, shape) == n_freq]
+    if len(shape) == 2 and n_freq == 1 and 1 in shape:
+        return "fr" if shape[0] == 1 else "rf"
+    if not fitting and n_freq not in shape:
+        raise ValueError(
+            f"no axis of the channel's shape {shape} has the length of the {n_freq} frequencies"
+        )
+    documented = "b" * (len(shape) - 3) + "frt"
+    tied = shape.count(n_freq) > 1 and n_freq > 1
+    if len(fitting) == 1 and not tied:
+        if len(shape) > 3 and fitting[0] != documented:
+            warnings.warn(
+                f"reading shape {shape} as {spelled(fitting[0])}; if not, pass --axes", stacklevel=2
+            )
+        return fitting[0]
+    choices = " or ".join(f"--axes {spelled(roles)}" for roles in fitting[:2] or [documented])
+    problem = f"the axes of shape {shape} are ambiguous with {n_freq} frequencies"
+    if not (native and documented in fitting):
+        raise ValueError(f"{problem}: name them in order, as in {choices}")
+    warnings.warn(
+        f"{problem}; reading the documented order of y, {spelled(documented)}: pass --axes to "
+        "confirm or change it",
+        stacklevel=2,
+    )
+    return documented
+
+
+def _layouts(ndim: int) -> list[str]:
+    """The usual orders: rx then tx, frequency before or after them, and a batch at one end."""
+    if ndim < 3:
+        return [[], ["r"], ["fr", "rf", "rt"]][ndim]
+    batch = "b" * (ndim - 3)
+    return list(dict.fromkeys([batch + "frt", batch + "rtf", "rtf" + batch, "frt" + batch]))
+
+
+def size_of(role: str, roles: str, shape: tuple[int, ...]) -> int:
+    return shape[roles.index(role)] if role in roles else 1
+
+
+def spelled(roles: str) -> str:
+    return ",".join(_NAMES[role] for role in roles)
+
+
+def arranged(values: np.ndarray, roles: str) -> np.ndarray:
+    """`values` as (..., P, n_rx, n_tx)."""
+    missing = [role for role in "frt" if role not in roles]
+    values = values.reshape(values.shape + (1,) * len(missing))
+    roles += "".join(missing)
+    return np.moveaxis(values, [roles.index(role) for role in "frt"], [-3, -2, -1])

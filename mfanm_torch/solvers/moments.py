@@ -1,0 +1,24 @@
+"""Moment vectors of a solution and of the true paths, to hold one against the other."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..model.channel import sines_of
+from ..model.simulate import Channels
+from .base import Solution
+from .problem import Problem
+
+
+def solved_moments(problem: Problem, solution: Solution) -> Tensor:
+    """The moments (B, size) of the sides with several antennas, end to end."""
+    matrices = (solution.toeplitz_rx, solution.toeplitz_tx)
+    return torch.cat([lift.read(matrices[side]) for side, lift in problem.arrays], 1)
+
+
+def true_moments(problem: Problem, channels: Channels) -> Tensor:
+    """The same for the true paths, each with the mass `norm(c[l]) / sqrt(P)`."""
+    sines = sines_of(channels.doa, channels.dod)
+    weights = channels.gains.norm(dim=-1) / math.sqrt(problem.geometry.n_freq)
+    return torch.cat([lift.moments(sines[..., side], weights) for side, lift in problem.arrays], 1)

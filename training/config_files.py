@@ -1,0 +1,85 @@
+"""YAML configs as people save them, made fit for the parser."""
+
+import codecs
+from importlib.resources import files
+from pathlib import Path
+
+import yaml
+
+FORMAT = 1
+_LARGEST_FILE = 2**20
+
+
+def clean_copy(name: str, folder: Path) -> Path:
+    """A UTF-8 copy, in `folder`, of the config file `name` or of the shipped config so called."""
+    path = _locate(name)
+    if path.stat().st_size > _LARGEST_FILE:
+        raise ValueError(f"{name} is far too large to be a config")
+    text = _decode(path.read_bytes(), name)
+    try:
+        root = yaml.compose(text, yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", None) or getattr(error, "reason", error)
+        raise ValueError(f"{name}{where}: not valid YAML: {problem}") from None
+    if not isinstance(root, yaml.MappingNode):
+        raise ValueError(f"{name} must hold keys such as model:, data: and trainer:")
+    _refuse_repeated_keys(root, name, set())
+    for key, value in root.value:
+        if key.value == "format" and value.value != str(FORMAT):
+            raise ValueError(
+                f"{name} has config format {value.value}, and this release reads format {FORMAT}: "
+                "upgrade mfanm-torch"
+            )
+    copy = folder / path.name
+    copy.write_text(text, encoding="utf-8")
+    return copy
+
+
+def _locate(name: str) -> Path:
+    path = Path(name)
+    if path.is_file():
+        return path
+    shipped = {
+        config.stem: config for config in Path(str(files("mfanm_torch.configs"))).glob("*.yaml")
+    }
+    if path.stem in shipped and str(path.parent) in (".", "configs") and not path.suffix:
+        return shipped[path.stem]
+    # The command from the manual then works outside a checkout too.
+    if path.stem in shipped and str(path.parent) == "configs" and not path.parent.exists():
+        return shipped[path.stem]
+    raise ValueError(f"{name}: no such config file; shipped configs: {', '.join(sorted(shipped))}")
+
+
+def _decode(raw: bytes, name: str) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:  # YAML starts with an ASCII character
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise ValueError(
+            f"{name}, line {line}: not UTF-8 or UTF-16 text; save it as UTF-8"
+        ) from None
+
+
+def _refuse_repeated_keys(node: yaml.Node, name: str, visited: set[int]) -> None:
+    """YAML loaders keep the last of two equal keys, and silently lose the first."""
+    if not isinstance(node, yaml.MappingNode) or id(node) in visited:
+        return
+    visited.add(id(node))
+    seen = set()
+    for key, value in node.value:
+        if str(key.value) in seen:
+            raise ValueError(
+                f"{name}, line {key.start_mark.line + 1}: {key.value!r} is given twice"
+            )
+        seen.add(str(key.value))
+        _refuse_repeated_keys(value, name, visited)

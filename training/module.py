@@ -1,0 +1,130 @@
+"""The LightningModule that trains an unrolled network."""
+
+import math
+from typing import Any, Literal
+
+import lightning
+import torch
+from torch import Tensor
+
+from mfanm_torch.estimator import Estimator
+from mfanm_torch.model.checks import one_of, positive_number, whole_number
+from mfanm_torch.model.geometry import Geometry
+from mfanm_torch.model.metrics import FAILURE_ERROR, relative_error_db, sine_errors
+from mfanm_torch.model.simulate import Channels
+from mfanm_torch.paths.search import most_paths
+from mfanm_torch.solvers.admm import ADMM
+from mfanm_torch.solvers.moments import solved_moments, true_moments
+from mfanm_torch.solvers.unrolled import UnrolledADMM
+
+_OPTIMUM_TOLERANCE = 1e-4
+# Relaxation and momentum are not logarithms, and a step in them goes further.
+_LINEAR_RATE = 1 / 3
+_FINAL_RATE = 0.01
+
+
+class NetworkTraining(lightning.LightningModule):
+    """Minimises the mean error, in dB, of the network's moments and of its fitted channel.
+
+    Args:
+        geometry: The arrays and frequencies.
+        layers: The number of ADMM steps.
+        norm: The norm that the steps minimise.
+        toeplitz_layers: How many of the last layers project the T cones; null for all.
+        target: Train toward the true paths, or toward the optimum of the semidefinite problem.
+        learn: Train every parameter, or only the penalties.
+        channel_weight: The weight of the channel's error beside that of the moments.
+        learning_rate: Adam's first rate, which decays along a cosine.
+        decay_steps: The steps of that decay; null for the whole run.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        layers: int = 10,
+        norm: Literal["l2", "linf"] = "l2",
+        toeplitz_layers: int | None = None,
+        target: Literal["paths", "optimum"] = "paths",
+        learn: Literal["all", "rho"] = "all",
+        channel_weight: float = 0.1,
+        learning_rate: float = 0.06,
+        decay_steps: int | None = None,
+    ) -> None:
+        super().__init__()
+        one_of("target", target, ("paths", "optimum"))
+        one_of("learn", learn, ("all", "rho"))
+        self.network = UnrolledADMM(geometry, layers, norm, toeplitz_layers=toeplitz_layers)
+        self.teacher = (
+            ADMM(geometry, norm, _OPTIMUM_TOLERANCE, 500) if target == "optimum" else None
+        )
+        self.channel_weight = channel_weight
+        self.learning_rate = positive_number("learning_rate", learning_rate)
+        self.decay_steps = (
+            None if decay_steps is None else whole_number("decay_steps", decay_steps, 1)
+        )
+        for name, parameter in self.network.named_parameters():
+            parameter.requires_grad_(learn == "all" or name.endswith("log_rho"))
+
+    def _errors(self, channels: Channels) -> tuple[Tensor, Tensor]:
+        """The mean errors, in dB, of the moments and of the channel."""
+        problem, solution = self.network.problem, self.network(channels.y)
+        if self.teacher is None:
+            moments, channel = true_moments(problem, channels), channels.clean
+        else:
+            optimum = self.teacher(channels.y)
+            moments, channel = solved_moments(problem, optimum), optimum.channel
+        # A noisy channel's optimum can be 0, and no error is relative to that.
+        kept = channel.flatten(1).norm(dim=1) > 0.01 * channels.y.flatten(1).norm(dim=1)
+        errors = (
+            relative_error_db(solved_moments(problem, solution)[kept], moments[kept]),
+            relative_error_db(solution.channel[kept], channel[kept]),
+        )
+        count = kept.sum().clamp(min=1)
+        return errors[0].sum() / count, errors[1].sum() / count
+
+    def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
+        moment_db, channel_db = self._errors(Channels(**batch))
+        loss = moment_db + self.channel_weight * channel_db
+        self.log("loss", loss, prog_bar=True, batch_size=len(batch["y"]))
+        return loss
+
+    def validation_step(self, batch: dict[str, Tensor], index: int) -> None:
+        """Angle errors are of the network alone: refinement would hide what training changes."""
+        channels, geometry = Channels(**batch), self.network.geometry
+        estimator = Estimator(geometry, self.network, refine=False)
+        counts = (channels.gains != 0).any(-1).sum(1).clamp(max=most_paths(geometry, False))
+        parts = []
+        for count in counts.unique().tolist():
+            rows = counts == count
+            paths = estimator(channels.y[rows], count)
+            parts.append(sine_errors(paths.doa, paths.dod, channels.doa[rows], channels.dod[rows]))
+        errors = torch.cat(parts).float().to(self.device)
+        moment_db, channel_db = self._errors(channels)
+        metrics = {
+            "val_sine_error": errors.median(),
+            "val_failures": (errors > FAILURE_ERROR).float().mean(),
+            "val_moment_db": moment_db,
+            "val_channel_db": channel_db,
+        }
+        self.log_dict(metrics, prog_bar=True, batch_size=len(errors), sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        groups: dict[bool, list[Tensor]] = {True: [], False: []}
+        for name, parameter in self.network.named_parameters():
+            if parameter.requires_grad:
+                groups[".log_" in name].append(parameter)
+        rates = {True: self.learning_rate, False: self.learning_rate * _LINEAR_RATE}
+        optimizer = torch.optim.Adam(
+            [{"params": group, "lr": rates[kind]} for kind, group in groups.items() if group],
+            betas=(0.9, 0.99),
+        )
+        steps = self.decay_steps or max(self.trainer.estimated_stepping_batches, 1)
+
+        def decay(step: int) -> float:
+            return max(_FINAL_RATE, (1 + math.cos(math.pi * min(step / steps, 1))) / 2)
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, decay)
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
