@@ -4,7 +4,7 @@ model:
   layers: 10
   target: optimum
   channel_weight: 1.0
-  decay_steps: 800  # max_epochs x steps_per_epoch
+  decay_steps: 600  # max_epochs x steps_per_epoch
 data:
   geometry:
     n_rx: 8
@@ -17,5 +17,5 @@ data:
   steps_per_epoch: 100
   seed: 1
 trainer:
-  max_epochs: 8
+  max_epochs: 6
   default_root_dir: runs/optimum

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
@@ -68,9 +68,40 @@ def concatenate(parts: list[Record]) -> Record:
     return parts[0] if len(parts) == 1 else map_tensors(lambda *t: torch.cat(t), *parts)
 
 
+def collect(
+    parts: Iterable[Record],
+    batch: int,
+    align: Callable[[Record, Record], tuple[Record, Record]] | None = None,
+) -> Record:
+    """Consecutive `parts` as one record of `batch` channels, holding few of them at a time.
+
+    `align` gives the record so far and the next part the same shape per channel.
+    """
+    whole, start = None, 0
+    for part in parts:
+        if whole is None:
+            whole = map_tensors(lambda t: t.new_zeros(batch, *t.shape[1:]), part)
+        if align:
+            whole, part = align(whole, part)
+        start = _write(whole, part, start)
+    assert whole is not None
+    return whole
+
+
+def _write(whole: Record, part: Record, start: int) -> int:
+    written: list[Tensor] = []
+
+    def copy(target: Tensor, source: Tensor) -> Tensor:
+        written.append(target[start : start + len(source)].copy_(source))
+        return target
+
+    map_tensors(copy, whole, part)
+    return start + len(written[0])
+
+
 def over_chunks(
     function: Callable[..., Record], inputs: tuple[Any, ...], entries: int
-) -> list[Record]:
+) -> Iterator[Record]:
     """Run `function(*inputs)` on consecutive chunks of the batch, which bounds working memory.
 
     `entries` is the working size of one channel. Batched LAPACK calls use one core, and slow
@@ -88,9 +119,9 @@ def over_chunks(
     size = max(1, -(-batch // max(count, 1)))
     chunks = [take(inputs, slice(start, start + size)) for start in range(0, max(batch, 1), size)]
     if not threaded:
-        return [function(*chunk) for chunk in chunks]
+        return (function(*chunk) for chunk in chunks)
     run = torch.no_grad()(function)
-    return list(_workers(cores, os.getpid()).map(lambda chunk: run(*chunk), chunks))
+    return _workers(cores, os.getpid()).map(lambda chunk: run(*chunk), chunks)
 
 
 @cache

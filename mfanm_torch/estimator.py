@@ -81,7 +81,7 @@ class Estimator(nn.Module):
         with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
             estimate = partial(self._estimate, n_paths=n_paths)
             parts = over_chunks(estimate, (inputs.y, inputs.noise_std), entries)
-            return unflatten(joined(parts, n_paths or 1), inputs.batch_shape)
+            return unflatten(joined(parts, len(inputs.y), n_paths or 1), inputs.batch_shape)
 
     def _estimate(self, given: Tensor, given_std: Tensor | None, n_paths: int | None) -> Paths:
         if not len(given):

@@ -44,13 +44,14 @@ def plot_paths(
         colours: dict[str, Any] = (
             {"c": delays, "cmap": "plasma"} if delayed else {"c": "tab:orange"}
         )
-        sizes = 15 + 185 * np.clip(1 - powers / _FLOOR_DB, 0, 1) ** 2
+        sizes = _marker_area(powers)
         dots = axes.scatter(*_places(geometry, paths, powers), sizes, edgecolors="white", **colours)
         if delayed:
             figure.colorbar(dots, label="Delay (ns)")
         for decibels in (0, -10, -20):
-            size = 15 + 185 * (1 - decibels / _FLOOR_DB) ** 2
-            axes.scatter([], [], size, "grey", edgecolors="white", label=f"{decibels} dB")
+            axes.scatter(
+                [], [], _marker_area(decibels), "grey", edgecolors="white", label=f"{decibels} dB"
+            )
         figure.legend(loc="outside lower center", ncols=3, frameon=False, title="Path power")
     save_figure(figure, path)
 
@@ -92,6 +93,11 @@ def plot_schedule(path: str, schedule: dict[str, list[float]], source: str) -> N
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3, frameon=False)
         axes.grid(alpha=0.3)
     save_figure(figure, path)
+
+
+def _marker_area(decibels: Any) -> Any:
+    """Steep enough that a weaker echo in the same direction shows as a disc inside its parent."""
+    return 20 + 430 * 10 ** (decibels / 12)
 
 
 def _canvas(title: str) -> tuple[Figure, Axes]:

@@ -17,7 +17,8 @@ from mfanm_torch.solvers.admm import ADMM
 from mfanm_torch.solvers.moments import solved_moments, true_moments
 from mfanm_torch.solvers.unrolled import UnrolledADMM
 
-_OPTIMUM_TOLERANCE = 1e-4
+# Far closer to the optimum than any few layers come.
+_TEACHER_TOLERANCE, _TEACHER_STEPS = 1e-3, 120
 # Relaxation and momentum are not logarithms, and a step in them goes further.
 _LINEAR_RATE = 1 / 3
 _FINAL_RATE = 0.01
@@ -55,7 +56,9 @@ class NetworkTraining(lightning.LightningModule):
         one_of("learn", learn, ("all", "rho"))
         self.network = UnrolledADMM(geometry, layers, norm, toeplitz_layers=toeplitz_layers)
         self.teacher = (
-            ADMM(geometry, norm, _OPTIMUM_TOLERANCE, 500) if target == "optimum" else None
+            ADMM(geometry, norm, _TEACHER_TOLERANCE, _TEACHER_STEPS)
+            if target == "optimum"
+            else None
         )
         self.channel_weight = channel_weight
         self.learning_rate = positive_number("learning_rate", learning_rate)

@@ -129,6 +129,7 @@ def _add_bench(parser: argparse.ArgumentParser) -> None:
     )
     add("--quick", action="store_true", help="few channels and small sizes: a check, not a result")
     add("--only", metavar="PARTS", help="a comma-separated list of parts; all by default")
+    add("--links", metavar="FOLDER", help="also score the .npz links here, which hold true_* keys")
     add("--seed", type=int, default=0)
     add("--device", default="cpu", help="a torch device, such as cuda")
 

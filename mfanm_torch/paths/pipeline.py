@@ -47,7 +47,7 @@ def finish(
                 (chosen, with_model(take(data, chosen), True), delayed_fit),
             ]
     groups = [group for group in groups if len(group[0])]
-    paths = joined([_polish(part, found, precision) for _, part, found in groups])
+    paths = joined([_polish(part, found, precision) for _, part, found in groups], len(rows))
     return take(paths, torch.cat([group[0] for group in groups]).argsort())
 
 

@@ -1,13 +1,14 @@
 """The paths that an estimator returns, in the user's units and conventions."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..batching import concatenate, map_tensors, per_channel
+from ..batching import collect, map_tensors, per_channel
 from ..model.channel import phasor, power, safe_sqrt, sines_of, synthesize
 from ..model.geometry import Geometry
 from .fit import RIDGE, Data, Model, atoms, evaluate, resized, slots_in_use, superpose
@@ -114,8 +115,10 @@ def report(data: Data, params: Tensor, count: Tensor) -> Paths:
     return Paths(doa, dod, delay, gains, count, channel, safe_sqrt(variance), geometry)
 
 
-def widened(paths: Paths, slots: int) -> Paths:
+def _widened(paths: Paths, slots: int) -> Paths:
     """`paths` (B, L) cut or padded to `slots` paths per channel."""
+    if paths.doa.shape[1] == slots:
+        return paths
     unused = ~slots_in_use(paths.count, slots)
     changes = {}
     for name, filler in _PER_PATH.items():
@@ -124,10 +127,16 @@ def widened(paths: Paths, slots: int) -> Paths:
     return Paths(**(vars(paths) | changes))
 
 
-def joined(parts: list[Paths], least_slots: int = 1) -> Paths:
+def joined(parts: Iterable[Paths], batch: int, least_slots: int = 1) -> Paths:
     """One batch of `parts`, with as many slots as the channel with the most paths needs."""
-    slots = max([least_slots, *(int(part.count.max()) for part in parts if len(part.count))])
-    return concatenate([widened(part, slots) for part in parts])
+    slots = least_slots
+
+    def align(whole: Paths, part: Paths) -> tuple[Paths, Paths]:
+        nonlocal slots
+        slots = max([slots, *part.count.tolist()])
+        return _widened(whole, slots), _widened(part, slots)
+
+    return collect(parts, batch, align)
 
 
 def rescaled(paths: Paths, scale: Tensor, dtype: torch.dtype) -> Paths:

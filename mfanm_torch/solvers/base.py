@@ -1,13 +1,14 @@
 """What all solvers share: input checks, scaling, batching and the result."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from ..batching import concatenate, over_chunks, per_channel, unflatten
+from ..batching import collect, over_chunks, per_channel, unflatten
 from ..model.geometry import Geometry
 from ..model.inputs import checked_inputs, to_unit_rms
 from ..model.noise import estimate_noise
@@ -60,9 +61,9 @@ class Solver(nn.Module, ABC):
         tracked = any(source is not None and source.requires_grad for source in sources)
         with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
             parts = self._solve_chunks(inputs.y, inputs.noise_std)
-            return unflatten(concatenate(parts), inputs.batch_shape)
+            return unflatten(collect(parts, len(inputs.y)), inputs.batch_shape)
 
-    def _solve_chunks(self, y: Tensor, noise_std: Tensor | None) -> list[Solution]:
+    def _solve_chunks(self, y: Tensor, noise_std: Tensor | None) -> Iterator[Solution]:
         return over_chunks(self._solve_scaled, (y, noise_std), 4 * self.problem.entries)
 
     def _solve_scaled(self, y: Tensor, noise_std: Tensor | None) -> Solution:

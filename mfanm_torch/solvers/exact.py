@@ -1,6 +1,7 @@
 """The semidefinite problem as a cvxpylayers layer: the reference for the iterative solvers."""
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -19,6 +20,8 @@ from .problem import Cones, Problem, Variables
 # SCS measures its residuals in another norm than ours, and after scaling the problem.
 _RESIDUAL_SLACK = 100
 _CHANNELS_PER_CALL = 64
+# About where ADMM's adaptive penalties settle. The backward pass converges fastest there.
+_SETTLED_RHO = (20.0, 5.0)
 
 
 class ExactSDP(Solver):
@@ -43,11 +46,11 @@ class ExactSDP(Solver):
         blocks = self.problem.families * geometry.n_freq * (geometry.n_rx + geometry.n_tx) ** 2
         conic.check_size(geometry, 3 * blocks + self.problem.entries)
 
-    def _solve_chunks(self, y: Tensor, noise_std: Tensor | None) -> list[Solution]:
+    def _solve_chunks(self, y: Tensor, noise_std: Tensor | None) -> Iterator[Solution]:
         # diffcp spreads a batch over the cores itself.
         starts = range(0, max(len(y), 1), _CHANNELS_PER_CALL)
         chunks = (take((y, noise_std), slice(at, at + _CHANNELS_PER_CALL)) for at in starts)
-        return [self._solve_scaled(*chunk) for chunk in chunks]
+        return (self._solve_scaled(*chunk) for chunk in chunks)
 
     def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
         problem = self.problem
@@ -61,7 +64,7 @@ class ExactSDP(Solver):
         multipliers = _multipliers(problem, cones, duals)
 
         # The optimum is a fixed point of the ADMM step, whose residual is the check.
-        penalties = step.scaled_penalties(problem, tau.new_tensor(step.GOOD_RHO).expand(len(y), 2))
+        penalties = step.scaled_penalties(problem, tau.new_tensor(_SETTLED_RHO).expand(len(y), 2))
         points = tuple(
             cone - multiplier / per_channel(rho, cone)
             for cone, multiplier, rho in zip(cones, multipliers, penalties, strict=True)
@@ -82,7 +85,7 @@ def _cost_scale(problem: Problem) -> float:
     return COST[0] / problem.penalty_units[0]
 
 
-COST = [1.0]
+COST = [0.01]
 
 
 def _sizes(problem: Problem) -> list[int]:

@@ -33,7 +33,9 @@ def state_at_optimum(
         return step.advance(problem, y, tau, points, penalties)
 
     def state_of(flat: Tensor, y: Tensor, tau: Tensor) -> step.State:
-        return step.advance(problem, y, tau, step.unflatten(flat, points, penalties), penalties)
+        # The step would pass a skew part through unchanged, and its adjoint would never settle.
+        cones = tuple((w + w.mH) / 2 for w in step.unflatten(flat, points, penalties))
+        return step.advance(problem, y, tau, cones, penalties)
 
     def image(flat: Tensor, y: Tensor, tau: Tensor) -> Tensor:
         state = state_of(flat, y, tau)

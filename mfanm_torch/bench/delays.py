@@ -1,0 +1,117 @@
+"""The delayed model: its accuracy, and what choosing it automatically costs."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import torch
+from scipy.optimize import linear_sum_assignment
+
+from ..estimator import Estimator
+from ..model.bounds import cramer_rao_bound
+from ..model.channel import phasor, power, sines_of, synthesize
+from ..model.geometry import Geometry
+from ..model.metrics import FAILURE_ERROR, sine_errors
+from ..model.scenarios import SCENARIOS, Scenario, radio_geometry
+from ..model.simulate import Channels
+from ..paths.result import Paths
+from .harness import BATCH, Settings, Table, race
+
+
+def with_echo(geometry: Geometry, channels: Channels, seed: int) -> Channels:
+    """Delayed `channels` in which the second path takes the first one's angles, at the same SNR.
+
+    Its delay differs by at least one over the bandwidth.
+    """
+    doa, dod, delay = (
+        field.double().clone() for field in (channels.doa, channels.dod, channels.delay)
+    )
+    cell, span = 1 / (max(geometry.frequencies) - min(geometry.frequencies)), geometry.delay_range
+    draw = torch.rand(len(doa), generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    doa[:, 1], dod[:, 1] = doa[:, 0], dod[:, 0]
+    delay[:, 1] = (delay[:, 0] + cell + draw * (span - 2 * cell)) % span
+    offsets = delay.new_tensor(geometry.frequencies) - geometry.frequencies[0]
+    gains = channels.gains[..., :1] * phasor(-2 * math.pi * offsets * delay[..., None])
+    clean = synthesize(geometry, sines_of(doa, dod), gains).to(channels.y.dtype)
+    ratio = (power(clean).mean((1, 2, 3)) / power(channels.clean).mean((1, 2, 3))).sqrt()
+    y = clean + (channels.y - channels.clean) * ratio[:, None, None, None]
+    return Channels(y, clean, doa, dod, delay, gains, channels.noise_std * ratio)
+
+
+def delayed_errors(geometry: Geometry, paths: Paths, channels: Channels) -> torch.Tensor:
+    """Errors (B, L, 3) of the matched sines and delays; NaN for a path that has no match."""
+    found, truth = (
+        torch.cat([sines_of(p.doa, p.dod), p.delay[..., None]], -1).double().cpu()
+        for p in (paths, channels)
+    )
+    span = geometry.delay_range
+    offsets = found[:, None] - truth[:, :, None]
+    offsets[..., 2] = (offsets[..., 2] + span / 2) % span - span / 2
+    costs = (offsets / offsets.new_tensor([1, 1, span])).square().sum(-1).nan_to_num(100)
+    errors = torch.full_like(truth, math.nan)
+    for index, cost in enumerate(costs):
+        rows, columns = linear_sum_assignment(cost)
+        errors[index, rows] = offsets[index, rows, columns]
+    return errors
+
+
+def delays(settings: Settings) -> Iterator[Table]:
+    yield _accuracy(settings)
+    yield _cost_of_auto(settings)
+
+
+def _accuracy(settings: Settings) -> Table:
+    even = radio_geometry(8, 8, 16, 4.2e9)
+    offsets = torch.rand(
+        16, generator=torch.Generator().manual_seed(settings.seed), dtype=torch.float64
+    )
+    uneven = even.at(25.9e9 + 4.2e9 * offsets)
+    count, rows = settings.size(512, 4), []
+    for name, geometry in (("even", even), ("uneven", uneven)):
+        scenario = replace(Scenario(geometry), n_paths=4, snr_db=20)
+        channels = with_echo(
+            geometry, settings.draw(scenario, count, gains="delayed"), settings.seed
+        )
+        bound = cramer_rao_bound(geometry, channels, delayed=True)
+        for n_paths in (None, 4):
+            paths = Estimator(geometry).to(settings.device)(settings.place(channels.y), n_paths)
+            errors = delayed_errors(geometry, paths, channels)
+            good = ((errors.abs() < 10 * bound).all((1, 2))) & (paths.count.cpu() == 4)
+            ratios = errors[good].norm(dim=(0, 1)) / bound[good].norm(dim=(0, 1))
+            rows.append(
+                {"frequencies": name, "count": "given" if n_paths else "from the data"}
+                | {"failures (%)": 100 * float((~good).double().mean())}
+                | dict(
+                    zip(
+                        ("DOA / bound", "DOD / bound", "delay / bound"),
+                        ratios.tolist(),
+                        strict=True,
+                    )
+                )
+            )
+    note = (
+        f"8x8, 16 frequencies over 4.2 GHz, 20 dB, 4 paths of which two share their angles, {count} "
+        "channels. A failure is a wrong count, or any error over 10 times its bound."
+    )
+    return Table("delays", "Delayed paths", note, rows)
+
+
+def _cost_of_auto(settings: Settings) -> Table:
+    rows = []
+    for name, scenario in SCENARIOS.items():
+        channels = settings.draw(scenario, settings.size(512 if name == "squint" else 2048, 2))
+        y, row = settings.place(channels.y), {"scenario": name, "channels": len(channels.y)}
+        estimators = {
+            "False": Estimator(scenario.geometry, delays=False).to(settings.device),
+            "auto": Estimator(scenario.geometry).to(settings.device),
+        }
+        for key, estimator in estimators.items():
+            paths = estimator(y, scenario.n_paths)
+            errors = sine_errors(paths.doa, paths.dod, channels.doa, channels.dod)
+            row[f"failed, {key}"] = int((errors > FAILURE_ERROR).sum())
+        row["given delays"] = int(paths.delay[:, 0].isfinite().sum())
+        runs = {key: partial(each, y[:BATCH], scenario.n_paths) for key, each in estimators.items()}
+        seconds = race(runs, settings.size(7, 1))  # type: ignore[arg-type]
+        rows.append(row | {"time, auto / False": seconds["auto"] / seconds["False"]})
+    return Table("auto", 'The cost of `delays="auto"` on fading channels', "Count given.", rows)

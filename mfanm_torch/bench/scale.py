@@ -1,0 +1,122 @@
+"""Time and memory as the problem grows, and the latency of one channel."""
+
+import multiprocessing
+import re
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..batching import collect, over_chunks
+from ..estimator import Estimator
+from ..model.geometry import Geometry
+from ..model.inputs import to_unit_rms
+from ..model.scenarios import SCENARIOS, Scenario, radio_geometry
+from ..solvers.unrolled import UnrolledADMM
+from .full_cones import full_size_steps
+from .harness import BATCH, Settings, Table, angles_of, race, score, sine_bound
+from .methods import line_up
+
+_STEPS = 5
+
+
+def cones(settings: Settings) -> Iterator[Table]:
+    rows, batch = [], settings.size(BATCH, 2)
+    for n_freq in (4, 8):
+        geometry = Geometry.harmonic(8, 8, n_freq)
+        y = settings.place(to_unit_rms(settings.draw(Scenario(geometry), batch).y, None)[0])
+        reduced = UnrolledADMM(geometry, _STEPS, "linf").to(settings.device)
+        seconds = race(
+            {"reduced": partial(reduced, y, 0), "full": partial(_full, geometry, y)},
+            settings.size(3, 1),
+        )
+        times = {f"{name} (ms)": 1e3 * lap / batch / _STEPS for name, lap in seconds.items()}
+        rows.append({"P": n_freq} | times | {"speed-up": seconds["full"] / seconds["reduced"]})
+    note = f"One `linf` step per 8x8 harmonic channel, in a batch of {batch}."
+    yield Table("cones", "Reduced against full-size cones", note, rows)
+
+
+def _full(geometry: Geometry, y: torch.Tensor) -> torch.Tensor:
+    entries = 4 * geometry.n_freq * (geometry.n_freq * (geometry.n_rx + geometry.n_tx)) ** 2
+    steps = partial(full_size_steps, geometry, steps=_STEPS)
+    return collect(over_chunks(steps, (y,), entries), len(y))
+
+
+def latency(settings: Settings) -> Iterator[Table]:
+    rows = []
+    for name in ("harmonic", "squint"):
+        scenario = SCENARIOS[name]
+        builders = line_up(scenario, settings)
+        methods = {
+            key: builders[key]()
+            for key in ("Estimator", "Estimator, 3 layers", "Network", "NOMP + swaps")
+        }
+        laps = [
+            race({key: partial(method, y, scenario.n_paths) for key, method in methods.items()}, 2)
+            for y in settings.place(settings.draw(scenario, settings.size(25, 1)).y).split(1)
+        ]
+        rows.append(
+            {"scenario": name}
+            | {key: 1e3 * float(np.median([lap[key] for lap in laps])) for key in methods}
+        )
+    yield Table("latency", "Latency of one channel", "Median milliseconds, count given.", rows)
+
+
+def growth(settings: Settings) -> Iterator[Table]:
+    few, many = settings.size((100, 1000), (20, 40))
+    radio = partial(Scenario, n_paths=4, gap=0.125)
+    batch, big = settings.size(BATCH, 2), settings.size(64, 16)
+    cases = {
+        f"16x16, {few} frequencies": (radio(radio_geometry(16, 16, few)), batch),
+        f"16x16, {many} frequencies": (radio(radio_geometry(16, 16, many)), batch),
+        f"{big}x16, {big} frequencies": (radio(radio_geometry(big, 16, big)), batch),
+        f"`harmonic`, {10 * few} channels": (SCENARIOS["harmonic"], 10 * few),
+        f"`harmonic`, {10 * many} channels": (SCENARIOS["harmonic"], 10 * many),
+    }
+    rows = []
+    for name, (scenario, count) in list(cases.items())[:: settings.size(1, 4)]:
+        channels = settings.draw(scenario, count)
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(Path(folder, "y.npy"), channels.y.numpy())
+            # A fresh process, so that no earlier case has raised its peak.
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                cost = pool.apply(_measure, (scenario, Path(folder, "y.npy"), settings))
+        method = angles_of(Estimator(scenario.geometry).to(settings.device))
+        accuracy = score(method, channels, sine_bound(scenario, channels), settings)
+        rows.append(
+            {"case": name, "channels": count}
+            | cost
+            | {key: accuracy[key] for key in ("failures (%)", "RMS / bound")}
+        )
+    note = (
+        "The default `Estimator` in one call, count given. Working memory is the rise of the "
+        "process's peak, less the output; it is measured on Linux only."
+    )
+    yield Table("growth", "Growth", note, rows)
+
+
+def _measure(scenario: Scenario, path: Path, settings: Settings) -> dict[str, float]:
+    small = SCENARIOS["harmonic"]
+    Estimator(small.geometry)(settings.draw(small, 2).y)
+    y = settings.place(torch.from_numpy(np.load(path)))
+    estimator = Estimator(scenario.geometry).to(settings.device)
+    before = _resident_megabytes("VmRSS")
+    paths = estimator(y, scenario.n_paths)
+    peak = _resident_megabytes("VmHWM")
+    output = (paths.channel.nbytes + paths.gains.nbytes) / 1e6
+    del paths
+    seconds = race({"run": partial(estimator, y, scenario.n_paths)}, settings.size(2, 1))["run"]
+    return {
+        "seconds": seconds,
+        "working memory (MB)": peak - before - output,
+        "process peak (MB)": peak,
+    }
+
+
+def _resident_megabytes(field: str) -> float:
+    status = Path("/proc/self/status")
+    found = re.search(rf"{field}:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1024 / 1e6 if found else float("nan")
