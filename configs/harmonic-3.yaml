@@ -2,6 +2,7 @@
 format: 1
 model:
   layers: 3
+  sign_steps: 3
   decay_steps: 600  # max_epochs x steps_per_epoch
 data:
   geometry:

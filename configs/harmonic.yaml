@@ -2,7 +2,8 @@
 format: 1
 model:
   layers: 10
-  decay_steps: 1200  # max_epochs x steps_per_epoch
+  sign_steps: 3
+  decay_steps: 2000  # max_epochs x steps_per_epoch
 data:
   geometry:
     n_rx: 8
@@ -15,5 +16,5 @@ data:
   steps_per_epoch: 100
   seed: 1
 trainer:
-  max_epochs: 12
+  max_epochs: 20
   default_root_dir: runs/harmonic

@@ -2,6 +2,7 @@
 format: 1
 model:
   layers: 10
+  sign_steps: 3
   learn: rho
   decay_steps: 500  # max_epochs x steps_per_epoch
 data:

@@ -2,7 +2,8 @@
 format: 1
 model:
   layers: 10
-  decay_steps: 600  # max_epochs x steps_per_epoch
+  sign_steps: 3
+  decay_steps: 1000  # max_epochs x steps_per_epoch
 data:
   geometry:
     n_rx: 12
@@ -17,5 +18,5 @@ data:
   steps_per_epoch: 100
   seed: 1
 trainer:
-  max_epochs: 6
+  max_epochs: 10
   default_root_dir: runs/wideband

@@ -14,7 +14,7 @@ from torch import Tensor
 Record = TypeVar("Record")
 
 # Working entries per chunk. Larger chunks fall out of the CPU's cache and gain nothing.
-_CHUNK_ENTRIES = 2**21
+_CHUNK_ENTRIES = 2**22
 # Below this, threads spend longer waiting for the interpreter lock than they save.
 _SHARED_ENTRIES = 2**15
 
@@ -25,7 +25,7 @@ def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record)
     if isinstance(first, Tensor):
         result = function(first, *others)
     elif isinstance(first, tuple):
-        result = tuple(map_tensors(function, *items) for items in zip(first, *others, strict=True))  # type: ignore[call-overload]
+        result = tuple(map_tensors(function, *items) for items in zip(first, *others, strict=True))
     elif dataclasses.is_dataclass(first) and not getattr(first, "shared_by_batch", False):
         result = type(result)(
             **{

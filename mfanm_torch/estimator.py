@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from .batching import over_chunks, unflatten
 from .model.checks import one_of, whole_number
-from .model.geometry import Geometry
-from .model.inputs import checked_inputs, to_unit_rms
+from .model.geometry import Geometry, check_geometry
+from .model.inputs import checked_inputs, computing, to_unit_rms
 from .paths.fit import Data, Fit
 from .paths.pipeline import Delays, finish, make_data
 from .paths.result import Paths, joined, report, rescaled
@@ -51,8 +51,7 @@ class Estimator(nn.Module):
         delays: Delays = "auto",
     ) -> None:
         super().__init__()
-        if not isinstance(geometry, Geometry):
-            raise ValueError(f"geometry must be a Geometry, got {type(geometry).__name__}")
+        check_geometry(geometry)
         one_of("refine", refine, (True, False))
         one_of("delays", delays, ("auto", True, False))
         if delays is True and math.isnan(geometry.delay_range):
@@ -75,10 +74,8 @@ class Estimator(nn.Module):
         if n_paths is not None:
             limit = most_paths(self.geometry, self.refine and self.delays is True)
             n_paths = whole_number("n_paths", n_paths, 1, limit)
-        sources = [inputs.y, inputs.noise_std, *(() if self.refine else self.parameters())]
-        tracked = any(source is not None and source.requires_grad for source in sources)
         entries = 4 * self.solver.problem.entries + 8 * math.prod(self.geometry.shape)
-        with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
+        with computing(inputs, () if self.refine else self.parameters()):
             estimate = partial(self._estimate, n_paths=n_paths)
             parts = over_chunks(estimate, (inputs.y, inputs.noise_std), entries)
             return unflatten(joined(parts, len(inputs.y), n_paths or 1), inputs.batch_shape)

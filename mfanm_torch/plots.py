@@ -80,18 +80,17 @@ def plot_certificate(
 
 
 def plot_schedule(path: str, schedule: dict[str, list[float]], source: str) -> None:
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    figure = Figure(figsize=(10, 5.6), layout="constrained")
     figure.suptitle(f"Learned schedule of {Path(source).name}", parse_math=False)
-    logarithmic, linear = figure.subplots(1, 2)
-    for name, values in schedule.items():
-        axes = logarithmic if name.startswith(("rho", "tau")) else linear
-        axes.plot(range(1, len(values) + 1), values, "o-", label=name)
-    logarithmic.set_yscale("log")
-    for axes in (logarithmic, linear):
-        axes.set_xlabel("Layer")
+    groups = (("rho",), ("tau",), ("alpha",), ("momentum", "inertia"), ("carry",), ("reflection",))
+    for axes, group in zip(figure.subplots(2, 3, sharex=True).flat, groups, strict=True):
+        for name in (name for name in schedule if name.startswith(group)):
+            axes.plot(range(1, len(schedule[name]) + 1), schedule[name], "o-", label=name)
+        axes.set_yscale("log" if group[0] in ("rho", "tau") else "linear")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3, frameon=False)
+        axes.legend(fontsize="small")
         axes.grid(alpha=0.3)
+    figure.supxlabel("Layer")
     save_figure(figure, path)
 
 

@@ -22,7 +22,11 @@ from .predict import ChannelShards, Prediction
 from .storage import ExportNetwork, SafeCheckpoints
 
 # Channels are drawn or sharded by rank already, and a loader's workers would have nothing to do.
-_TRAINER_DEFAULTS = {"use_distributed_sampler": False, "enable_model_summary": False, "devices": 1}
+_TRAINER_DEFAULTS: dict[str, Any] = {
+    "use_distributed_sampler": False,
+    "enable_model_summary": False,
+    "devices": 1,
+}
 _IDLE_WARNINGS = (".*does not have many workers", ".*LightningCLI's args parameter", ".*LeafSpec")
 
 

@@ -99,8 +99,14 @@ class SyntheticChannels(lightning.LightningDataModule):
         self.seed = seed
         # Fail now, not at whichever step first draws a setting that cannot be met.
         for model in gains:
-            settings = self.layout | {"gains": model, "spread_db": spread_db, "seed": seed}
-            simulate(self.geometry, n_paths=n_paths[1], **settings)
+            simulate(
+                self.geometry,
+                n_paths=n_paths[1],
+                gains=model,
+                spread_db=spread_db,
+                seed=seed,
+                **self.layout,
+            )
 
     def draw(self, size: int, *key: int) -> dict[str, Tensor]:
         """The fields of `size` `Channels`, with paths padded by NaN angles and zero gains."""

@@ -31,7 +31,7 @@ class NetworkTraining(lightning.LightningModule):
         geometry: The arrays and frequencies.
         layers: The number of ADMM steps.
         norm: The norm that the steps minimise.
-        toeplitz_layers: How many of the last layers project the T cones; null for all.
+        sign_steps: Project with this many Newton-Schulz steps; null projects exactly.
         target: Train toward the true paths, or toward the optimum of the semidefinite problem.
         learn: Train every parameter, or only the penalties.
         channel_weight: The weight of the channel's error beside that of the moments.
@@ -44,7 +44,7 @@ class NetworkTraining(lightning.LightningModule):
         geometry: Geometry,
         layers: int = 10,
         norm: Literal["l2", "linf"] = "l2",
-        toeplitz_layers: int | None = None,
+        sign_steps: int | None = None,
         target: Literal["paths", "optimum"] = "paths",
         learn: Literal["all", "rho"] = "all",
         channel_weight: float = 0.1,
@@ -54,7 +54,7 @@ class NetworkTraining(lightning.LightningModule):
         super().__init__()
         one_of("target", target, ("paths", "optimum"))
         one_of("learn", learn, ("all", "rho"))
-        self.network = UnrolledADMM(geometry, layers, norm, toeplitz_layers=toeplitz_layers)
+        self.network = UnrolledADMM(geometry, layers, norm, sign_steps=sign_steps)
         self.teacher = (
             ADMM(geometry, norm, _TEACHER_TOLERANCE, _TEACHER_STEPS)
             if target == "optimum"

@@ -45,7 +45,10 @@ def one_sided(settings: Settings) -> Iterator[Table]:
     geometry = Geometry.ula(8, 1, np.arange(500, 5001, 300) + 100, 0.03, 340.0)
     count = settings.size(512, 4)
     rows = _rows(Scenario(geometry, n_paths=2, gap=0.25), count, settings)
-    note = f"8 microphones 3 cm apart, 16 bins from 0.6 to 5.1 kHz, 2 paths 0.25 apart, 15 dB, {count} channels."
+    note = (
+        "8 microphones 3 cm apart, 16 bins from 0.6 to 5.1 kHz, 2 paths 0.25 apart, 15 dB, "
+        f"{count} channels."
+    )
     yield Table("one-sided", "One-sided channels", note, rows)
 
 

@@ -91,8 +91,8 @@ def _accuracy(settings: Settings) -> Table:
                 )
             )
     note = (
-        f"8x8, 16 frequencies over 4.2 GHz, 20 dB, 4 paths of which two share their angles, {count} "
-        "channels. A failure is a wrong count, or any error over 10 times its bound."
+        "8x8, 16 frequencies over 4.2 GHz, 20 dB, 4 paths of which two share their angles, "
+        f"{count} channels. A failure is a wrong count, or any error over 10 times its bound."
     )
     return Table("delays", "Delayed paths", note, rows)
 

@@ -36,6 +36,6 @@ def full_size_steps(geometry: Geometry, y: Tensor, steps: int) -> Tensor:
         top, bottom = corner(target[..., :rows, :rows]), corner(target[..., rows:, rows:])
         off = torch.where(sampled, known, target[..., :rows, rows:])
         cones = torch.cat([torch.cat([top, off], -1), torch.cat([off.mH, bottom], -1)], -2)
-        w = w.add(cones - z, alpha=step.GOOD_ALPHA)
+        w = w.add(cones - z, alpha=step.GOOD_ALPHA[0])
         z = project_psd(w)
     return cost * (top[:, 0, 0, 0] + bottom[:, 0, 0, 0]).real

@@ -28,6 +28,7 @@ def depth(settings: Settings) -> Iterator[Table]:
         ("learned", layers, UnrolledADMM.pretrained(_GEOMETRY, name))
         for layers, name in _SHIPPED.items()
     ]
+    solvers.append(("learned, eigh", 10, UnrolledADMM.pretrained(_GEOMETRY, "harmonic-eigh")))
     solvers.append(("rho learned", 10, UnrolledADMM.pretrained(_GEOMETRY, "harmonic-rho")))
     for steps in settings.size((3, 5, 10, 20), (10,)):
         solvers.append(("tuned", steps, tuned_for_paths(_SCENARIO, steps, settings)))
@@ -113,7 +114,7 @@ def _admm_against(solver: ExactSDP, y: torch.Tensor) -> Table:
     y = y.to(torch.complex128)
     best = ADMM(_GEOMETRY, tol=1e-6, max_iter=1000).to(y.device)(y).channel.cpu()
     solvers: dict[str, Solver] = {"ExactSDP(tol=1e-4)": solver}
-    solvers |= {f"ADMM(tol={tol:g})": ADMM(_GEOMETRY, tol=tol) for tol in (3e-3, 1e-3, 1e-4)}
+    solvers |= {f"ADMM(tol={tol:g})": ADMM(_GEOMETRY, tol=tol) for tol in (1e-3, 3e-4, 1e-4)}
     rows, reference = [], None
     for name, each in solvers.items():
         solution, seconds = timed(partial(each.to(y.device), y))

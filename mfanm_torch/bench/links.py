@@ -25,9 +25,10 @@ def links(settings: Settings) -> Iterator[Table]:
     rows = [{"delays": key} | summary([link[key] for link in scored]) for key in ("False", "auto")]
     ratios = [link["auto"]["seconds"] / link["False"]["seconds"] for link in scored]
     note = (
-        f"{len(files)} links, nothing given. A strong path has over {_STRONG_DB} dB of the power, and "
-        f"is found within {_FOUND_DEGREES} degree; a ghost is over {_GHOST_DEGREES} degrees from every true path. Delays "
-        f"take {np.median(ratios):.2f} times as long on the median link, and {max(ratios):.2f} at most."
+        f"{len(files)} links, nothing given. A strong path has over {_STRONG_DB} dB of the power, "
+        f"and is found within {_FOUND_DEGREES} degree; a ghost is over {_GHOST_DEGREES} degrees "
+        f"from every true path. Delays take {np.median(ratios):.2f} times as long on the median "
+        f"link, and {max(ratios):.2f} at most."
     )
     yield Table("links", "Links with known paths", note, rows)
     yield _held_out([link["halved"] for link in scored if "halved" in link])
@@ -109,7 +110,8 @@ def _held_out(scores: list[dict[str, float]]) -> Table:
         if group
     ]
     note = (
-        "Median channel error at the frequencies kept and left out. Halving the frequencies halves "
-        "the delay range; a path is out of range if its delay, wrapped to the full range, is past it."
+        "Median channel error at the frequencies kept and left out. Halving the frequencies "
+        "halves the delay range; a path is out of range if its delay, wrapped to the full range, "
+        "is past that."
     )
     return Table("held-out", "From every second frequency", note, rows)

@@ -41,7 +41,7 @@ def tune_steps(
         rho, rho_t, alpha = math.exp(point[0]), math.exp(point[1]), min(point[2], 2.0)
         return fixed_steps(geometry, steps, rho, rho_t, alpha).to(settings.device)
 
-    start = torch.tensor([*map(math.log, step.GOOD_RHO), step.GOOD_ALPHA])
+    start = torch.tensor([*map(math.log, step.GOOD_RHO), step.GOOD_ALPHA[0]])
     simplex = torch.cat([start[None], start - torch.tensor([0.6, 0.9, 0.2]).diag()])
     options = {"maxfev": settings.size(60, 4), "initial_simplex": simplex.numpy()}
     return build(minimize(lambda x: loss(build(x)), start, method="Nelder-Mead", options=options).x)
@@ -103,7 +103,11 @@ def line_up(scenario: Scenario, settings: Settings) -> dict[str, Callable[[], Me
             variants = [peers.narrowband_anm(geometry, alone, device) for alone in (True, False)]
         return best_of(variants, scenario, settings)
 
-    musics = [peers.music(geometry, share, sign) for share in (0.62, 0.5, 0.75) for sign in (1, -1)]
+    musics = [
+        peers.music(geometry, share, exponent)
+        for share in (0.62, 0.5, 0.75)
+        for exponent in (0.2, 1, -0.3, -1)
+    ]
     methods = {
         "Estimator": network("", True),
         "Estimator, 3 layers": network("-3", True),

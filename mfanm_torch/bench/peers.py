@@ -54,10 +54,11 @@ def newtonised_omp(geometry: Geometry, swaps: bool) -> Method:
     return _chunked(find, 8 * math.prod(geometry.shape))
 
 
-def music(geometry: Geometry, share: float, exponent: int) -> Method:
+def music(geometry: Geometry, share: float, exponent: float) -> Method:
     """Incoherent wideband MUSIC, with forward-backward smoothing over sub-arrays of this `share`.
 
-    `exponent` -1 averages the frequencies' pseudo-spectra, and 1 their null spectra.
+    The frequencies' null spectra are averaged after raising them to `exponent`, so -1 averages
+    their pseudo-spectra.
     """
     sizes = [min(n, max(2, round(share * n))) for n in geometry.shape[1:]]
     sides = [replace(side, n=n) for side, n in zip(geometry.sides, sizes, strict=True)]
@@ -98,7 +99,7 @@ def music(geometry: Geometry, share: float, exponent: int) -> Method:
 
 
 def narrowband_anm(geometry: Geometry, lowest_only: bool, device: torch.device) -> Method:
-    """Ignores the squint: every frequency is a snapshot at the centre, or the lowest stands alone."""
+    """Ignores the squint: all frequencies are snapshots at the centre, or the lowest is alone."""
     hertz = geometry.frequencies
     kept = [hertz.index(min(hertz))] if lowest_only else list(range(len(hertz)))
     narrow = geometry.at([np.mean([hertz[p] for p in kept])] * len(kept))
@@ -160,10 +161,10 @@ def _pyroomacoustics(
         azimuth=azimuths,
     )
     windows = y[..., 0].cpu().unfold(2, size, 1)
-    windows = torch.cat([windows, windows.flip(-1).conj()], 2).permute(0, 3, 1, 2).numpy()
+    windows = torch.cat([windows, windows.flip(-1).conj()], 2).permute(0, 3, 1, 2)
     spectra = np.zeros((size, length // 2 + 1, windows.shape[-1]), complex)
     found = []
-    for snapshots in windows:
+    for snapshots in windows.numpy():
         spectra[:, bins] = snapshots
         finder.locate_sources(spectra, num_src=n_paths, freq_bins=bins)
         doa = torch.from_numpy(finder.azimuth_recon - np.pi / 2)

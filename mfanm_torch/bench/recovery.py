@@ -46,8 +46,8 @@ def _against_separation(settings: Settings) -> Table:
         "separation of two paths",
     )
     note = (
-        f"Harmonic 8x8, P = 4, two noise-free paths, {count} channels a point. Recovery is exact when "
-        f"the solver's moments are within {_EXACT_DB} dB of the true paths'."
+        f"Harmonic 8x8, P = 4, two noise-free paths, {count} channels a point. "
+        f"Recovery is exact when the solver's moments are within {_EXACT_DB} dB of the true ones."
     )
     chart = (axis, "outcome", "fading gains (%)", "equal-modulus gains (%)")
     table = Table("recovery", "Exact and certified recovery", note, chart=chart)

@@ -26,8 +26,8 @@ def build_dual(geometry: Geometry, sines: Tensor, signs: Tensor, method: str) ->
 
 def _squared_fejer(n: int) -> Tensor:
     """The n Fourier coefficients of a squared Fejer kernel: two triangles, convolved."""
-    triangles = (np.bartlett(length + 2)[1:-1] for length in ((n + 1) // 2, n // 2 + 1))
-    return torch.from_numpy(np.convolve(*triangles))
+    first, second = (np.bartlett(length + 2)[1:-1] for length in ((n + 1) // 2, n // 2 + 1))
+    return torch.from_numpy(np.convolve(first, second))
 
 
 def _interpolate(

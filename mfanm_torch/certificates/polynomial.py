@@ -41,7 +41,9 @@ class Polynomial:
 
     def jet(self, points: Tensor) -> Jet:
         size = max(1, _CHUNK_ENTRIES // (self.geometry.n_freq * max(self.geometry.shape[1:])))
-        return concatenate([self._jet(*part.T, grid=False) for part in points.split(size)])
+        return concatenate(
+            [self._jet(part[:, 0], part[:, 1], grid=False) for part in points.split(size)]
+        )
 
     def _jet(self, rx_sines: Tensor, tx_sines: Tensor, grid: bool) -> Jet:
         rx, tx = (

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from ..bench import accuracy, delays, learning, links, recovery, report, scale
+from ..bench import accuracy, delays, learning, links, recovery, report, scale, soundness
 from ..bench.harness import Settings, Table
 from ..model.checks import one_of, whole_number
 from .display import print_line, print_table, progress
@@ -22,6 +22,7 @@ PARTS = {
     "delays": delays.delays,
     "links": links.links,
     "recovery": recovery.recovery,
+    "soundness": soundness.soundness,
     "cones": scale.cones,
     "latency": scale.latency,
     "growth": scale.growth,

@@ -73,9 +73,7 @@ def _summary(certificate: "Certificate") -> dict[str, Any]:
 
 def _print_certificate(record: dict[str, Any]) -> None:
     print(f"\nThese paths are {record['reason']}.")
-    print(
-        f"Dual: {record['method']}. Highest peak away from the paths: {figure(record['peak'], '.4f')}"
-    )
+    print(f"Dual: {record['method']}. Highest other peak: {figure(record['peak'], '.4f')}")
     if record["gap"] is not None:
         print(
             f"Duality gap, relative: {record['angle_gap']:.2g} for these angles with their best "

@@ -24,7 +24,8 @@ def run(options: Namespace) -> None:
     solvers = record["solvers"]
     print_line(describe(options, geometry, len(y)))
     print(
-        f"\nChannel {chosen[0]}, noise std {record['noise_std']:.3g}. The optimum is {record['optimum']}'s."
+        f"\nChannel {chosen[0]}, noise std {record['noise_std']:.3g}. "
+        f"Distances are relative, to the fitted channel of {record['optimum']}."
     )
     print_table(
         ["solver", "objective", "distance to optimum", "converged", "time (ms)"],

@@ -52,7 +52,7 @@ def run(options: Namespace) -> None:
         return
     print_line(describe(options, geometry, len(y)))
     for index, record in zip(chosen, records, strict=True):
-        print_channel(index, record, truth and _true_paths(truth, index, geometry))
+        print_channel(index, record, _true_paths(truth, index, geometry) if truth else None)
 
 
 def _estimator(options: Namespace, geometry: Geometry) -> "Estimator":

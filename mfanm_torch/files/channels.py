@@ -151,7 +151,8 @@ def _channel_entry(path: Any, container: Container, key: str | None) -> Entry:
     if not found:
         wanted = "channel named y or H" if key is None else f"key {key!r}"
         raise ValueError(
-            f"{path} has no {wanted}; it holds {_listed(container.entries.values())}: choose with --key"
+            f"{path} has no {wanted}; it holds {_listed(container.entries.values())}: "
+            "choose with --key"
         )
     return found[0]
 

@@ -88,7 +88,7 @@ def as_json(records: list[dict[str, Any]]) -> str:
 
 
 def save_results(path: str | os.PathLike[str], results: Results, frequencies: Any) -> None:
-    """Write atomically. Only .npz and .mat keep the gains, and the `frequencies` that they are at."""
+    """Write atomically. Only .npz and .mat keep the gains and their `frequencies`."""
     check_output(path, SUFFIXES)
     suffix = Path(path).suffix.lower()
     arrays: dict[str, Any] = {"format": FORMAT, **results, "frequencies": np.array(frequencies)}

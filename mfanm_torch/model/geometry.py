@@ -15,12 +15,12 @@ SPEED_OF_LIGHT = 299_792_458.0
 _PLAUSIBLE_SPACING = (0.01, 100.0)
 
 
-def common_step(values: np.ndarray, most_steps: int, tolerance: float) -> float | None:
-    """The largest step of which all positive `values` are multiples, to `tolerance` steps."""
+def common_step(values: np.ndarray, most_steps: int, slack: float) -> float | None:
+    """The largest step of which all positive `values` are multiples, to within `slack`."""
     smallest, largest = values.min(), values.max()
     for parts in range(1, int(most_steps * smallest / largest + 1e-6) + 1):
         step = largest / round(largest * parts / smallest)
-        if np.abs(values / step - np.round(values / step)).max() <= tolerance:
+        if np.abs(values / step - np.round(values / step)).max() <= min(slack / step, 0.02):
             return float(step)
     return None
 
@@ -35,7 +35,7 @@ class Side:
     @cached_property
     def base(self) -> float | None:
         """The largest number of which every `nu[p]` is a whole multiple, if there is one."""
-        return common_step(np.array(self.nu), 1024, 1e-9)
+        return common_step(np.array(self.nu), 1024, 1e-10 * max(self.nu))
 
     @property
     def alias_period(self) -> float | None:
@@ -139,7 +139,9 @@ class Geometry:
     def delay_step(self) -> float | None:
         """The step (Hz) of the comb that holds all frequencies, if it is not far finer."""
         offsets = np.unique(self.frequencies)[1:] - min(self.frequencies)
-        return common_step(offsets, self._most_delay_cells, 1e-3) if len(offsets) else None
+        # Close enough for frequencies that were stored in single precision.
+        slack = 2e-7 * max(self.frequencies)
+        return common_step(offsets, self._most_delay_cells, slack) if len(offsets) else None
 
     @cached_property
     def delay_range(self) -> float:
@@ -183,6 +185,11 @@ class Geometry:
             f"Geometry({self.n_rx}x{self.n_tx}, {self.n_freq} frequencies from {band}, "
             f"spacing {self.spacing} m, speed {self.speed:g} m/s)"
         )
+
+
+def check_geometry(geometry: object) -> None:
+    if not isinstance(geometry, Geometry):
+        raise ValueError(f"geometry must be a Geometry, got {type(geometry).__name__}")
 
 
 def _checked_sizes(n_rx: int, n_tx: int, n_freq: int) -> tuple[int, int]:

@@ -1,5 +1,7 @@
 """Checks and scaling of the channels that users hand to a module."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +36,21 @@ def checked_inputs(geometry: Geometry, y: Any, noise_std: Any, device: torch.dev
     if noise_std is not None:
         noise_std = _checked_noise(noise_std, y, batch_shape).reshape(-1)
     return Inputs(y.reshape(-1, *geometry.shape), noise_std, batch_shape)
+
+
+@contextmanager
+def computing(inputs: Inputs, parameters: Iterable[Tensor]) -> Iterator[None]:
+    """Record gradients only if something asks for them, and keep a caller's autocast out."""
+    sources = [inputs.y, inputs.noise_std, *parameters]
+    tracked = any(source is not None and source.requires_grad for source in sources)
+    kind = inputs.y.device.type
+    plain = (
+        torch.autocast(kind, enabled=False)
+        if torch.amp.is_autocast_available(kind)
+        else nullcontext()
+    )
+    with plain, torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
+        yield
 
 
 def complex_tensor(name: str, values: Any, device: torch.device) -> Tensor:

@@ -23,7 +23,7 @@ from ..model.geometry import Geometry
 # Paths that alias at one frequency make its Gram matrix singular.
 RIDGE = 1e-10
 # Two paths are near-copies above this coherence.
-_NEAR_COPY = 0.9
+_NEAR_COPY = 0.8
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Fit:
         worth: (B, L) the rise of `rss` if a path were dropped with the others held in place.
         entangled: (B, L) whether the other paths can stand in for much of this one, at
             any frequency.
-        cancellation: (B, L) the energy of a path and its near-copy over that of their sum.
+        cancellation: (B, L) the energy of a path and its near-copies over that of their sum.
     """
 
     params: Tensor
@@ -281,10 +281,13 @@ def _outer(gains: Tensor, like: Tensor) -> Tensor:
 def _cancellation(gram: Tensor, gain_products: Tensor) -> Tensor:
     products = (gram * gain_products).real.sum(1)
     own = products.diagonal(dim1=-2, dim2=-1)
-    apart = own[:, :, None] + own[:, None, :]
     likeness = power(gram).sum(1)
-    near = likeness > _NEAR_COPY**2 * likeness.amax((1, 2), keepdim=True)
-    return (near * apart / (apart + 2 * products).clamp(min=1e-300)).amax(-1)
+    near = (likeness > _NEAR_COPY**2 * likeness.amax((1, 2), keepdim=True)).to(own.dtype)
+    apart = own[:, :, None] + own[:, None, :]
+    in_pairs = (near * apart / (apart + 2 * products).clamp(min=1e-300)).amax(-1)
+    # Three or more can cancel although no two of them do.
+    together = ((near @ products) * near).sum(-1)
+    return in_pairs.maximum((near * own[:, None]).sum(-1) / together.clamp(min=1e-300))
 
 
 def with_model(data: Data, delayed: bool) -> Data:

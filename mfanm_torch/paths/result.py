@@ -120,7 +120,7 @@ def _widened(paths: Paths, slots: int) -> Paths:
     if paths.doa.shape[1] == slots:
         return paths
     unused = ~slots_in_use(paths.count, slots)
-    changes = {}
+    changes: dict[str, Any] = {}
     for name, filler in _PER_PATH.items():
         field = resized(getattr(paths, name), slots)
         changes[name] = field.masked_fill(per_channel(unused, field), filler)

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ..batching import rows_where, take
 from ..limits import MAX_PATHS
+from ..model.channel import power
 from ..model.geometry import Geometry
 from .detection import threshold
-from .fit import Data, Fit, locally_best, merge, resized, residual, residual_variance, slots_in_use
+from .fit import Data, Fit, locally_best, merge, residual, residual_variance, resized, slots_in_use
 from .lobes import best_hop, has_lobes
 from .refine import MOST_CANCELLATION, refine
 from .scan import strongest_paths
@@ -18,6 +19,7 @@ from .scan import strongest_paths
 _SCAN_SHARE = 0.55
 _DELAYED_AT_ONCE = 6
 _SWAP_ROUNDS = 6
+_COPY_REACH = 0.15
 # A hop is tried when, before refinement, it loses less than this many noise variances.
 _HOP_MARGIN = 2.0
 
@@ -36,7 +38,8 @@ def search(data: Data, params: Tensor, count: Tensor, n_paths: int | None) -> Fi
     """The best set of paths that is found from these starting points."""
     fit = refine(data, params, count)
     if n_paths is None:
-        fit = prune(data, grow(data, prune(data, fit, trials=False)))
+        fit = grow(data, prune(data, _without_copies(data, fit), trials=False))
+        fit = prune(data, _without_copies(data, fit))
         swapped = swap(data, fit)
         return prune(data, swapped, rows_where(swapped.rss != fit.rss))
     return swap(data, fill(data, fit, n_paths))
@@ -102,6 +105,22 @@ def prune(data: Data, fit: Fit, rows: Tensor | None = None, trials: bool = True)
         fit = merge(fit, rows, new)
         rows = rows[new.count > 0]
     return fit
+
+
+def _without_copies(data: Data, fit: Fit) -> Fit:
+    """Drop at once all paths that sit on a stronger one, if the fit is as good without them.
+
+    Copies converge too slowly to be told from real paths one at a time.
+    """
+    strength = torch.where(fit.used, power(fit.gains).sum(-1), -1)
+    copies = fit.used & ~locally_best(data.model, fit.params, strength, _COPY_REACH)
+    rows = rows_where(copies.any(1))
+    if not len(rows):
+        return fit
+    part, old, copies = take((data, fit, copies), rows)
+    new = _without_paths(part, old, copies)
+    harmless = new.rss - old.rss < threshold(part, old.rss, old.count)
+    return merge(fit, *take((rows, new), rows_where(harmless)))
 
 
 def swap(data: Data, fit: Fit) -> Fit:

@@ -50,7 +50,9 @@ def sines(lift: Lift, spectrum: Spectrum, rank: Tensor) -> tuple[Tensor, Tensor]
     rotation = torch.linalg.solve_ex(head.mH @ head + ridge, head.mH @ shifted).result
     # Unused slots get distinct roots far away, where they are easy to tell and to differentiate.
     parked = (1e3 + torch.arange(width, device=rank.device)) * ~used
-    roots = torch.linalg.eigvals(rotation.nan_to_num(0, 0, 0) + parked.diag_embed())
+    roots = torch.linalg.eigvals(
+        torch.where(rotation.isfinite(), rotation, 0) + parked.diag_embed()
+    )
     valid = roots.abs() < 2
     found = (
         -roots.angle() / (2 * math.pi * lift.base) if isinstance(lift, HarmonicLift) else roots.real

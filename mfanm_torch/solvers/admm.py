@@ -54,7 +54,7 @@ class ADMM(Solver):
         with torch.no_grad():
             points, penalties, converged = self._iterate_to_tolerance(y.detach(), tau.detach())
         state = state_at_optimum(self.problem, y, tau, points, penalties, self.tol)
-        return state.x, step.dual(self.problem, state), converged
+        return state.x, state.dual, converged
 
     def _iterate_to_tolerance(
         self, y: Tensor, tau: Tensor
@@ -63,7 +63,7 @@ class ADMM(Solver):
         problem = self.problem
         penalties = step.scaled_penalties(problem, tau.new_tensor(step.GOOD_RHO).expand(len(y), 2))
         state = step.start(problem, y)
-        points = step.aim(state, problem.cones(state.x), penalties, (1.0,) * len(penalties))
+        points = step.aim(state, problem.cones(state.x), penalties, (1.0, 1.0))
         state = step.advance(problem, y, tau, points, penalties)
         rows = torch.arange(len(y), device=y.device)
         run = _Run(rows, y, tau, state, state, History.empty(step.flatten(points, penalties)))
@@ -89,7 +89,7 @@ class ADMM(Solver):
     def _iterate(
         self, run: _Run, cones: Cones, penalties: tuple[Tensor, ...], iteration: int
     ) -> None:
-        points = step.aim(run.state, cones, penalties, (step.GOOD_ALPHA,) * len(cones))
+        points = step.aim(run.state, cones, penalties, step.GOOD_ALPHA)
         points = _accelerated(run, points, penalties, iteration)
         run.state = step.advance(self.problem, run.y, run.tau, points, penalties)
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from ..batching import collect, over_chunks, per_channel, unflatten
-from ..model.geometry import Geometry
-from ..model.inputs import checked_inputs, to_unit_rms
+from ..model.geometry import Geometry, check_geometry
+from ..model.inputs import checked_inputs, computing, to_unit_rms
 from ..model.noise import estimate_noise
 from .problem import Problem, Variables, noise_weight
 
@@ -45,8 +45,7 @@ class Solver(nn.Module, ABC):
 
     def __init__(self, geometry: Geometry, norm: str) -> None:
         super().__init__()
-        if not isinstance(geometry, Geometry):
-            raise ValueError(f"geometry must be a Geometry, got {type(geometry).__name__}")
+        check_geometry(geometry)
         self.geometry, self.norm = geometry, norm
         self.problem = Problem(geometry, norm)
 
@@ -57,9 +56,7 @@ class Solver(nn.Module, ABC):
         entry. `None` estimates it from `y`, and 0 asks for `X = y`.
         """
         inputs = checked_inputs(self.geometry, y, noise_std, self.problem.device)
-        sources = [inputs.y, inputs.noise_std, *self.parameters()]
-        tracked = any(source is not None and source.requires_grad for source in sources)
-        with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
+        with computing(inputs, self.parameters()):
             parts = self._solve_chunks(inputs.y, inputs.noise_std)
             return unflatten(collect(parts, len(inputs.y)), inputs.batch_shape)
 

@@ -24,7 +24,7 @@ class Stored:
     tensors: dict[str, Tensor]
     layers: int
     norm: str
-    toeplitz_layers: int
+    sign_steps: int | None
     config: dict[str, Any] | None
 
 

@@ -41,7 +41,7 @@ def solve(layer: Any, parameters: tuple[Tensor, ...], tol: float, max_iter: int)
         warnings.filterwarnings("ignore", "Solved/Inaccurate")
         # cvxpylayers 1.2 hands tensors to NumPy in a way that NumPy 2 deprecates.
         warnings.filterwarnings("ignore", "__array__", DeprecationWarning)
-        outputs = layer(*(p.detach().cpu() for p in parameters), solver_args=settings | SETTINGS)
+        outputs = layer(*(p.detach().cpu() for p in parameters), solver_args=settings)
     return [output.to(parameters[0].device) for output in outputs]
 
 
@@ -51,6 +51,3 @@ def make_layer(problem: Any, parameters: list[Any], outputs: list[Any]) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse", UserWarning)
         return CvxpyLayer(problem, parameters, outputs)
-
-
-SETTINGS: dict[str, Any] = {}

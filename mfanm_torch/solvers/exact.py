@@ -20,6 +20,7 @@ from .problem import Cones, Problem, Variables
 # SCS measures its residuals in another norm than ours, and after scaling the problem.
 _RESIDUAL_SLACK = 100
 _CHANNELS_PER_CALL = 64
+_COST_SCALE = 0.1
 # About where ADMM's adaptive penalties settle. The backward pass converges fastest there.
 _SETTLED_RHO = (20.0, 5.0)
 
@@ -55,7 +56,7 @@ class ExactSDP(Solver):
     def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
         problem = self.problem
         if not len(y):
-            return problem.start(y), y, tau > 0
+            return step.start(problem, y).x, y, tau > 0
         parameters = torch.view_as_real(y).flatten(1), (tau / _cost_scale(problem)).sqrt()
         layer = _compiled(self.geometry, self.norm)
         flat, *duals = conic.solve(layer, parameters, self.tol, self.max_iter)
@@ -75,17 +76,14 @@ class ExactSDP(Solver):
         x, dual = map_tensors(
             lambda solved, tracked: solved + (tracked - tracked.detach()),
             (x, dual),
-            (state.x, step.dual(problem, state)),
+            (state.x, state.dual),
         )
         return x, dual, converged
 
 
 def _cost_scale(problem: Problem) -> float:
-    """Brings the multipliers to the size of the cones' entries, which SCS likes."""
-    return COST[0] / problem.penalty_units[0]
-
-
-COST = [0.01]
+    """The objective's scale at which SCS was found to reach a given accuracy soonest."""
+    return _COST_SCALE / problem.penalty_units[0]
 
 
 def _sizes(problem: Problem) -> list[int]:

@@ -39,8 +39,8 @@ def state_at_optimum(
 
     def image(flat: Tensor, y: Tensor, tau: Tensor) -> Tensor:
         state = state_of(flat, y, tau)
-        alphas = (step.GOOD_ALPHA,) * len(points)
-        return step.flatten(step.aim(state, problem.cones(state.x), penalties, alphas), penalties)
+        following = step.aim(state, problem.cones(state.x), penalties, step.GOOD_ALPHA)
+        return step.flatten(following, penalties)
 
     fixed = step.flatten(points, penalties)
     held = y.detach(), tau.detach()

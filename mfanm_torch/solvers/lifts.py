@@ -185,9 +185,15 @@ def make_lift(side: Side) -> Lift:
     """The lift with the smaller `T`. A single antenna has one moment, the total weight."""
     if side.n == 1:
         return HarmonicLift(side, min(side.nu))
+    base = harmonic_base(side)
+    return HarmonicLift(side, base) if base else ChebyshevLift(side)
+
+
+def harmonic_base(side: Side) -> float | None:
+    """The side's base, if it has one and the harmonic lift on it is the smaller lift."""
     if side.base and _harmonic_order(side, side.base) <= _chebyshev_order(side):
-        return HarmonicLift(side, side.base)
-    return ChebyshevLift(side)
+        return side.base
+    return None
 
 
 def _harmonic_order(side: Side, base: float) -> int:

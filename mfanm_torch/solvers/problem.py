@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..limits import MAX_SOLVER_ENTRIES
+from ..model.channel import power
 from ..model.checks import one_of
 from ..model.geometry import Geometry
 from .lifts import Lift, make_lift
@@ -21,6 +22,8 @@ NORMS = ("l2", "linf")
 
 # The blocks (B, families, P, n_rx + n_tx, n_rx + n_tx), then each lifted side's `Lift.cone`.
 Cones = tuple[Tensor, ...]
+# The `moments` and the `free` lags of `Variables`.
+Measure = tuple[tuple[Tensor, ...], tuple[Tensor, ...]]
 
 
 @dataclass(frozen=True)
@@ -81,11 +84,23 @@ class Problem(nn.Module):
     def device(self) -> torch.device:
         return self.lifts[0].table.device
 
-    def start(self, y: Tensor) -> Variables:
-        """`X = y` and no measure."""
-        moments = tuple(y.real.new_zeros(len(y), lift.size) for lift in self.lifts)
-        others = [y.shape[3 - side] for side in self.lifted if self.norm == "l2"]
-        return Variables(y, moments, tuple(y.new_zeros(*y.shape[:2], n) for n in others))
+    def zero_cones(self, y: Tensor) -> Cones:
+        size = sum(self.geometry.shape[1:])
+        blocks = y.new_zeros(()).expand(len(y), self.families, self.geometry.n_freq, size, size)
+        rest = (lift.cone(y.real.new_zeros(1, lift.size)) for lift in self.lifts)
+        return blocks, *(cone.expand(len(y), -1, -1, -1) for cone in rest)
+
+    def guess_measure(self, y: Tensor) -> Measure:
+        """The measure nearest to each frequency's covariances. It is exact for one `l2` path
+        whose gains have equal modulus.
+        """
+        rms = (power(y).mean((2, 3))[..., None] + 1e-6).sqrt()
+        sums = [diagonal_sums(rows @ rows.mH) / (rms * rows.shape[-1]) for rows in (y, y.mH)]
+        # Penalties so high that the costs do not count; the lower one damps unobserved moments.
+        high = y.real.new_full((len(y),), 1e6)
+        cone_sums = [high.new_zeros(lift.size) for lift in self.lifts]
+        by_family = [part[:, None].expand(-1, self.families, -1, -1) for part in sums]
+        return self._fit_sums(by_family, cone_sums, (high, *[high / 100] * len(self.lifted)))
 
     def value(self, x: Variables) -> Tensor:
         total = self.moment_cost * torch.stack([t[:, 0] for t in x.moments]).sum(0)
@@ -115,20 +130,26 @@ class Problem(nn.Module):
         n_rx = self.geometry.n_rx
         return blocks[..., n_rx:, :n_rx].mean(1).mH.resolve_conj()
 
-    def fit_measure(
-        self, targets: Cones, penalties: tuple[Tensor, ...]
-    ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+    def fit_measure(self, targets: Cones, penalties: tuple[Tensor, ...]) -> Measure:
         """The moments and free lags that minimise `value + sum penalty/2 norm(M(x) - target)^2`."""
-        n_rx, rho = self.geometry.n_rx, penalties[0]
+        n_rx = self.geometry.n_rx
         corners = targets[0][..., :n_rx, :n_rx], targets[0][..., n_rx:, n_rx:]
-        sums = [diagonal_sums(corner) for corner in corners]
+        cone_sums = [
+            lift.cone_adjoint(cone) for lift, cone in zip(self.lifts, targets[1:], strict=True)
+        ]
+        return self._fit_sums([diagonal_sums(corner) for corner in corners], cone_sums, penalties)
+
+    def _fit_sums(
+        self, sums: list[Tensor], cone_sums: list[Tensor], penalties: tuple[Tensor, ...]
+    ) -> Measure:
+        rho = penalties[0]
         moments, free = [], []
         for index, (side, lift) in enumerate(zip(self.lifted, self.lifts, strict=True)):
             family = index if self.norm == "l2" else 0
             own, other = sums[side][:, family], sums[1 - side][:, family]
             rho_cone = penalties[1 + index]
             right = rho[..., None] * lift.lags_adjoint(own.conj() if side else own)
-            right = right + rho_cone[..., None] * lift.cone_adjoint(targets[1 + index])
+            right = right + rho_cone[..., None] * cone_sums[index]
             moments.append(lift.solve(_less_first(right, self.moment_cost), rho, rho_cone))
             if self.norm == "l2":
                 other = _less_first(other, self.free_cost / rho[..., None, None])

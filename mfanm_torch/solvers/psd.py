@@ -1,10 +1,13 @@
 """Projection onto the positive semidefinite cone."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+
+from ..model.channel import energy
 
 
 def project_psd(matrices: Tensor) -> Tensor:
@@ -39,3 +42,25 @@ class _Projection(torch.autograd.Function):
         # Between two zero eigenvalues the map has a kink; 1/2 is the mean of its two slopes.
         slopes = torch.where(total > 0, (kept[..., :, None] + kept[..., None, :]) / total, 0.5)
         return vectors @ (slopes * (vectors.mH @ gradient @ vectors)) @ vectors.mH
+
+
+def project_psd_roughly(matrices: Tensor, steps: int) -> Tensor:
+    """`(W + W sign(W)) / 2`, with the sign from `steps` scaled Newton-Schulz steps.
+
+    Products alone are several times faster than `eigh`, and never wait for a device. Three steps
+    get the eigenvalues above 15% of the spectrum's bound to within 3%, and only damp the smaller
+    ones; each further step reaches 2.3 times lower. That is too rough to converge with, but a
+    network can be trained around it.
+    """
+    flat = matrices.flatten(0, -3)
+    square = flat @ flat
+    # The fourth root of the sum of fourth powers bounds the spectrum more tightly than a norm.
+    inverse = (energy(square) + 1e-12).pow(-0.25)[:, None, None]
+    sign, low = flat * inverse, 0.15 / 2.3 ** (steps - 3)
+    for index in range(steps):
+        # The cubic that maps [low, 1] into the narrowest [low', 1].
+        a = math.sqrt(3 / (1 + low + low**2))
+        low = 1.5 * a * low - 0.5 * (a * low) ** 3
+        square = sign @ sign if index else square * inverse.square()
+        sign = torch.baddbmm(sign, sign, square, beta=1.5 * a, alpha=-0.5 * a**3)
+    return torch.baddbmm(flat, flat, sign, beta=0.5, alpha=1 / (1 + low)).view_as(matrices)

@@ -7,35 +7,43 @@ With cones `Z = M(x)`, multipliers `Lambda` and penalties `rho`:
     x = argmin data(X) + value(x) + rho / 2 norm(M(x) - Z - Lambda / rho)^2
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..batching import per_channel
+from ..batching import map_tensors, per_channel
 from ..model.channel import energy
 from .problem import Cones, Problem, Variables
 from .psd import project_psd
 
 # Fixed penalties (blocks, T) and a relaxation that work well, and that every solver starts from.
-GOOD_RHO = (2.0, 1.5)
-GOOD_ALPHA = 1.7
+GOOD_RHO = (2.5, 0.7)
+GOOD_ALPHA = (1.7, 1.7)
+
+# A number for the blocks, and one for the T cones.
+Weights = Tensor | tuple[float, float]
 
 
 @dataclass(frozen=True)
 class State:
-    """An iterate. `w` is what was projected, so `Lambda = penalties * (z - w)`."""
+    """An iterate and its `Q`. `w` is what was projected, so `Lambda = penalties * (z - w)`."""
 
     x: Variables
+    dual: Tensor
     z: Cones
     w: Cones
     penalties: tuple[Tensor, ...]
 
 
-def start(problem: Problem, y: Tensor) -> State:
-    x = problem.start(y)
-    zeros = tuple(torch.zeros_like(cone) for cone in problem.cones(x))
-    return State(x, zeros, zeros, tuple(y.real.new_ones(len(y)) for _ in zeros))
+def start(problem: Problem, y: Tensor, warmth: Tensor | float = 1.0) -> State:
+    """No multipliers, and `warmth` times the measure that the channel's covariances suggest."""
+    zeros = problem.zero_cones(y)
+    x = Variables(y, *map_tensors(lambda part: warmth * part, problem.guess_measure(y)))
+    return State(
+        x, torch.zeros_like(y), zeros, zeros, tuple(y.real.new_ones(len(y)) for _ in zeros)
+    )
 
 
 def scaled_penalties(problem: Problem, rho: Tensor) -> tuple[Tensor, ...]:
@@ -44,15 +52,27 @@ def scaled_penalties(problem: Problem, rho: Tensor) -> tuple[Tensor, ...]:
 
 
 def aim(
-    state: State, cones: Cones, penalties: tuple[Tensor, ...], alphas: tuple[Tensor | float, ...]
+    state: State,
+    cones: Cones,
+    penalties: tuple[Tensor, ...],
+    alphas: Weights,
+    carries: Weights = (1.0, 1.0),
+    inertia: tuple[Tensor, Cones] | None = None,
 ) -> Cones:
-    """The points `W` to project next, given `cones = M(x)`."""
+    """The points `W` to project next, given `cones = M(x)`.
+
+    `carries` scale the multipliers. `inertia` holds weights and the points before `state.w`, and
+    adds that much of the last move.
+    """
     points = []
-    for m, z, w, old, new, alpha in zip(
-        cones, state.z, state.w, state.penalties, penalties, alphas, strict=True
-    ):
-        carried = per_channel(old / new, z)
-        points.append(_mix((alpha, m), (1 - alpha - carried, z), (carried, w)))
+    for i, (m, z, w) in enumerate(zip(cones, state.z, state.w, strict=True)):
+        alpha = alphas[min(i, 1)]
+        carried = carries[min(i, 1)] * per_channel(state.penalties[i] / penalties[i], z)
+        terms = [(alpha, m), (1 - alpha - carried, z), (carried, w)]
+        if inertia:
+            weight = inertia[0][min(i, 1)]
+            terms[2:] = [(carried + weight, w), (-weight, inertia[1][i])]
+        points.append(mix(*terms))
     return tuple(points)
 
 
@@ -62,30 +82,28 @@ def advance(
     tau: Tensor,
     points: Cones,
     penalties: tuple[Tensor, ...],
-    project_toeplitz: bool = True,
+    project: Callable[[Tensor], Tensor] = project_psd,
+    reflections: Weights = (1.0, 1.0),
 ) -> State:
-    """Project `points` and minimise over `x`.
-
-    Without `project_toeplitz` the `T` cones are left as they are, which only damps the moments.
-    """
-    z = tuple(project_psd(w) if project_toeplitz or i == 0 else w for i, w in enumerate(points))
-    targets = tuple(w.lerp(cone, 2.0) for cone, w in zip(z, points, strict=True))
+    """Project `points` and minimise over `x`. `reflections` scale the multipliers that `x` sees."""
+    z = tuple(map(project, points))
+    targets = tuple(
+        mix((1 + reflections[min(i, 1)], cone), (-reflections[min(i, 1)], w))
+        for i, (cone, w) in enumerate(zip(z, points, strict=True))
+    )
     pull = 2 * problem.families * penalties[0]
-    channel = fit_channel(y, tau, problem.off_diagonal(targets[0]), pull)
-    return State(Variables(channel, *problem.fit_measure(targets, penalties)), z, points, penalties)
+    target = problem.off_diagonal(targets[0])
+    channel = fit_channel(y, tau, target, pull)
+    # This is (y - X) / tau, in a form that holds at tau = 0 too.
+    dual = per_channel(pull, y) * (channel - target)
+    x = Variables(channel, *problem.fit_measure(targets, penalties))
+    return State(x, dual, z, points, penalties)
 
 
 def fit_channel(y: Tensor, tau: Tensor, target: Tensor, pull: Tensor) -> Tensor:
     """The data term: `argmin norm(y - X)^2 / tau + pull norm(X - target)^2`; `y` at `tau = 0`."""
     share = per_channel(tau * pull / (1 + tau * pull), y)
     return y + share * (target - y)
-
-
-def dual(problem: Problem, state: State) -> Tensor:
-    """`Q` (B, P, n_rx, n_tx). It is `(y - X) / tau`, in a form that holds at `tau = 0` too."""
-    target = problem.off_diagonal(2 * state.z[0] - state.w[0])
-    pull = 2 * problem.families * state.penalties[0]
-    return per_channel(pull, target) * (state.x.channel - target)
 
 
 def multiplier(state: State, index: int) -> Tensor:
@@ -129,7 +147,7 @@ def unflatten(flat: Tensor, like: Cones, penalties: tuple[Tensor, ...]) -> Cones
     return torch.view_as_complex(blocks), *rest
 
 
-def _mix(*terms: tuple[Tensor | float, Tensor]) -> Tensor:
+def mix(*terms: tuple[Tensor | float, Tensor]) -> Tensor:
     """A sum with real weights, in real arithmetic: complex products cost several times more."""
     is_complex = terms[0][1].is_complex()
     total = None

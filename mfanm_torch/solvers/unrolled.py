@@ -1,7 +1,7 @@
 """ADMM unrolled into a network, with learnable penalties."""
 
-import math
 import os
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,36 +13,50 @@ from ..model.checks import whole_number
 from ..model.geometry import Geometry
 from . import checkpoint, step
 from .base import Solver
-from .lifts import HarmonicLift, make_lift
+from .lifts import harmonic_base
 from .problem import Problem, Variables
+from .psd import project_psd, project_psd_roughly
 
 
 class ADMMLayer(nn.Module):
-    """One ADMM step. Its parameters are pure numbers, so they carry over between geometries."""
+    """One ADMM step. Its parameters are pure numbers, so they carry over between geometries.
 
-    def __init__(self, project_toeplitz: bool) -> None:
+    Pairs are for the blocks and for the `T` cones. As built, the layer is a plain step.
+
+    Attributes:
+        log_rho: (2,) the penalties.
+        log_tau: a factor on the norm's weight.
+        alpha: (2,) the relaxation.
+        momentum: extrapolates the variables.
+        inertia: (2,) extrapolates the points that are projected.
+        carry, reflection: (2,) the multipliers' weights in the projection and in the minimisation.
+    """
+
+    def __init__(self, sign_steps: int | None) -> None:
         super().__init__()
-        self.project_toeplitz = project_toeplitz
-        self.log_rho = nn.Parameter(torch.tensor([math.log(rho) for rho in step.GOOD_RHO]))
+        self.sign_steps = sign_steps
+        self.log_rho = nn.Parameter(torch.tensor(step.GOOD_RHO).log())
         self.log_tau = nn.Parameter(torch.zeros(()))
-        self.alpha = nn.Parameter(torch.full((2,), step.GOOD_ALPHA))
+        self.alpha = nn.Parameter(torch.tensor(step.GOOD_ALPHA))
         self.momentum = nn.Parameter(torch.zeros(()))
+        self.inertia = nn.Parameter(torch.zeros(2))
+        self.carry = nn.Parameter(torch.ones(2))
+        self.reflection = nn.Parameter(torch.ones(2))
 
     def forward(
-        self, problem: Problem, y: Tensor, tau: Tensor, state: step.State, before: Variables
+        self, problem: Problem, y: Tensor, tau: Tensor, state: step.State, before: step.State
     ) -> step.State:
-        """The state after `state`. `before` holds the variables one layer earlier."""
-        log_rho, log_tau, alpha, momentum = (
-            parameter.to(tau.dtype)
-            for parameter in (self.log_rho, self.log_tau, self.alpha, self.momentum)
+        """The state after `state`. `before` is the state one layer earlier."""
+        own = {name: value.to(tau.dtype) for name, value in self.named_parameters()}
+        x = map_tensors(lambda now, then: now + own["momentum"] * (now - then), state.x, before.x)
+        penalties = step.scaled_penalties(problem, own["log_rho"].exp().expand(len(y), 2))
+        inertia = (own["inertia"], before.w)
+        points = step.aim(state, problem.cones(x), penalties, own["alpha"], own["carry"], inertia)
+        project = (
+            partial(project_psd_roughly, steps=self.sign_steps) if self.sign_steps else project_psd
         )
-        x = map_tensors(lambda now, then: now + momentum * (now - then), state.x, before)
-        penalties = step.scaled_penalties(problem, log_rho.exp().expand(len(y), 2))
-        alphas = (alpha[0], *[alpha[1]] * len(problem.lifted))
-        points = step.aim(state, problem.cones(x), penalties, alphas)
-        return step.advance(
-            problem, y, tau * log_tau.exp(), points, penalties, self.project_toeplitz
-        )
+        tau = tau * own["log_tau"].exp()
+        return step.advance(problem, y, tau, points, penalties, project, own["reflection"])
 
 
 class UnrolledADMM(Solver):
@@ -51,7 +65,8 @@ class UnrolledADMM(Solver):
     Args:
         layers: the number of steps. Untrained, each is a step with good fixed values.
         norm: "l2", or "linf" for gains of equal modulus.
-        toeplitz_layers: how many of the last layers project the large `T` cones; `None` for all.
+        sign_steps: `None` projects exactly, with `eigh`. A number projects roughly, with that many
+            Newton-Schulz steps; 3 is enough for a trained network, and far faster.
     """
 
     works_in_double = False
@@ -62,16 +77,15 @@ class UnrolledADMM(Solver):
         layers: int = 10,
         norm: str = "l2",
         *,
-        toeplitz_layers: int | None = None,
+        sign_steps: int | None = None,
     ) -> None:
         super().__init__(geometry, norm)
         layers = whole_number("layers", layers, 1, MAX_LAYERS)
-        if toeplitz_layers is None:
-            toeplitz_layers = layers
-        self.toeplitz_layers = whole_number("toeplitz_layers", toeplitz_layers, 0, layers)
-        self.layers = nn.ModuleList(
-            ADMMLayer(index >= layers - toeplitz_layers) for index in range(layers)
+        self.sign_steps = (
+            None if sign_steps is None else whole_number("sign_steps", sign_steps, 2, 12)
         )
+        self.warmth = nn.Parameter(torch.ones(()))
+        self.layers = nn.ModuleList(ADMMLayer(self.sign_steps) for _ in range(layers))
         self.training_config: dict[str, Any] | None = None
 
     @classmethod
@@ -86,7 +100,7 @@ class UnrolledADMM(Solver):
     def load(cls, path: str | os.PathLike[str], geometry: Geometry) -> "UnrolledADMM":
         """The network that `save` wrote, on any geometry."""
         stored = checkpoint.read(path)
-        network = cls(geometry, stored.layers, stored.norm, toeplitz_layers=stored.toeplitz_layers)
+        network = cls(geometry, stored.layers, stored.norm, sign_steps=stored.sign_steps)
         shapes = {name: tensor.shape for name, tensor in network.state_dict().items()}
         if shapes != {name: tensor.shape for name, tensor in stored.tensors.items()}:
             raise ValueError(f"{path} is damaged: its tensors are not {stored.layers} layers")
@@ -96,34 +110,28 @@ class UnrolledADMM(Solver):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layers and `training_config` to a safetensors file, atomically."""
-        shape = (len(self.layers), self.norm, self.toeplitz_layers)
+        shape = (len(self.layers), self.norm, self.sign_steps)
         checkpoint.write(path, checkpoint.Stored(self.state_dict(), *shape, self.training_config))
 
     def schedule(self) -> dict[str, list[float]]:
-        """Each parameter's value in every layer."""
-        log_rho, log_tau, alpha, momentum = (
-            torch.stack([layer.get_parameter(name) for layer in self.layers])
-            for name in ("log_rho", "log_tau", "alpha", "momentum")
-        )
-        columns = {
-            "rho blocks": log_rho[:, 0].exp(),
-            "rho T": log_rho[:, 1].exp(),
-            "tau factor": log_tau.exp(),
-            "alpha blocks": alpha[:, 0],
-            "alpha T": alpha[:, 1],
-            "momentum": momentum,
-        }
-        return {name: column.tolist() for name, column in columns.items()}
+        """Each parameter's value in every layer, with the logarithms undone."""
+        columns = {}
+        for name, _ in self.layers[0].named_parameters():
+            values = torch.stack([layer.get_parameter(name) for layer in self.layers])
+            values = values.exp() if name.startswith("log_") else values
+            suffixes = (" blocks", " T") if values.ndim > 1 else ("",)
+            for suffix, column in zip(suffixes, values.reshape(len(values), -1).T, strict=True):
+                columns[name.removeprefix("log_") + suffix] = column.tolist()
+        return columns
 
     def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
-        state = step.start(self.problem, y)
-        before = state.x
+        state = before = step.start(self.problem, y, self.warmth.to(tau.dtype))
         for layer in self.layers:
-            state, before = layer(self.problem, y, tau, state, before), state.x
-        return state.x, step.dual(self.problem, state), torch.zeros_like(tau, dtype=torch.bool)
+            state, before = layer(self.problem, y, tau, state, before), state
+        return state.x, state.dual, torch.zeros_like(tau, dtype=torch.bool)
 
 
 def default_network(geometry: Geometry) -> str:
     """The name of the shipped network that was trained on this geometry's kind of lift."""
     longest = max(geometry.sides, key=lambda side: side.n)
-    return "harmonic" if isinstance(make_lift(longest), HarmonicLift) else "wideband"
+    return "harmonic" if harmonic_base(longest) else "wideband"

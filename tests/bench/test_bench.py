@@ -1,0 +1,63 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from mfanm_torch import SCENARIOS, Geometry
+from mfanm_torch.bench.harness import Settings, errors_of
+from mfanm_torch.bench.methods import line_up
+from mfanm_torch.bench.peers import acoustic_peers
+from mfanm_torch.model.scenarios import radio_geometry
+
+QUICK = Settings(0, True, torch.device("cpu"))
+EASY = replace(
+    SCENARIOS["harmonic"], geometry=radio_geometry(8, 6, 3, 0.3e9), n_paths=2, gap=0.5, snr_db=40
+)
+
+
+@pytest.mark.parametrize("name", line_up(EASY, QUICK))
+def test_every_method_solves_an_easy_case(name):
+    with torch.no_grad():
+        errors, _ = errors_of(
+            line_up(EASY, QUICK)[name](), QUICK.draw(EASY, 4, gains="equal"), QUICK
+        )
+    assert errors.max() < 0.01
+
+
+def test_pyroomacoustics_gets_our_sign_and_bins():
+    pytest.importorskip("pyroomacoustics")
+    scenario = replace(
+        EASY, geometry=Geometry.ula(8, 1, np.arange(1500, 5001, 500), 0.03, 340), n_paths=1
+    )
+    for variants in acoustic_peers(scenario.geometry).values():
+        assert errors_of(variants[0], QUICK.draw(scenario, 3), QUICK)[0].max() < 0.005
+
+
+def test_the_quick_benchmark_writes_every_part(mfanm, tmp_path):
+    (tmp_path / "links").mkdir()
+    mfanm(
+        "simulate",
+        tmp_path / "links" / "a.npz",
+        "--frequencies",
+        "26GHz:30GHz:12",
+        "--gains",
+        "delayed",
+    )
+    assert mfanm("bench", "--quick", "--out", tmp_path, "--links", tmp_path / "links")[::2] == (
+        0,
+        "",
+    )
+    document = json.loads((tmp_path / "results.json").read_text())
+    tables = {table["name"]: table for table in document["tables"]}
+    assert document["format"] == 1
+    assert tables.keys() >= {*SCENARIOS, "exact", "cones", "growth", "recovery", "held-out"}
+    assert tables["links"]["rows"][1]["strong paths found (%)"] == 100
+    for name, table in tables.items():
+        assert table["rows"]
+        assert (tmp_path / f"{name}.png").exists() == bool(table["chart"])
+
+
+def test_an_unknown_part_is_refused(refusal):
+    assert "'scenarios'" in refusal("bench", "--only", "everything")

@@ -1,0 +1,58 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from mfanm_torch.training.storage import SafeCheckpoints
+
+from mfanm_torch import Estimator, Geometry, UnrolledADMM, load_channels, load_results, simulate
+from mfanm_torch.atomic import atomic_write
+from mfanm_torch.files.results import PER_CHANNEL, PER_PATH, SUFFIXES, save_results, tabulate
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_results_round_trip(tmp_path, suffix):
+    geometry = Geometry.harmonic(8, 1, 4)
+    y = simulate(geometry, 2, n_paths=2, snr_db=40).y * torch.tensor([1, 0])[:, None, None, None]
+    results = tabulate(Estimator(geometry)(y), y)
+    save_results(tmp_path / f"out{suffix.upper()}", results, geometry.frequencies)
+    loaded = load_results(tmp_path / f"out{suffix.upper()}")
+    assert loaded["count"].tolist() == [2, 0]
+    for name in (*PER_PATH, *PER_CHANNEL, *["gains"] * (suffix in (".npz", ".mat"))):
+        np.testing.assert_array_equal(loaded[name], results[name], strict=True)
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    def interrupted():
+        with atomic_write(tmp_path / "out") as stream:
+            stream.write(b"half")
+            raise KeyboardInterrupt
+
+    (tmp_path / "out").write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_newer_result_format_is_refused(tmp_path):
+    (tmp_path / "out.json").write_text(json.dumps({"format": 2, "channels": []}))
+    with pytest.raises(ValueError, match="format 2"):
+        load_results(tmp_path / "out.json")
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_stored_results_of_format_1_still_open(root, suffix):
+    stored = load_results(root / "tests" / "fixtures" / f"results-1{suffix}")
+    truth = np.load(root / "tests" / "fixtures" / "channels-1.npz")
+    np.testing.assert_allclose(stored["doa_deg"], truth["true_doa_deg"], atol=0.1)
+    assert stored["count"].tolist() == [2, 2]
+
+
+def test_a_stored_network_of_format_1_still_gives_its_answer(root):
+    fixtures = root / "tests" / "fixtures"
+    geometry, y = load_channels(fixtures / "channels-1.npz")
+    network = UnrolledADMM.load(fixtures / "network-1.safetensors", geometry)
+    expected = np.load(fixtures / "network-1-output.npy")
+    np.testing.assert_allclose(network(y).toeplitz_rx.detach(), expected, atol=1e-6)
+    resumable = SafeCheckpoints().load_checkpoint(fixtures / "training-1.ckpt")["state_dict"]
+    assert all(torch.equal(resumable[f"network.{k}"], v) for k, v in network.state_dict().items())

@@ -1,0 +1,33 @@
+import pytest
+import torch
+
+from mfanm_torch.solvers.psd import project_psd, project_psd_roughly
+
+DTYPES = [torch.float64, torch.complex128]
+
+
+def with_spectrum(values, dtype):
+    basis = torch.linalg.qr(torch.randn(len(values), len(values), dtype=dtype)).Q
+    return lambda change=lambda v: v: (basis * change(torch.tensor(values).double())) @ basis.mH
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_negative_eigenvalues_are_removed(dtype):
+    matrix = with_spectrum([3, 1, 0, -2], dtype)
+    torch.testing.assert_close(project_psd(matrix()), matrix(torch.relu))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    "values", [[3, 1, -0.5, -2], [2, 2, -1, -1, -1], [3, 0, 0, 0], [3, 1, 0, 0, -2], [0, 0, 0]]
+)
+def test_gradcheck_with_repeated_and_zero_eigenvalues(values, dtype):
+    assert torch.autograd.gradcheck(project_psd, with_spectrum(values, dtype)().requires_grad_())
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_rough_projection_is_close_on_resolved_eigenvalues(dtype):
+    matrix = with_spectrum([10, 4, 1.7, 0, -1.7, -5], dtype)
+    error = project_psd_roughly(matrix()[None], 3)[0] - matrix(torch.relu)
+    assert torch.linalg.matrix_norm(error, 2) < 0.03 * 10
+    assert (project_psd_roughly(0 * matrix()[None], 3) == 0).all()
