@@ -32,7 +32,7 @@ def split_by_delay(free: Data, delayed: Data, fit: Fit, most: int) -> tuple[Tens
     # Neighbouring paths leak into each other's gains; `worth` is the energy that is a path's own.
     weight = fit.worth / power(fit.gains).sum(-1).clamp(min=1e-300)
     gains, found, energies = fit.gains, [], []
-    splits = max(1, min(_MOST_SPLITS, (model.geometry.n_freq + 2) // 4))
+    splits = _splits(free)
     for index in range(splits):
         tries = _FIRST_TRIES if index == 0 and splits > 1 else 1
         delay, amplitude, gains = _take_delay(delayed, gains, tries)
@@ -51,6 +51,11 @@ def split_by_delay(free: Data, delayed: Data, fit: Fit, most: int) -> tuple[Tens
     used &= locally_best(model, params, echoes * used, 0.6)
     used &= (echoes * used).argsort(dim=1, descending=True).argsort(dim=1) < most
     return compacted(params, used), used.sum(1), plausible
+
+
+def _splits(data: Data) -> int:
+    """How many delays one direction's gains can tell apart from fading."""
+    return max(1, min(_MOST_SPLITS, (data.model.geometry.n_freq + 2) // 4))
 
 
 def _take_delay(data: Data, gains: Tensor, tries: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -84,4 +89,5 @@ def delays_fit(free: Data, free_fit: Fit, delayed: Data, delayed_fit: Fit) -> Te
     variance = residual_variance(free, free_fit)
     quantile = saved.new_tensor(gammainccinv(saved.clamp(min=0.5).cpu().numpy(), FALSE_ALARM))
     allowed = torch.maximum(2 * saved, quantile) * variance
-    return (saved > 0) & (delayed_fit.count > 0) & (delayed_fit.rss - free_fit.rss <= allowed)
+    lean = (saved > 0) & (delayed_fit.count <= _splits(free) * free_fit.count)
+    return lean & (delayed_fit.count > 0) & (delayed_fit.rss - free_fit.rss <= allowed)

@@ -118,8 +118,6 @@ class Fit:
         gains: (B, L, P) at the arrays' centres.
         rss: (B,) the residual's energy.
         worth: (B, L) the rise of `rss` if a path were dropped with the others held in place.
-        entangled: (B, L) whether the other paths can stand in for much of this one, at
-            any frequency.
         cancellation: (B, L) the energy of a path and its near-copies over that of their sum.
     """
 
@@ -128,7 +126,6 @@ class Fit:
     gains: Tensor
     rss: Tensor
     worth: Tensor
-    entangled: Tensor
     cancellation: Tensor
 
     @property
@@ -221,11 +218,9 @@ def evaluate(
     hessian = (curvature * products).real.sum(1)
 
     with torch.no_grad():
-        own_share = 1 / power(whiten).sum(-2)
-        worth = (power(gains) * own_share).sum(1)
-        entangled = (own_share < 0.5 * plain.diagonal(dim1=-2, dim2=-1).real).any(1)
+        worth = (power(gains) / power(whiten).sum(-2)).sum(1)
         cancellation = _cancellation(plain, products[..., :slots, :slots])
-    fit = Fit(params, count, per_frequency, rss, worth, entangled, cancellation)
+    fit = Fit(params, count, per_frequency, rss, worth, cancellation)
     return fit, Slope(descent, hessian)
 
 

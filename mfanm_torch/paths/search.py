@@ -19,7 +19,8 @@ from .scan import strongest_paths
 _SCAN_SHARE = 0.55
 _DELAYED_AT_ONCE = 6
 _SWAP_ROUNDS = 6
-_COPY_REACH = 0.15
+_LEAST_OWN_SHARE = 0.1
+_FEW_ELEMENTS, _LOOK_AHEAD = 16, 4
 # A hop is tried when, before refinement, it loses less than this many noise variances.
 _HOP_MARGIN = 2.0
 
@@ -37,12 +38,12 @@ def most_paths(geometry: Geometry, delayed: bool) -> int:
 def search(data: Data, params: Tensor, count: Tensor, n_paths: int | None) -> Fit:
     """The best set of paths that is found from these starting points."""
     fit = refine(data, params, count)
-    if n_paths is None:
-        fit = grow(data, prune(data, _without_copies(data, fit), trials=False))
-        fit = prune(data, _without_copies(data, fit))
-        swapped = swap(data, fit)
-        return prune(data, swapped, rows_where(swapped.rss != fit.rss))
-    return swap(data, fill(data, fit, n_paths))
+    if n_paths is not None:
+        return swap(data, fill(data, fit, n_paths))
+    fit = prune(data, grow(data, prune(data, fit, trials=False)))
+    fit = _look_ahead(data, _rebuild(data, fit))
+    swapped = swap(data, fit)
+    return prune(data, swapped, rows_where(swapped.rss != fit.rss))
 
 
 def fill(data: Data, fit: Fit, n_paths: int) -> Fit:
@@ -82,16 +83,15 @@ def grow(data: Data, fit: Fit) -> Fit:
 def prune(data: Data, fit: Fit, rows: Tensor | None = None, trials: bool = True) -> Fit:
     """Drop paths that fail the false-alarm rule, in the channels `rows` or in all.
 
-    With `trials`, also a path that fails it only after its neighbours move to take its place.
+    With `trials`, also the weakest path if it fails once the others have moved to make up for it.
     """
     if rows is None:
         rows = rows_where(fit.count > 0)
     while len(rows):
         part, old = take((data, fit), rows)
         needed = threshold(part, old.rss, old.count)
-        doubtful = old.used & ((old.worth < needed[:, None]) | (old.entangled & trials))
-        cost = torch.where(doubtful, _cost_of_dropping(old), torch.inf)
-        trying = rows_where(doubtful.any(1))
+        cost = _cost_of_dropping(old)
+        trying = rows_where((cost.amin(1) < needed) | trials)
         if not len(trying):
             break
         rows, part, old, needed, cost = take((rows, part, old, needed, cost), trying)
@@ -107,20 +107,40 @@ def prune(data: Data, fit: Fit, rows: Tensor | None = None, trials: bool = True)
     return fit
 
 
-def _without_copies(data: Data, fit: Fit) -> Fit:
-    """Drop at once all paths that sit on a stronger one, if the fit is as good without them.
+def _rebuild(data: Data, fit: Fit) -> Fit:
+    """Grow afresh where paths stand in for each other, and keep the result if it is leaner.
 
-    Copies converge too slowly to be told from real paths one at a time.
+    Several paths that together mimic one are a trap that no single move gets out of.
     """
-    strength = torch.where(fit.used, power(fit.gains).sum(-1), -1)
-    copies = fit.used & ~locally_best(data.model, fit.params, strength, _COPY_REACH)
-    rows = rows_where(copies.any(1))
+    own_share = fit.worth / (power(fit.gains).sum(-1) * data.y.shape[2:].numel())
+    rows = rows_where((fit.used & (own_share < _LEAST_OWN_SHARE)).any(1))
     if not len(rows):
         return fit
-    part, old, copies = take((data, fit, copies), rows)
-    new = _without_paths(part, old, copies)
-    harmless = new.rss - old.rss < threshold(part, old.rss, old.count)
-    return merge(fit, *take((rows, new), rows_where(harmless)))
+    part, old, own_share = take((data, fit, own_share), rows)
+    strongest = old.worth >= old.worth.amax(1, keepdim=True) * 1e-4
+    new = _without_paths(part, old, ~((own_share > 0.5) & strongest))
+    new = prune(part, grow(part, new))
+    return merge(fit, *take((rows, new), rows_where(_is_better(part, new, old))))
+
+
+def _look_ahead(data: Data, fit: Fit) -> Fit:
+    """On few antennas, add several paths at once and prune back.
+
+    There, while other paths pass for noise, the first of several equal ones fails the rule.
+    """
+    elements = data.y.shape[2:].numel()
+    if data.model.delayed or elements > _FEW_ELEMENTS:
+        return fit
+    target = min(elements // 2, _LOOK_AHEAD, most_paths(data.model.geometry, False))
+    new = prune(data, swap(data, fill(data, fit, target)))
+    rows = rows_where(_is_better(data, new, fit))
+    return merge(fit, rows, take(new, rows))
+
+
+def _is_better(data: Data, new: Fit, old: Fit) -> Tensor:
+    """Whether (B,) `new` wins when each path costs what the false-alarm rule asks of one."""
+    price = threshold(data, new.rss.minimum(old.rss), new.count.maximum(old.count))
+    return new.rss - old.rss < price * (old.count - new.count)
 
 
 def swap(data: Data, fit: Fit) -> Fit:
