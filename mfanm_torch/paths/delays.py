@@ -79,6 +79,11 @@ def _take_delay(data: Data, gains: Tensor, tries: int) -> tuple[Tensor, Tensor, 
     return delays[places.gather(2, best)], amplitudes.gather(2, best)[..., 0], left
 
 
+def most_echoes(free: Data, fit: Fit) -> Tensor:
+    """The most delayed paths (B,) that may replace those of `fit`; more would fit any fading."""
+    return _splits(free) * fit.count
+
+
 def delays_fit(free: Data, free_fit: Fit, delayed: Data, delayed_fit: Fit) -> Tensor:
     """Whether (B,) to prefer the delayed model.
 
@@ -89,5 +94,5 @@ def delays_fit(free: Data, free_fit: Fit, delayed: Data, delayed_fit: Fit) -> Te
     variance = residual_variance(free, free_fit)
     quantile = saved.new_tensor(gammainccinv(saved.clamp(min=0.5).cpu().numpy(), FALSE_ALARM))
     allowed = torch.maximum(2 * saved, quantile) * variance
-    lean = (saved > 0) & (delayed_fit.count <= _splits(free) * free_fit.count)
+    lean = (saved > 0) & (delayed_fit.count <= most_echoes(free, free_fit))
     return lean & (delayed_fit.count > 0) & (delayed_fit.rss - free_fit.rss <= allowed)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..batching import rows_where, take
 from ..model.geometry import Geometry
-from .delays import delays_fit, split_by_delay
+from .delays import delays_fit, most_echoes, split_by_delay
 from .fit import Data, Fit, make_model, with_model
 from .refine import attach_gradient, refine
 from .result import Paths, joined, report, wrapped
@@ -63,9 +63,10 @@ def _fit_delays(
     if not len(rows):
         return rows, None
     free, delayed, fit, params, count = take((free, delayed, fit, params, count), rows)
-    found = search(delayed, params, count, n_paths)
     if delays is True:
-        return rows, found
+        return rows, search(delayed, params, count, n_paths)
+    # Pruning may yet bring a fit back under the bound.
+    found = search(delayed, params, count, n_paths, most_echoes(free, fit) + 2)
     return take((rows, found), rows_where(delays_fit(free, fit, delayed, found)))
 
 

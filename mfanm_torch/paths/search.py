@@ -35,13 +35,21 @@ def most_paths(geometry: Geometry, delayed: bool) -> int:
     return max(1, min(MAX_PATHS, (2 * n_freq * n_rx * n_tx - 1) // unknowns))
 
 
-def search(data: Data, params: Tensor, count: Tensor, n_paths: int | None) -> Fit:
-    """The best set of paths that is found from these starting points."""
+def search(
+    data: Data, params: Tensor, count: Tensor, n_paths: int | None, most: Tensor | None = None
+) -> Fit:
+    """The best set of paths that is found from these starting points.
+
+    Without `n_paths`, a channel that grows past `most` (B,) paths is given up, and gets none.
+    """
     fit = refine(data, params, count)
     if n_paths is not None:
         return swap(data, fill(data, fit, n_paths))
-    fit = prune(data, grow(data, prune(data, fit, trials=False)))
-    fit = _look_ahead(data, _rebuild(data, fit))
+    fit = grow(data, prune(data, fit, trials=False), most)
+    if most is not None and len(rows := rows_where(fit.count > most)):
+        part, old = take((data, fit), rows)
+        fit = merge(fit, rows, _without_paths(part, old, old.used))
+    fit = _look_ahead(data, _rebuild(data, prune(data, fit)))
     swapped = swap(data, fit)
     return prune(data, swapped, rows_where(swapped.rss != fit.rss))
 
@@ -55,9 +63,10 @@ def fill(data: Data, fit: Fit, n_paths: int) -> Fit:
     return fit
 
 
-def grow(data: Data, fit: Fit) -> Fit:
-    """Add paths while they pass the false-alarm rule."""
-    limit = most_paths(data.model.geometry, data.model.delayed)
+def grow(data: Data, fit: Fit, most: Tensor | None = None) -> Fit:
+    """Add paths while they pass the false-alarm rule, and at most one beyond `most` (B,)."""
+    limit = torch.full_like(fit.count, most_paths(data.model.geometry, data.model.delayed))
+    limit = limit if most is None else limit.minimum(most + 1)
     rows = rows_where(fit.count < limit)
     while len(rows):
         part, old = take((data, fit), rows)
@@ -67,7 +76,7 @@ def grow(data: Data, fit: Fit) -> Fit:
             part, (old.rss - energies[:, 0] / _SCAN_SHARE).clamp(min=0), old.count + 1
         )
         sure = (energies > threshold(part, old.rss, old.count)[:, None]).sum(1)
-        added = sure.clamp(min=1).minimum(limit - old.count)
+        added = sure.clamp(min=1).minimum(limit[rows] - old.count)
         promising = rows_where(energies[:, 0] > _SCAN_SHARE * needed)
         if not len(promising):
             break
@@ -76,7 +85,7 @@ def grow(data: Data, fit: Fit) -> Fit:
         kept = rows_where(old.rss - new.rss > threshold(part, new.rss, new.count))
         rows, new = take((rows, new), kept)
         fit = merge(fit, rows, new)
-        rows = rows[new.count < limit]
+        rows = rows[new.count < limit[rows]]
     return fit
 
 
@@ -113,6 +122,7 @@ def _rebuild(data: Data, fit: Fit) -> Fit:
     Several paths that together mimic one are a trap that no single move gets out of.
     """
     own_share = fit.worth / (power(fit.gains).sum(-1) * data.y.shape[2:].numel())
+    own_share = own_share * ~_spans_a_side(data, fit)
     rows = rows_where((fit.used & (own_share < _LEAST_OWN_SHARE)).any(1))
     if not len(rows):
         return fit
@@ -121,6 +131,17 @@ def _rebuild(data: Data, fit: Fit) -> Fit:
     new = _without_paths(part, old, ~((own_share > 0.5) & strongest))
     new = prune(part, grow(part, new))
     return merge(fit, *take((rows, new), rows_where(_is_better(part, new, old))))
+
+
+def _spans_a_side(data: Data, fit: Fit) -> Tensor:
+    """Which paths (B, L) are among n that share one sine, with only n antennas on the other side.
+
+    With free gains, such a group fits any angle on that side.
+    """
+    near = (fit.params[:, :, None] - fit.params[:, None]).abs() < 0.5 * data.model.resolution
+    sharing = (near & fit.used[:, None, :, None]).sum(2)[..., :2]
+    across = sharing.new_tensor(data.y.shape[:1:-1])
+    return ((sharing >= across) & (across > 1)).any(-1) & (not data.model.delayed)
 
 
 def _look_ahead(data: Data, fit: Fit) -> Fit:

@@ -233,3 +233,21 @@ def test_bad_settings_are_refused():
 def test_an_ambiguous_geometry_warns():
     with pytest.warns(UserWarning, match="ambiguous"):
         Estimator(Geometry.ula(8, 1, [1000], 0.34, 340))
+
+
+@pytest.mark.parametrize(
+    ("geometry", "n_paths", "gains"),
+    [
+        (Geometry.ula(10, 2, [25.3e9, 26.1e9, 28.9e9, 29.6e9], 5e-3), 3, "fading"),
+        (Geometry.harmonic(2, 12, 3), 3, "fading"),
+        (Geometry.harmonic(6, 1, 3), 3, "equal"),
+        (radio_geometry(4, 2, 4), 2, "equal"),
+        (Geometry.ula(8, 8, [25.2e9, 26.0e9, 29.9e9], 5e-3), 2, "delayed"),
+    ],
+)
+@pytest.mark.parametrize("snr_db", [60, math.inf])
+def test_the_count_is_right_where_paths_can_mimic_each_other(geometry, n_paths, gains, snr_db):
+    drawn = simulate(geometry, 24, n_paths=n_paths, gains=gains, snr_db=snr_db, gap=0.25)
+    paths = Estimator(geometry)(drawn.y)
+    assert paths.count.tolist() == [n_paths] * 24
+    assert errors_of(paths, drawn).max() < 1e-2
