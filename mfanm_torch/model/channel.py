@@ -22,8 +22,25 @@ def power(values: Tensor) -> Tensor:
 
 def energy(values: Tensor) -> Tensor:
     """The squared norm of each channel of `values` (B, ...)."""
-    flat = (torch.view_as_real(values.resolve_conj()) if values.is_complex() else values).flatten(1)
-    return flat.square().sum(1)
+    return as_real(values).flatten(1).square().sum(1)
+
+
+def as_real(values: Tensor) -> Tensor:
+    """Complex `values` with a last axis of their two parts; real ones as they are."""
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+
+
+def mix(*terms: tuple[Tensor | float, Tensor]) -> Tensor:
+    """A sum with real weights, in real arithmetic: complex products cost several times more."""
+    is_complex = terms[0][1].is_complex()
+    total = None
+    for weight, values in terms:
+        values = as_real(values)
+        weight = torch.as_tensor(weight, dtype=values.dtype, device=values.device)
+        weight = weight[..., None] if is_complex else weight
+        total = weight * values if total is None else total.addcmul_(weight, values)
+    assert total is not None
+    return torch.view_as_complex(total) if is_complex else total
 
 
 def safe_sqrt(values: Tensor) -> Tensor:

@@ -26,11 +26,15 @@ def decompose(lift: Lift, moment_matrix: Tensor) -> Spectrum:
     t = lift.read(moment_matrix).double()
     if isinstance(lift, HarmonicLift):
         matrix, norm = lift.toeplitz(t), float(lift.order)
+        # The real form has the same eigenvalues, and is quicker to decompose.
+        values, real = torch.linalg.eigh(lift.cone(t.detach())[:, 0])
+        vectors = torch.complex(real, real.flip(-2)) / math.sqrt(2)
     else:
         # The integrals of T_i(u) T_k(u). Each mass adds rank 1 to them, and rank 2 to T itself.
         half = lift.order // 2
         matrix, norm = (toeplitz(t[:, :half]) + hankel(t[:, :-1])) / 2, half / 2
-    values, vectors = (part.flip(-1) for part in torch.linalg.eigh(matrix.detach()))
+        values, vectors = torch.linalg.eigh(matrix.detach())
+    values, vectors = values.flip(-1), vectors.flip(-1)
     return Spectrum(matrix, values, vectors, values / norm)
 
 

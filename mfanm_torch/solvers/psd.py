@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..model.channel import energy
+from ..model.channel import as_real, mix
 
 
 def project_psd(matrices: Tensor) -> Tensor:
@@ -55,12 +55,27 @@ def project_psd_roughly(matrices: Tensor, steps: int) -> Tensor:
     flat = matrices.flatten(0, -3)
     square = flat @ flat
     # The fourth root of the sum of fourth powers bounds the spectrum more tightly than a norm.
-    inverse = (energy(square) + 1e-12).pow(-0.25)[:, None, None]
-    sign, low = flat * inverse, 0.15 / 2.3 ** (steps - 3)
+    size = torch.linalg.vector_norm(as_real(square).flatten(1), dim=1)
+    inverse = (size.square() + 1e-12).pow(-0.25)[:, None]
+    low = 0.15 / 2.3 ** (steps - 3)
+    sign = flat
+    # Each step is `sign (p + q sign^2)`. Adding to diagonals spares whole passes over memory.
     for index in range(steps):
         # The cubic that maps [low, 1] into the narrowest [low', 1].
         a = math.sqrt(3 / (1 + low + low**2))
-        low = 1.5 * a * low - 0.5 * (a * low) ** 3
-        square = sign @ sign if index else square * inverse.square()
-        sign = torch.baddbmm(sign, sign, square, beta=1.5 * a, alpha=-0.5 * a**3)
-    return torch.baddbmm(flat, flat, sign, beta=0.5, alpha=1 / (1 + low)).view_as(matrices)
+        p, q, low = 1.5 * a, -0.5 * a**3, 1.5 * a * low - 0.5 * (a * low) ** 3
+        if index:
+            sign = sign @ _shifted(_product(sign, sign, q), p)
+        else:
+            sign = sign @ _shifted(mix((q * inverse[..., None] ** 3, square)), p * inverse)
+    return _product(flat, _shifted(sign, (1 + low) / 2), 1 / (1 + low)).view_as(matrices)
+
+
+def _product(first: Tensor, second: Tensor, factor: float) -> Tensor:
+    return torch.baddbmm(first.new_zeros(()), first, second, beta=0, alpha=factor)
+
+
+def _shifted(matrices: Tensor, amount: Tensor | float) -> Tensor:
+    """Adds `amount` to the diagonals, in place."""
+    matrices.diagonal(dim1=-2, dim2=-1).real.add_(amount)
+    return matrices

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..batching import map_tensors, per_channel
-from ..model.channel import energy
+from ..model.channel import as_real, energy, mix
 from .problem import Cones, Problem, Variables
 from .psd import project_psd
 
@@ -88,7 +88,7 @@ def advance(
     """Project `points` and minimise over `x`. `reflections` scale the multipliers that `x` sees."""
     z = tuple(map(project, points))
     targets = tuple(
-        mix((1 + reflections[min(i, 1)], cone), (-reflections[min(i, 1)], w))
+        _reflected(cone, w, reflections[min(i, 1)])
         for i, (cone, w) in enumerate(zip(z, points, strict=True))
     )
     pull = 2 * problem.families * penalties[0]
@@ -98,6 +98,11 @@ def advance(
     dual = per_channel(pull, y) * (channel - target)
     x = Variables(channel, *problem.fit_measure(targets, penalties))
     return State(x, dual, z, points, penalties)
+
+
+def _reflected(z: Tensor, w: Tensor, weight: Tensor | float) -> Tensor:
+    beyond = torch.lerp(as_real(z), as_real(w), -weight)
+    return torch.view_as_complex(beyond) if z.is_complex() else beyond
 
 
 def fit_channel(y: Tensor, tau: Tensor, target: Tensor, pull: Tensor) -> Tensor:
@@ -145,17 +150,3 @@ def unflatten(flat: Tensor, like: Cones, penalties: tuple[Tensor, ...]) -> Cones
         for part, rho, shape in zip(parts, penalties, shapes, strict=True)
     )
     return torch.view_as_complex(blocks), *rest
-
-
-def mix(*terms: tuple[Tensor | float, Tensor]) -> Tensor:
-    """A sum with real weights, in real arithmetic: complex products cost several times more."""
-    is_complex = terms[0][1].is_complex()
-    total = None
-    for weight, values in terms:
-        if is_complex:
-            values = torch.view_as_real(values)
-            weight = weight[..., None] if isinstance(weight, Tensor) else weight
-        weight = torch.as_tensor(weight, dtype=values.dtype, device=values.device)
-        total = weight * values if total is None else torch.addcmul(total, weight, values)
-    assert total is not None
-    return torch.view_as_complex(total) if is_complex else total

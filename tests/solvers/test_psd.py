@@ -31,3 +31,9 @@ def test_the_rough_projection_is_close_on_resolved_eigenvalues(dtype):
     error = project_psd_roughly(matrix()[None], 3)[0] - matrix(torch.relu)
     assert torch.linalg.matrix_norm(error, 2) < 0.03 * 10
     assert (project_psd_roughly(0 * matrix()[None], 3) == 0).all()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_gradcheck_of_the_rough_projection(dtype):
+    matrices = with_spectrum([3, 1, 0, -2], dtype)()[None].requires_grad_()
+    assert torch.autograd.gradcheck(lambda m: project_psd_roughly(m, 3), matrices)
