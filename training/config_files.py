@@ -11,7 +11,7 @@ _LARGEST_FILE = 2**20
 
 
 def clean_copy(name: str, folder: Path) -> Path:
-    """A UTF-8 copy, in `folder`, of the config file `name` or of the shipped config so called."""
+    """An ASCII copy, in `folder`, of the config file `name` or of the shipped config so called."""
     path = _locate(name)
     if path.stat().st_size > _LARGEST_FILE:
         raise ValueError(f"{name} is far too large to be a config")
@@ -22,7 +22,8 @@ def clean_copy(name: str, folder: Path) -> Path:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
         problem = getattr(error, "problem", None) or getattr(error, "reason", error)
-        raise ValueError(f"{name}{where}: not valid YAML: {problem}") from None
+        hint = "; it has no-break spaces: type plain ones" if "\xa0" in text else ""
+        raise ValueError(f"{name}{where}: not valid YAML: {problem}{hint}") from None
     if not isinstance(root, yaml.MappingNode):
         raise ValueError(f"{name} must hold keys such as model:, data: and trainer:")
     _refuse_repeated_keys(root, name, set())
@@ -33,7 +34,8 @@ def clean_copy(name: str, folder: Path) -> Path:
                 "upgrade mfanm-torch"
             )
     copy = folder / path.name
-    copy.write_text(text, encoding="utf-8")
+    # The parser reads in the locale's encoding, so everything beyond ASCII is escaped.
+    copy.write_text(yaml.serialize(root, Dumper=yaml.SafeDumper), encoding="ascii")
     return copy
 
 

@@ -10,8 +10,10 @@ import time
 import numpy as np
 import pytest
 import torch
+import yaml
 from mfanm_torch.training import GeometryConfig, SyntheticChannels
 from mfanm_torch.training.cli import main
+from mfanm_torch.training.config_files import clean_copy
 from mfanm_torch.training.storage import SafeCheckpoints
 
 from mfanm_torch import Geometry, UnrolledADMM, load_results
@@ -112,6 +114,13 @@ def test_a_config_as_windows_saves_it(tmp_path, encoding):
     assert fit("a", config="saved.yaml").schedule() == fit("b").schedule()
 
 
+def test_accents_in_a_config_do_not_depend_on_the_locale(tmp_path):
+    (tmp_path / "mine.yaml").write_text("trainer:\n  default_root_dir: données\n", "utf-8")
+    (tmp_path / "copy").mkdir()
+    copy = clean_copy(str(tmp_path / "mine.yaml"), tmp_path / "copy")
+    assert yaml.safe_load(copy.read_text("ascii")) == {"trainer": {"default_root_dir": "données"}}
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -123,6 +132,7 @@ def test_a_config_as_windows_saves_it(tmp_path, encoding):
         (CONFIG.replace("e9", "").encode(), "GHz"),
         (CONFIG.replace("layers: 2", "layers: many").encode(), "layers"),
         (CONFIG.encode("cp1252"), "UTF-8"),
+        (CONFIG.replace("model:", "model:\xa0").encode(), "no-break"),
         (b"", "must hold keys"),
     ],
 )
