@@ -114,7 +114,7 @@ def _admm_against(solver: ExactSDP, y: torch.Tensor) -> Table:
     y = y.to(torch.complex128)
     best = ADMM(_GEOMETRY, tol=1e-6, max_iter=1000).to(y.device)(y).channel.cpu()
     solvers: dict[str, Solver] = {"ExactSDP(tol=1e-4)": solver}
-    solvers |= {f"ADMM(tol={tol:g})": ADMM(_GEOMETRY, tol=tol) for tol in (1e-3, 3e-4, 1e-4)}
+    solvers |= {f"ADMM(tol={tol:g})": ADMM(_GEOMETRY, tol=tol) for tol in (3e-3, 2e-3, 1e-3, 1e-4)}
     rows, reference = [], None
     for name, each in solvers.items():
         solution, seconds = timed(partial(each.to(y.device), y))

@@ -7,7 +7,6 @@ from dataclasses import replace
 import torch
 
 from ..certificates.certify import certify
-from ..certificates.duals import METHODS
 from ..model.geometry import Geometry
 from ..model.metrics import relative_error_db
 from ..model.scenarios import Scenario
@@ -31,7 +30,7 @@ def recovery(settings: Settings) -> Iterator[Table]:
         channels = settings.draw(scenario, count, dtype=torch.complex128)
         rates = {
             f"{method} (%)": _certified(scenario.geometry, channels, method)
-            for method in (*METHODS, "auto")
+            for method in ("least_squares", "fejer", "auto")
         }
         rows.append({"arrays": f"{n}x{n}"} | rates)
     note = f"Harmonic, P = 4, 3 fading paths at least 0.25 apart, {count} channels."

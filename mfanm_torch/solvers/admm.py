@@ -15,7 +15,8 @@ from .base import Solver
 from .implicit import state_at_optimum
 from .problem import Cones, Variables
 
-_FIRST_REVIEW = 20
+_OPENING_STEPS = 8
+_FIRST_REVIEW = 36
 _REVIEW_GROWTH = 1.3
 _RHO_RANGE = (1e-3, 1e4)
 
@@ -61,7 +62,7 @@ class ADMM(Solver):
     ) -> tuple[Cones, tuple[Tensor, ...], Tensor]:
         """Each channel's last points `W`, its penalties, and whether it converged."""
         problem = self.problem
-        penalties = step.scaled_penalties(problem, tau.new_tensor(step.GOOD_RHO).expand(len(y), 2))
+        penalties = step.fixed_penalties(problem, step.GOOD_RHO, tau)
         state = step.start(problem, y)
         points = step.aim(state, problem.cones(state.x), penalties, (1.0, 1.0))
         state = step.advance(problem, y, tau, points, penalties)
@@ -79,7 +80,9 @@ class ADMM(Solver):
                     break
                 run, cones = take((run, cones), rows_where(~done))
             penalties = run.state.penalties
-            if iteration == review:
+            if iteration == _OPENING_STEPS:
+                penalties = step.fixed_penalties(problem, step.SETTLED_RHO, run.tau)
+            elif iteration == review:
                 review = round(review * _REVIEW_GROWTH) + 10
                 penalties = self._review_penalties(run)
             self._iterate(run, cones, penalties, iteration)

@@ -21,8 +21,6 @@ from .problem import Cones, Problem, Variables
 _RESIDUAL_SLACK = 100
 _CHANNELS_PER_CALL = 64
 _COST_SCALE = 0.1
-# About where ADMM's adaptive penalties settle. The backward pass converges fastest there.
-_SETTLED_RHO = (20.0, 5.0)
 
 
 class ExactSDP(Solver):
@@ -65,7 +63,7 @@ class ExactSDP(Solver):
         multipliers = _multipliers(problem, cones, duals)
 
         # The optimum is a fixed point of the ADMM step, whose residual is the check.
-        penalties = step.scaled_penalties(problem, tau.new_tensor(_SETTLED_RHO).expand(len(y), 2))
+        penalties = step.fixed_penalties(problem, step.SETTLED_RHO, tau)
         points = tuple(
             cone - multiplier / per_channel(rho, cone)
             for cone, multiplier, rho in zip(cones, multipliers, penalties, strict=True)

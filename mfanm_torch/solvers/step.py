@@ -21,6 +21,8 @@ from .psd import project_psd
 # Fixed penalties (blocks, T) and a relaxation that work well, and that every solver starts from.
 GOOD_RHO = (2.5, 0.7)
 GOOD_ALPHA = (1.7, 1.7)
+# Near the optimum larger penalties converge faster, and about here the adaptive ones settle.
+SETTLED_RHO = (20.0, 5.0)
 
 # A number for the blocks, and one for the T cones.
 Weights = Tensor | tuple[float, float]
@@ -49,6 +51,11 @@ def start(problem: Problem, y: Tensor, warmth: Tensor | float = 1.0) -> State:
 def scaled_penalties(problem: Problem, rho: Tensor) -> tuple[Tensor, ...]:
     """Each cone's penalty (B,), from the pure numbers `rho` (B, 2): for blocks, and for `T`."""
     return tuple(rho[:, min(i, 1)] * unit for i, unit in enumerate(problem.penalty_units))
+
+
+def fixed_penalties(problem: Problem, rho: tuple[float, float], like: Tensor) -> tuple[Tensor, ...]:
+    """`scaled_penalties` of the same `rho` for every channel of `like` (B,)."""
+    return scaled_penalties(problem, like.new_tensor(rho).expand(len(like), 2))
 
 
 def aim(
