@@ -1,4 +1,4 @@
-"""Time and memory as the problem grows, and the latency of one channel."""
+"""Time for a batch and for one channel, and time and memory as the problem grows."""
 
 import multiprocessing
 import re
@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from .harness import BATCH, Settings, Table, angles_of, race, score, sine_bound
 from .methods import line_up
 
 _STEPS = 5
+_RACERS = ("Estimator", "Estimator, 3 layers", "Network", "NOMP + swaps")
 
 
 def cones(settings: Settings) -> Iterator[Table]:
@@ -45,24 +47,29 @@ def _full(geometry: Geometry, y: torch.Tensor) -> torch.Tensor:
     return collect(over_chunks(steps, (y,), entries), len(y))
 
 
+def throughput(settings: Settings) -> Iterator[Table]:
+    batch = settings.size(BATCH, 2)
+    rows = [_milliseconds(name, batch, settings.size(3, 1), settings) for name in SCENARIOS]
+    note = f"Median milliseconds per channel in batches of {batch}, count given."
+    yield Table("throughput", "Time in a batch", note, rows)
+
+
 def latency(settings: Settings) -> Iterator[Table]:
-    rows = []
-    for name in ("harmonic", "squint"):
-        scenario = SCENARIOS[name]
-        builders = line_up(scenario, settings)
-        methods = {
-            key: builders[key]()
-            for key in ("Estimator", "Estimator, 3 layers", "Network", "NOMP + swaps")
-        }
-        laps = [
-            race({key: partial(method, y, scenario.n_paths) for key, method in methods.items()}, 2)
-            for y in settings.place(settings.draw(scenario, settings.size(25, 1)).y).split(1)
-        ]
-        rows.append(
-            {"scenario": name}
-            | {key: 1e3 * float(np.median([lap[key] for lap in laps])) for key in methods}
-        )
+    batches = settings.size(25, 1)
+    rows = [_milliseconds(name, 1, batches, settings) for name in ("harmonic", "squint")]
     yield Table("latency", "Latency of one channel", "Median milliseconds, count given.", rows)
+
+
+def _milliseconds(name: str, batch: int, batches: int, settings: Settings) -> dict[str, Any]:
+    scenario = SCENARIOS[name]
+    builders = line_up(scenario, settings)
+    methods = {key: builders[key]() for key in _RACERS}
+    laps = [
+        race({key: partial(method, y, scenario.n_paths) for key, method in methods.items()}, 2)
+        for y in settings.place(settings.draw(scenario, batch * batches).y).split(batch)
+    ]
+    times = {key: 1e3 * float(np.median([lap[key] for lap in laps])) / batch for key in methods}
+    return {"scenario": name} | times
 
 
 def growth(settings: Settings) -> Iterator[Table]:

@@ -24,6 +24,7 @@ PARTS = {
     "recovery": recovery.recovery,
     "soundness": soundness.soundness,
     "cones": scale.cones,
+    "throughput": scale.throughput,
     "latency": scale.latency,
     "growth": scale.growth,
 }
