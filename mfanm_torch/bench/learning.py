@@ -37,7 +37,7 @@ def depth(settings: Settings) -> Iterator[Table]:
         f"`harmonic`, {count} channels, no refinement. The moment error is against the true paths."
     )
     table = Table(
-        "depth", "Depth", note, chart=("steps", "penalties", "moment error (dB)", "failures (%)")
+        "depth", "Depth", note, chart=("steps", "penalties", "moment error (dB)", "median / bound")
     )
 
     def measure(solver: Solver) -> dict[str, float]:
