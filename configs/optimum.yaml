@@ -3,7 +3,7 @@ format: 1
 model:
   layers: 10
   target: optimum
-  channel_weight: 0.25
+  channel_weight: 3
   decay_steps: 1500  # max_epochs x steps_per_epoch
 data:
   geometry:
