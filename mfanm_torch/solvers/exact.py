@@ -14,11 +14,13 @@ from ..model.checks import positive_number, whole_number
 from ..model.geometry import Geometry
 from . import conic, step
 from .base import Solution, Solver
-from .implicit import state_at_optimum
+from .implicit import needs_gradient, state_at_optimum
 from .problem import Cones, Problem, Variables
 
 # SCS measures its residuals in another norm than ours, and after scaling the problem.
 _RESIDUAL_SLACK = 100
+# Where an eigenvalue is about to change sign, the gradient's error is 1,000 times the solution's.
+_GRADIENT_MARGIN = 10
 _CHANNELS_PER_CALL = 64
 _COST_SCALE = 0.1
 
@@ -28,7 +30,7 @@ class ExactSDP(Solver):
 
     Args:
         norm: "l2", or "linf" for gains of equal modulus.
-        tol: SCS's absolute and relative tolerance.
+        tol: SCS's absolute and relative tolerance. It is ten times finer if `y` needs a gradient.
         max_iter: SCS's iteration limit.
 
     The problem is compiled on first use, once per geometry and norm. `converged` comes from the
@@ -57,7 +59,8 @@ class ExactSDP(Solver):
             return step.start(problem, y).x, y, tau > 0
         parameters = torch.view_as_real(y).flatten(1), (tau / _cost_scale(problem)).sqrt()
         layer = _compiled(self.geometry, self.norm)
-        flat, *duals = conic.solve(layer, parameters, self.tol, self.max_iter)
+        tol = self.tol / _GRADIENT_MARGIN if needs_gradient(y, tau) else self.tol
+        flat, *duals = conic.solve(layer, parameters, tol, self.max_iter)
         x = _variables(problem, flat)
         cones = problem.cones(x)
         multipliers = _multipliers(problem, cones, duals)

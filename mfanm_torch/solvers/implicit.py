@@ -20,6 +20,10 @@ from .problem import Cones, Problem
 _MOST_STEPS = 3000
 
 
+def needs_gradient(y: Tensor, tau: Tensor) -> bool:
+    return torch.is_grad_enabled() and (y.requires_grad or tau.requires_grad)
+
+
 def state_at_optimum(
     problem: Problem,
     y: Tensor,
@@ -29,7 +33,7 @@ def state_at_optimum(
     tol: float,
 ) -> step.State:
     """The state that the fixed point `points` gives, differentiable in `y` and `tau`."""
-    if not (torch.is_grad_enabled() and (y.requires_grad or tau.requires_grad)):
+    if not needs_gradient(y, tau):
         return step.advance(problem, y, tau, points, penalties)
 
     def state_of(flat: Tensor, y: Tensor, tau: Tensor) -> step.State:

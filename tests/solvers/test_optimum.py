@@ -54,11 +54,18 @@ def test_one_path_is_shrunk_by_the_stated_weight(channel_of):
     torch.testing.assert_close(ADMM(HARMONIC)(y, 0.3).channel, expected, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("solver", [ADMM, ExactSDP])
-@pytest.mark.parametrize("noise_std", [None, 0.3])
-def test_gradients_match_finite_differences(solver, noise_std):
+@pytest.mark.parametrize(
+    ("solver", "noise_std", "seed"),
+    [
+        *((solver, noise_std, 0) for solver in (ADMM, ExactSDP) for noise_std in (None, 0.3)),
+        # These two optima are nearly degenerate.
+        (ExactSDP, None, 10),
+        (ExactSDP, None, 22),
+    ],
+)
+def test_gradients_match_finite_differences(solver, noise_std, seed):
     geometry = Geometry.harmonic(4, 4, 2)
-    y = simulate(geometry, n_paths=2, gap=0.4).y[0]
+    y = simulate(geometry, n_paths=2, gap=0.4, seed=seed).y[0]
     weights, direction = torch.randn_like(y), torch.randn_like(y)
 
     def loss(layer, channel):
