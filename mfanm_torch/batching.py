@@ -56,6 +56,11 @@ def per_channel(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    """Whether autograd is on and tracks any of `tensors`."""
+    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+
+
 def rows_where(condition: Tensor) -> Tensor:
     return condition.nonzero()[:, 0]
 

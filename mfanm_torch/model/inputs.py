@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..batching import per_channel
+from ..batching import needs_gradient, per_channel
 from .channel import energy, safe_sqrt
 from .checks import real_array
 from .geometry import Geometry
@@ -41,15 +41,14 @@ def checked_inputs(geometry: Geometry, y: Any, noise_std: Any, device: torch.dev
 @contextmanager
 def computing(inputs: Inputs, parameters: Iterable[Tensor]) -> Iterator[None]:
     """Record gradients only if something asks for them, and keep a caller's autocast out."""
-    sources = [inputs.y, inputs.noise_std, *parameters]
-    tracked = any(source is not None and source.requires_grad for source in sources)
+    tracked = needs_gradient(inputs.y, inputs.noise_std, *parameters)
     kind = inputs.y.device.type
     plain = (
         torch.autocast(kind, enabled=False)
         if torch.amp.is_autocast_available(kind)
         else nullcontext()
     )
-    with plain, torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
+    with plain, torch.set_grad_enabled(tracked):
         yield
 
 

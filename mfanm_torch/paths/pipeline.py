@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..batching import rows_where, take
+from ..batching import needs_gradient, rows_where, take
 from ..model.geometry import Geometry
 from .delays import delays_fit, most_echoes, split_by_delay
 from .fit import Data, Fit, make_model, with_model
@@ -74,6 +74,6 @@ def _polish(data: Data, fit: Fit, precision: torch.dtype) -> Paths:
     with torch.no_grad():
         params = wrapped(data.model, fit.params)
         params = refine(data, params, fit.count, _FINAL_TOLERANCE[precision]).params
-    if torch.is_grad_enabled() and data.y.requires_grad:
+    if needs_gradient(data.y):
         params = attach_gradient(data, params, fit.count)
     return report(data, params, fit.count)

@@ -9,12 +9,12 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..batching import map_tensors, per_channel, take
+from ..batching import map_tensors, needs_gradient, per_channel, take
 from ..model.checks import positive_number, whole_number
 from ..model.geometry import Geometry
 from . import conic, step
 from .base import Solution, Solver
-from .implicit import needs_gradient, state_at_optimum
+from .implicit import state_at_optimum
 from .problem import Cones, Problem, Variables
 
 # SCS measures its residuals in another norm than ours, and after scaling the problem.

@@ -11,17 +11,13 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..batching import choose
+from ..batching import choose, needs_gradient
 from ..model.channel import energy
 from . import step
 from .anderson import History
 from .problem import Cones, Problem
 
 _MOST_STEPS = 3000
-
-
-def needs_gradient(y: Tensor, tau: Tensor) -> bool:
-    return torch.is_grad_enabled() and (y.requires_grad or tau.requires_grad)
 
 
 def state_at_optimum(

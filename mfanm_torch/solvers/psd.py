@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from ..batching import needs_gradient
 from ..model.channel import as_real, mix
 
 
 def project_psd(matrices: Tensor) -> Tensor:
     """The nearest positive semidefinite matrices to the Hermitian `matrices` (..., n, n)."""
-    if torch.is_grad_enabled() and matrices.requires_grad:
+    if needs_gradient(matrices):
         return _Projection.apply((matrices + matrices.mH) / 2)
     return _positive_part(*torch.linalg.eigh(matrices))
 
