@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..solvers.lifts import HarmonicLift, Lift
-from ..solvers.toeplitz import hankel, toeplitz
+from ..solvers.toeplitz import toeplitz
 from .fit import slots_in_use
 
 
@@ -32,7 +32,7 @@ def decompose(lift: Lift, moment_matrix: Tensor) -> Spectrum:
     else:
         # The integrals of T_i(u) T_k(u). Each mass adds rank 1 to them, and rank 2 to T itself.
         half = lift.order // 2
-        matrix, norm = (toeplitz(t[:, :half]) + hankel(t[:, :-1])) / 2, half / 2
+        matrix, norm = (toeplitz(t[:, :half]) + t[:, :-1].unfold(-1, half, 1)) / 2, half / 2
         values, vectors = torch.linalg.eigh(matrix.detach())
     values, vectors = values.flip(-1), vectors.flip(-1)
     return Spectrum(matrix, values, vectors, values / norm)

@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from ..limits import MAX_MOMENTS, MAX_SOLVER_ENTRIES
 from ..model.channel import phasor
 from ..model.geometry import Side
-from .toeplitz import antidiagonal_sums, diagonal_lengths, hankel, toeplitz, two_sided
+from .toeplitz import diagonal_lengths, lags_of, pool, spread, toeplitz
 
 _CHEBYSHEV_TAIL = 1e-7
 
@@ -29,6 +29,8 @@ class Lift(nn.Module, ABC):
     table: Tensor
     basis: Tensor
     curvature: Tensor
+    near: Tensor
+    far: Tensor
 
     def __init__(self, side: Side, order: int, size: int) -> None:
         super().__init__()
@@ -46,6 +48,10 @@ class Lift(nn.Module, ABC):
         # Real, so that `.to(dtype)` and distributed backends treat it like any other buffer.
         table = torch.view_as_real(self._lag_table())
         self.register_buffer("table", table.flatten(1), persistent=False)
+        far = self._hankel_places()
+        near = lags_of(far.shape[-1]).abs()[None]
+        self.register_buffer("near", near, persistent=False)
+        self.register_buffer("far", far, persistent=False)
 
         # One simultaneous diagonalisation serves every pair of penalties.
         weighted = (table * diagonal_lengths(side.n, table)[:, None]).flatten(1)
@@ -69,6 +75,21 @@ class Lift(nn.Module, ABC):
         scales = block_penalty[..., None] * curvature + cone_penalty[..., None]
         return (right @ basis / scales) @ basis.T
 
+    def cone(self, t: Tensor) -> Tensor:
+        """Real symmetric blocks (B, blocks, m, m), together unitarily similar to `T`.
+
+        Each is a Toeplitz matrix of the first moments plus a Hankel matrix.
+        """
+        signed = torch.cat([t, -t, t.new_zeros(len(t), 1)], 1)
+        return spread(signed, self.far) + spread(t, self.near)
+
+    def cone_adjoint(self, blocks: Tensor) -> Tensor:
+        """The adjoint of `cone`."""
+        signed = pool(blocks, self.far, 2 * self.size + 1)
+        together = blocks.sum(1, keepdim=True) if len(self.far) > 1 else blocks
+        plus, minus, _ = signed.split(self.size, 1)
+        return pool(together, self.near, self.size) + plus - minus
+
     def _cone_curvature(self) -> Tensor:
         """The diagonal of `H_T`: how many entries of `T` hold each moment."""
         return self.cone_adjoint(self.cone(torch.ones(1, self.size, dtype=torch.float64)))[0]
@@ -90,12 +111,8 @@ class Lift(nn.Module, ABC):
         """The moments of `T`: the inverse of `toeplitz`."""
 
     @abstractmethod
-    def cone(self, t: Tensor) -> Tensor:
-        """Real symmetric blocks (B, blocks, m, m), together unitarily similar to `T`."""
-
-    @abstractmethod
-    def cone_adjoint(self, blocks: Tensor) -> Tensor:
-        """The adjoint of `cone` on symmetric blocks."""
+    def _hankel_places(self) -> Tensor:
+        """Where the entries (blocks, m, m) of the cone's Hankel part are in `(t, -t, 0)`."""
 
 
 class HarmonicLift(Lift):
@@ -128,17 +145,11 @@ class HarmonicLift(Lift):
     def read(self, matrices: Tensor) -> Tensor:
         return self._pack(matrices[..., 0])
 
-    def cone(self, t: Tensor) -> Tensor:
+    def _hankel_places(self) -> Tensor:
         # With J the reversal, (I + jJ) / sqrt(2) turns T = A + jB into the real A - BJ.
-        sequence = two_sided(self._column(t))
-        return (hankel(sequence.real).flip(-1) - hankel(sequence.imag))[:, None]
-
-    def cone_adjoint(self, blocks: Tensor) -> Tensor:
-        middle = self.order - 1
-        even = antidiagonal_sums(blocks[:, 0].flip(-1))[:, middle:]
-        odd = antidiagonal_sums(blocks[:, 0])
-        odd = odd[:, :middle].flip(-1) - odd[:, middle + 1 :]
-        return torch.cat([even[:, :1], 2 * even[:, 1:], odd], -1)
+        lags = lags_of(self.order).flip(-1)
+        places = self.order - 1 + lags.abs() + self.size * (lags > 0)
+        return places.masked_fill(lags == 0, 2 * self.size)[None]
 
 
 class ChebyshevLift(Lift):
@@ -169,16 +180,11 @@ class ChebyshevLift(Lift):
     def read(self, matrices: Tensor) -> Tensor:
         return matrices[..., 0].real
 
-    def cone(self, t: Tensor) -> Tensor:
+    def _hankel_places(self) -> Tensor:
         # A real symmetric Toeplitz matrix splits over the even and the odd vectors.
-        near, far = toeplitz(t[:, : self.order // 2]), hankel(t[:, 1:])
-        return torch.stack([near + far, near - far], 1)
-
-    def cone_adjoint(self, blocks: Tensor) -> Tensor:
         half = self.order // 2
-        near = antidiagonal_sums((blocks[:, 0] + blocks[:, 1]).flip(-1))[:, half - 1 :]
-        far = antidiagonal_sums(blocks[:, 0] - blocks[:, 1])
-        return torch.cat([near[:, :1], far + pad(2 * near[:, 1:], (0, half))], -1)
+        places = lags_of(half).flip(-1) + half
+        return torch.stack([places, places + self.size])
 
 
 def make_lift(side: Side) -> Lift:

@@ -16,7 +16,15 @@ from ..model.channel import power
 from ..model.checks import one_of
 from ..model.geometry import Geometry
 from .lifts import Lift, make_lift
-from .toeplitz import diagonal_lengths, diagonal_sums, toeplitz
+from .toeplitz import (
+    diagonal_lengths,
+    diagonal_sums,
+    lags_of,
+    mirrored,
+    pool,
+    spread,
+    with_conjugates,
+)
 
 NORMS = ("l2", "linf")
 
@@ -45,6 +53,9 @@ def noise_weight(geometry: Geometry, noise_std: Tensor) -> Tensor:
 class Problem(nn.Module):
     """The maps of one geometry and norm. `lifted` lists the sides with moments: 0 rx, 1 tx."""
 
+    places: Tensor
+    doubling: Tensor
+
     def __init__(self, geometry: Geometry, norm: str) -> None:
         super().__init__()
         one_of("norm", norm, NORMS)
@@ -60,6 +71,11 @@ class Problem(nn.Module):
             )
         self.lift_modules = nn.ModuleList(make_lift(geometry.sides[i]) for i in self.lifted)
         self.entries = block_entries + sum(lift.order**2 for lift in self.lifts)
+        self.register_buffer("places", _block_places(n_rx, n_tx), persistent=False)
+        # A lag's two parts each stand on both sides of the diagonal. Lag 0 is real, and on it.
+        doubling = torch.full((n_rx + n_tx, 2), 2)
+        doubling[[0, n_rx]] = torch.tensor([1, 0])
+        self.register_buffer("doubling", doubling.float(), persistent=False)
 
         # value = moment_cost * sum(t[0]) + free_cost * sum(V_p[0, 0])
         self.moment_cost = math.sqrt(n_freq) / (2 * self.families)
@@ -120,9 +136,11 @@ class Problem(nn.Module):
                 (free, lags) if side else (lags, free)
                 for side, lags, free in zip(self.lifted, own, x.free, strict=True)
             ]
-        top, bottom = (toeplitz(torch.stack(lags, 1)) for lags in zip(*corners, strict=True))
-        channel = x.channel[:, None].expand(-1, self.families, -1, -1, -1)
-        blocks = torch.cat([torch.cat([top, channel], -1), torch.cat([channel.mH, bottom], -1)], -2)
+        lower = x.channel.flatten(2).conj()
+        entries = torch.cat([part for lags in corners for part in (*lags, lower)], -1)
+        blocks = spread(
+            with_conjugates(entries.unflatten(-1, (self.families, -1)).transpose(1, 2)), self.places
+        )
         return blocks, *(lift.cone(t) for lift, t in zip(self.lifts, x.moments, strict=True))
 
     def off_diagonal(self, blocks: Tensor) -> Tensor:
@@ -132,12 +150,13 @@ class Problem(nn.Module):
 
     def fit_measure(self, targets: Cones, penalties: tuple[Tensor, ...]) -> Measure:
         """The moments and free lags that minimise `value + sum penalty/2 norm(M(x) - target)^2`."""
-        n_rx = self.geometry.n_rx
-        corners = targets[0][..., :n_rx, :n_rx], targets[0][..., n_rx:, n_rx:]
+        _, n_rx, n_tx = self.geometry.shape
+        sums = pool(targets[0], self.places, 2 * (n_rx + n_tx + n_rx * n_tx))[..., : n_rx + n_tx]
+        sums = torch.view_as_complex(torch.view_as_real(sums) * self.doubling)
         cone_sums = [
             lift.cone_adjoint(cone) for lift, cone in zip(self.lifts, targets[1:], strict=True)
         ]
-        return self._fit_sums([diagonal_sums(corner) for corner in corners], cone_sums, penalties)
+        return self._fit_sums(list(sums.split([n_rx, n_tx], -1)), cone_sums, penalties)
 
     def _fit_sums(
         self, sums: list[Tensor], cone_sums: list[Tensor], penalties: tuple[Tensor, ...]
@@ -163,6 +182,15 @@ class Problem(nn.Module):
         for side, lift, t in zip(self.lifted, self.lifts, x.moments, strict=True):
             pair[side] = lift.toeplitz(t)
         return pair[0], pair[1]
+
+
+def _block_places(n_rx: int, n_tx: int) -> Tensor:
+    """Where a block's entries are among its corners' lags and `conj(X)`, then their conjugates."""
+    size = n_rx + n_tx
+    places = lags_of(size)
+    places[n_rx:, n_rx:] += n_rx
+    places[n_rx:, :n_rx] = size + torch.arange(n_rx * n_tx).view(n_rx, n_tx).T
+    return mirrored(places, size + n_rx * n_tx)
 
 
 def _less_first(values: Tensor, amount: Tensor | float) -> Tensor:

@@ -1,38 +1,51 @@
-"""Toeplitz and Hankel matrices from their generating vectors, and the adjoint maps."""
+"""Matrices that repeat the entries of a vector, such as Toeplitz ones, and the adjoint maps.
+
+A table of places builds a whole matrix in one pass, where flips and joins would take several.
+"""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 
-def hankel(values: Tensor) -> Tensor:
-    """Matrices (..., n, n) with entry (i, k) equal to `values[..., i + k]`, from (..., 2n - 1)."""
-    return values.unfold(-1, (values.shape[-1] + 1) // 2, 1)
+def spread(values: Tensor, places: Tensor) -> Tensor:
+    """`values[..., places]`, which `gather` does several times faster than indexing."""
+    index = places.flatten().expand(*values.shape[:-1], -1)
+    return values.gather(-1, index).unflatten(-1, places.shape)
 
 
-def antidiagonal_sums(matrices: Tensor) -> Tensor:
-    """The adjoint of `hankel`."""
-    n = matrices.shape[-1]
-    # Rereading padded rows one entry shorter shifts row i by i, so antidiagonals become columns.
-    skewed = pad(matrices, (0, n)).flatten(-2)[..., :-n]
-    return skewed.unflatten(-1, (n, 2 * n - 1)).sum(-2)
+def pool(matrices: Tensor, places: Tensor, size: int) -> Tensor:
+    """The adjoint of `spread`: the sums (..., size) of the entries that share a place."""
+    flat = matrices.flatten(-places.ndim)
+    sums = flat.new_zeros(*flat.shape[:-1], size)
+    return sums.scatter_add_(-1, places.flatten().expand_as(flat), flat)
 
 
-def two_sided(lags: Tensor) -> Tensor:
-    """Lags 1 - n to n - 1 of a Hermitian sequence, from its lags 0 to n - 1."""
-    return torch.cat([lags[..., 1:].flip(-1).conj(), lags], -1)
+def lags_of(n: int, device: torch.device | None = None) -> Tensor:
+    """`i - k` for each entry (i, k) of an n x n matrix."""
+    index = torch.arange(n, device=device)
+    return index[:, None] - index
+
+
+def mirrored(places: Tensor, size: int) -> Tensor:
+    """Places in `with_conjugates(values)` that make the lower triangle of `places` Hermitian."""
+    return places.tril() + (places.T + size).triu(1)
+
+
+def with_conjugates(values: Tensor) -> Tensor:
+    return torch.cat([values, values.conj()], -1)
 
 
 def toeplitz(lags: Tensor) -> Tensor:
     """Hermitian Toeplitz matrices (..., n, n) whose first column is `lags` (..., n)."""
-    return hankel(two_sided(lags)).flip(-1)
+    n = lags.shape[-1]
+    return spread(with_conjugates(lags), mirrored(lags_of(n, lags.device), n))
 
 
 def diagonal_sums(matrices: Tensor) -> Tensor:
     """The adjoint of `toeplitz` on Hermitian matrices, under the real inner product."""
     n = matrices.shape[-1]
-    sums = antidiagonal_sums(matrices.flip(-1))[..., n - 1 :]
-    return torch.cat([sums[..., :1].real.to(sums.dtype), 2 * sums[..., 1:]], -1)
+    sums = pool(matrices, mirrored(lags_of(n, matrices.device), n), 2 * n)
+    return torch.cat([sums[..., :1].real.to(sums.dtype), 2 * sums[..., 1:n]], -1)
 
 
 def diagonal_lengths(n: int, like: Tensor) -> Tensor:
