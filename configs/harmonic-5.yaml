@@ -2,8 +2,8 @@
 format: 1
 model:
   layers: 5
-  sign_steps: 3
-  decay_steps: 600  # max_epochs x steps_per_epoch
+  sign_steps: 1
+  decay_steps: 1500  # max_epochs x steps_per_epoch
 data:
   geometry:
     n_rx: 8
@@ -16,5 +16,5 @@ data:
   steps_per_epoch: 100
   seed: 1
 trainer:
-  max_epochs: 6
+  max_epochs: 15
   default_root_dir: runs/harmonic-5

@@ -111,22 +111,33 @@ def over_chunks(
 
     `entries` is the working size of one channel. Batched LAPACK calls use one core, and slow
     down when they are given more, so on the CPU without autograd each core runs its own chunks.
+    Their results are then inference tensors, which `collect` turns into ordinary ones.
     """
     lead: Tensor = inputs[0]
     batch, cores = len(lead), torch.get_num_threads()
     on_cpu = type(lead) is Tensor and lead.device.type == "cpu"
-    threaded = on_cpu and cores > 1 and not torch.is_grad_enabled()
-    threaded = threaded and not torch.compiler.is_compiling()
+    plain = on_cpu and not torch.is_grad_enabled() and not torch.compiler.is_compiling()
     count = -(-batch * entries // (_CHUNK_ENTRIES if on_cpu else 32 * _CHUNK_ENTRIES))
-    if threaded:
+    if plain:
         workers = max(1, min(cores, batch * entries // _SHARED_ENTRIES))
         count = -(-count // workers) * workers
     size = max(1, -(-batch // max(count, 1)))
     chunks = [take(inputs, slice(start, start + size)) for start in range(0, max(batch, 1), size)]
-    if not threaded:
+    if not plain:
         return (function(*chunk) for chunk in chunks)
-    run = torch.no_grad()(function)
+    _keep_freed_memory()
+    run = torch.inference_mode()(function)
+    if cores == 1:
+        return (run(*chunk) for chunk in chunks)
     return _workers(cores, os.getpid()).map(lambda chunk: run(*chunk), chunks)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large block. glibc then keeps smaller ones for reuse, where it would hand them back
+    to the system, and faulting their pages in again would take a third of a layer's time.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 @cache

@@ -6,16 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .estimator import Estimator, named_network
+from .estimator import Estimator
 from .files.results import as_records, number, tabulate
 from .model.channel import energy
 from .model.geometry import Geometry
 from .model.inputs import to_unit_rms
 from .paths.pipeline import make_data
 from .paths.result import report, rescaled
-from .paths.seeds import seed_paths
+from .paths.seeds import solver_paths
 from .solvers.admm import ADMM
 from .solvers.base import Solution, Solver
+from .solvers.choice import named_network
 from .solvers.exact import ExactSDP
 from .solvers.problem import noise_weight
 
@@ -76,5 +77,5 @@ def _objective(geometry: Geometry, y: Tensor, solution: Solution, norm: str) -> 
 def _unrefined_paths(solver: Solver, y: Tensor, solution: Solution, count: Tensor) -> Any:
     unit, _, scale = to_unit_rms(y.to(torch.complex128), None)
     data = make_data(solver.geometry, unit, None, y.dtype)
-    paths = report(data, *seed_paths(data, solver.problem, solution, count))
+    paths = report(data, *solver_paths(data, solver.problem, solution, count))
     return as_records(tabulate(rescaled(paths, scale, y.dtype), y))[0]["paths"]

@@ -4,10 +4,8 @@ import math
 import warnings
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -19,12 +17,13 @@ from .paths.fit import Data, Fit
 from .paths.pipeline import Delays, finish, make_data
 from .paths.result import Paths, joined, report, rescaled
 from .paths.search import most_paths, search
-from .paths.seeds import seed_paths
+from .paths.seeds import solver_paths, starting_paths
 from .solvers.base import Solution, Solver
-from .solvers.unrolled import UnrolledADMM
+from .solvers.choice import frequencies_of, named_network, starter_network
+from .solvers.problem import Problem
 
-# The solver only has to start the search, and its cost grows with every frequency.
-_SOLVER_FREQUENCIES = 16
+# What the search of one channel works on, whatever its size: scans, hops and Hessians.
+_SEARCH_ENTRIES = 2**13
 
 
 class Estimator(nn.Module):
@@ -32,8 +31,9 @@ class Estimator(nn.Module):
 
     Args:
         solver: `ADMM`, `ExactSDP` or `UnrolledADMM`, on this geometry or on some of its
-            frequencies. `None` is the pretrained network; with `refine` it works on at most 16
-            evenly spread frequencies. Pairing and refinement always use all the data.
+            frequencies. Pairing and refinement always use all the data. `None` is the pretrained
+            network. With `refine` that works on at most 16 evenly spread frequencies, and calls
+            that give `n_paths` start from a lighter one if each array has 5 antennas or more.
         refine: whether to move the solver's angles to the least-squares optimum, repair grating
             lobes and add what the residual holds. Without it no delays are fitted.
         delays: `True` gives each path one gain and a delay, `False` a free gain at each
@@ -56,10 +56,12 @@ class Estimator(nn.Module):
         one_of("delays", delays, ("auto", True, False))
         if delays is True and math.isnan(geometry.delay_range):
             raise ValueError("delays=True needs at least 2 different frequencies")
+        self._starter = starter_network(geometry) if solver is None and refine else None
         if solver is None:
             solver = named_network(geometry, None, refine)
         self.geometry, self.solver, self.refine, self.delays = geometry, solver, refine, delays
-        self._solver_frequencies = _frequencies_of(solver, geometry)
+        self._solver_frequencies = frequencies_of(solver, geometry)
+        self._starter_frequencies = frequencies_of(self._starter or solver, geometry)
         _warn_if_ambiguous(geometry)
 
     def forward(self, y: Any, n_paths: int | None = None, noise_std: Any = None) -> Paths:
@@ -74,7 +76,9 @@ class Estimator(nn.Module):
         if n_paths is not None:
             limit = most_paths(self.geometry, self.refine and self.delays is True)
             n_paths = whole_number("n_paths", n_paths, 1, limit)
-        entries = 4 * self.solver.problem.entries + 8 * math.prod(self.geometry.shape)
+        # The solver cuts its own, smaller chunks. The search gains from large ones, up to a point.
+        moment_entries = sum(lift.order**2 for lift in self.solver.problem.lifts)
+        entries = max(8 * math.prod(self.geometry.shape), 2 * moment_entries) + _SEARCH_ENTRIES
         with computing(inputs, () if self.refine else self.parameters()):
             estimate = partial(self._estimate, n_paths=n_paths)
             parts = over_chunks(estimate, (inputs.y, inputs.noise_std), entries)
@@ -85,70 +89,53 @@ class Estimator(nn.Module):
             return _no_channels(self.geometry, given)
         y, noise_std, scale = to_unit_rms(given.to(torch.complex128), given_std)
         data = make_data(self.geometry, y, noise_std, given.dtype)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.refine):
-            solution = self.solver(y[:, self._solver_frequencies].to(given.dtype), noise_std)
         if self.refine:
-            fit = self._search(data, solution, n_paths)
+            with torch.no_grad():
+                fit = _search(data, *self._solve(y, noise_std, given.dtype, n_paths), n_paths)
             paths = finish(data, fit, n_paths, self.delays, given.dtype)
         else:
-            paths = self._unrefined(data, solution, n_paths)
+            paths = _unrefined(data, *self._solve(y, noise_std, given.dtype, n_paths), n_paths)
         if noise_std is not None:
             paths = replace(paths, noise_std=noise_std)
         return rescaled(paths, scale, given.dtype)
 
-    @torch.no_grad()
-    def _search(self, data: Data, solution: Solution, n_paths: int | None) -> Fit:
-        # The delayed model may hold more paths than the free-gain one that leads up to it.
-        if n_paths is not None and n_paths > most_paths(self.geometry, False):
-            n_paths = None
-        count = None if n_paths is None else n_paths * data.live.any(1)
-        return search(data, *seed_paths(data, self.solver.problem, solution, count), n_paths)
-
-    def _unrefined(self, data: Data, solution: Solution, n_paths: int | None) -> Paths:
-        if n_paths is None:
-            # What unrefined angles leave in the residual would pass for more paths.
-            count = self._search(data, solution, None).count
+    def _solve(
+        self, y: Tensor, noise_std: Tensor | None, dtype: torch.dtype, n_paths: int | None
+    ) -> tuple[Problem, Solution]:
+        solver: Solver
+        level: Any
+        # Counting paths takes the sharp moments of a deep network. Finding a known number does not.
+        if self._starter is not None and _is_searchable(self.geometry, n_paths):
+            # Two layers hardly denoise, so the noise level is not worth estimating.
+            solver, frequencies, level = self._starter, self._starter_frequencies, 0
         else:
-            count = n_paths * data.live.any(1)
-        sines, found = seed_paths(data, self.solver.problem, solution, count)
-        return report(data, sines, found)
+            solver, frequencies, level = self.solver, self._solver_frequencies, noise_std
+        return solver.problem, solver(y[:, frequencies].to(dtype), level)
 
     def extra_repr(self) -> str:
         return f"refine={self.refine}, delays={self.delays!r}"
 
 
-def named_network(geometry: Geometry, name: str | None, refine: bool = True) -> UnrolledADMM:
-    """The network in the file `name`, or the shipped one so called, set up for an `Estimator`."""
-    geometry = _thinned(geometry) if refine else geometry
-    if name is not None and (Path(name).suffix or Path(name).is_file()):
-        return UnrolledADMM.load(name, geometry)
-    return UnrolledADMM.pretrained(geometry, name)
+def _is_searchable(geometry: Geometry, n_paths: int | None) -> bool:
+    """The delayed model may hold more paths than the free-gain one that leads up to it."""
+    return n_paths is not None and n_paths <= most_paths(geometry, False)
 
 
-def _thinned(geometry: Geometry) -> Geometry:
-    if geometry.n_freq <= _SOLVER_FREQUENCIES:
-        return geometry
-    hertz = np.sort(geometry.frequencies)
-    if hertz[0] * len(hertz) == hertz[-1] and (np.diff(hertz) == hertz[0]).all():
-        # The lowest harmonics keep the small lift that a spread over all of them would lose.
-        return geometry.at(hertz[:_SOLVER_FREQUENCIES])
-    # The middles of equal parts, since the edges of a band are often empty guards.
-    middles = (np.arange(_SOLVER_FREQUENCIES) + 0.5) * len(hertz) / _SOLVER_FREQUENCIES
-    return geometry.at(hertz[middles.astype(int)])
+def _search(data: Data, problem: Problem, solution: Solution, n_paths: int | None) -> Fit:
+    if n_paths is None or not _is_searchable(data.model.geometry, n_paths):
+        return search(data, *solver_paths(data, problem, solution, None), None)
+    count = n_paths * data.live.any(1)
+    return search(data, *starting_paths(data, problem, solution, count), n_paths)
 
 
-def _frequencies_of(solver: Solver, geometry: Geometry) -> slice | list[int]:
-    """Where the solver's frequencies are among the geometry's."""
-    if not isinstance(solver, Solver):
-        raise ValueError(f"solver must be ADMM, ExactSDP or UnrolledADMM, got {solver!r}")
-    own = solver.geometry
-    if own == geometry:
-        return slice(None)
-    places = {hertz: index for index, hertz in enumerate(geometry.frequencies)}
-    same_arrays = replace(own, frequencies=geometry.frequencies) == geometry
-    if not same_arrays or not places.keys() >= set(own.frequencies):
-        raise ValueError(f"the solver was built for {own}, expected {geometry}")
-    return [places[hertz] for hertz in own.frequencies]
+def _unrefined(data: Data, problem: Problem, solution: Solution, n_paths: int | None) -> Paths:
+    if n_paths is None:
+        # What unrefined angles leave in the residual would pass for more paths.
+        with torch.no_grad():
+            count = _search(data, problem, solution, None).count
+    else:
+        count = n_paths * data.live.any(1)
+    return report(data, *solver_paths(data, problem, solution, count))
 
 
 def _warn_if_ambiguous(geometry: Geometry) -> None:

@@ -21,6 +21,8 @@ from mfanm_torch.solvers.unrolled import UnrolledADMM
 _TEACHER_TOLERANCE, _TEACHER_STEPS = 1e-3, 120
 # Relaxation and momentum are not logarithms, and a step in them goes further.
 _LINEAR_RATE = 1 / 3
+# A polynomial that strays far no longer projects.
+_BEND_RATE = 1 / 15
 _FINAL_RATE = 0.01
 
 
@@ -31,7 +33,7 @@ class NetworkTraining(lightning.LightningModule):
         geometry: The arrays and frequencies.
         layers: The number of ADMM steps.
         norm: The norm that the steps minimise.
-        sign_steps: Project with this many Newton-Schulz steps; null projects exactly.
+        sign_steps: 1 projects by a learned polynomial, more by Newton-Schulz steps, null exactly.
         target: Train toward the true paths, or toward the optimum of the semidefinite problem.
         learn: Train every parameter, or only the penalties.
         channel_weight: The weight of the channel's error beside that of the moments.
@@ -112,13 +114,17 @@ class NetworkTraining(lightning.LightningModule):
         self.log_dict(metrics, prog_bar=True, batch_size=len(errors), sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        groups: dict[bool, list[Tensor]] = {True: [], False: []}
+        groups: dict[float, list[Tensor]] = {1.0: [], _LINEAR_RATE: [], _BEND_RATE: []}
         for name, parameter in self.network.named_parameters():
             if parameter.requires_grad:
-                groups[".log_" in name].append(parameter)
-        rates = {True: self.learning_rate, False: self.learning_rate * _LINEAR_RATE}
+                share = _BEND_RATE if name.endswith(".bend") else _LINEAR_RATE
+                groups[1.0 if ".log_" in name else share].append(parameter)
         optimizer = torch.optim.Adam(
-            [{"params": group, "lr": rates[kind]} for kind, group in groups.items() if group],
+            [
+                {"params": group, "lr": share * self.learning_rate}
+                for share, group in groups.items()
+                if group
+            ],
             betas=(0.9, 0.99),
         )
         steps = self.decay_steps or max(self.trainer.estimated_stepping_batches, 1)

@@ -6,12 +6,13 @@ import lightning
 import torch
 from torch import Tensor
 
-from mfanm_torch.estimator import Estimator, named_network
+from mfanm_torch.estimator import Estimator
 from mfanm_torch.files import results as result_files
 from mfanm_torch.files.channels import load_channels
 from mfanm_torch.files.outputs import check_output
 from mfanm_torch.model.checks import whole_number
 from mfanm_torch.model.geometry import Geometry
+from mfanm_torch.solvers.choice import named_network
 
 
 class ChannelShards(lightning.LightningDataModule):
@@ -92,9 +93,8 @@ class Prediction(lightning.LightningModule):
     ) -> None:
         super().__init__()
         check_output(out, result_files.SUFFIXES, source, network)
-        self.estimator = Estimator(
-            geometry, named_network(geometry, network, refine), refine, delays
-        )
+        solver = None if network is None else named_network(geometry, network, refine)
+        self.estimator = Estimator(geometry, solver, refine, delays)
         self.out, self.n_paths, self.noise_std = out, n_paths, noise_std
         self.parts: dict[int, result_files.Results] = {}
 

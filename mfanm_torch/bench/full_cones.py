@@ -11,7 +11,9 @@ from ..solvers.psd import project_psd
 from ..solvers.toeplitz import diagonal_lengths, diagonal_sums, toeplitz
 
 
-def full_size_steps(geometry: Geometry, y: Tensor, steps: int) -> Tensor:
+def full_size_steps(
+    geometry: Geometry, y: Tensor, steps: int, project: step.Projection = project_psd
+) -> Tensor:
     """The value (B,) after `steps` noise-free steps on P cones of size `N_R + N_T`.
 
     The geometry is harmonic, `y` has unit RMS, and the unsampled entries are free.
@@ -37,5 +39,5 @@ def full_size_steps(geometry: Geometry, y: Tensor, steps: int) -> Tensor:
         off = torch.where(sampled, known, target[..., :rows, rows:])
         cones = torch.cat([torch.cat([top, off], -1), torch.cat([off.mH, bottom], -1)], -2)
         w = w.add(cones - z, alpha=step.GOOD_ALPHA[0])
-        z = project_psd(w)
+        z = project(w)
     return cost * (top[:, 0, 0, 0] + bottom[:, 0, 0, 0]).real

@@ -8,13 +8,14 @@ from functools import cache, partial
 import torch
 from scipy.optimize import minimize
 
-from ..estimator import Estimator, named_network
+from ..estimator import Estimator
 from ..model.geometry import Geometry
 from ..model.metrics import FAILURE_ERROR, relative_error_db
 from ..model.scenarios import Scenario
 from ..solvers import step
 from ..solvers.admm import ADMM
 from ..solvers.base import Solution, Solver
+from ..solvers.choice import named_network
 from ..solvers.moments import solved_moments, true_moments
 from ..solvers.unrolled import UnrolledADMM, default_network
 from . import peers
@@ -109,8 +110,8 @@ def line_up(scenario: Scenario, settings: Settings) -> dict[str, Callable[[], Me
         for exponent in (0.2, 1, -0.3, -1)
     ]
     methods = {
-        "Estimator": network("", True),
-        "Estimator, 3 layers": network("-3", True),
+        "Estimator": lambda: angles_of(Estimator(geometry).to(device)),
+        "Estimator, 10 layers": network("", True),
         "Estimator, rho learned": network("-rho", True),
         "Network": network("", False),
         "Network, rho learned": network("-rho", False),

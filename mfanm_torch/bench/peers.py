@@ -19,7 +19,7 @@ from ..model.noise import estimate_noise
 from ..paths.fit import Data, evaluate, resized
 from ..paths.pipeline import finish, make_data
 from ..paths.search import fill, swap
-from ..paths.seeds import seed_paths
+from ..paths.seeds import solver_paths
 from ..solvers.admm import ADMM
 from ..solvers.problem import Problem
 from .harness import Method, angles_of
@@ -124,7 +124,7 @@ def separate_anms(geometry: Geometry, device: torch.device) -> Method:
         )
         count = torch.full((len(y),), n_paths, device=y.device)
         both = replace(rx, toeplitz_tx=tx.toeplitz_rx)
-        return _angles(seed_paths(_data(geometry, y), problem, both, count)[0], n_paths)
+        return _angles(solver_paths(_data(geometry, y), problem, both, count)[0], n_paths)
 
     return _chunked(find, 4 * solvers[0].problem.entries)
 

@@ -5,6 +5,7 @@ import re
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,34 +17,42 @@ from ..estimator import Estimator
 from ..model.geometry import Geometry
 from ..model.inputs import to_unit_rms
 from ..model.scenarios import SCENARIOS, Scenario, radio_geometry
+from ..solvers.psd import PLAIN_BEND, project_psd, project_psd_by_polynomial
+from ..solvers.step import Projection
 from ..solvers.unrolled import UnrolledADMM
 from .full_cones import full_size_steps
 from .harness import BATCH, Settings, Table, angles_of, race, score, sine_bound
 from .methods import line_up
 
 _STEPS = 5
-_RACERS = ("Estimator", "Estimator, 3 layers", "Network", "NOMP + swaps")
+_RACERS = ("Estimator", "Estimator, 10 layers", "Network", "NOMP + swaps")
 
 
 def cones(settings: Settings) -> Iterator[Table]:
     rows, batch = [], settings.size(BATCH, 2)
-    for n_freq in (4, 8):
+    polynomial = partial(project_psd_by_polynomial, bend=settings.place(torch.tensor(PLAIN_BEND)))
+    projections: dict[str, tuple[int | None, Projection]] = {
+        "polynomial": (1, polynomial),
+        "eigh": (None, project_psd),
+    }
+    for (name, (sign_steps, project)), n_freq in product(projections.items(), (4, 8)):
         geometry = Geometry.harmonic(8, 8, n_freq)
         y = settings.place(to_unit_rms(settings.draw(Scenario(geometry), batch).y, None)[0])
-        reduced = UnrolledADMM(geometry, _STEPS, "linf").to(settings.device)
+        reduced = UnrolledADMM(geometry, _STEPS, "linf", sign_steps=sign_steps).to(settings.device)
         seconds = race(
-            {"reduced": partial(reduced, y, 0), "full": partial(_full, geometry, y)},
+            {"reduced": partial(reduced, y, 0), "full": partial(_full, geometry, y, project)},
             settings.size(3, 1),
         )
-        times = {f"{name} (ms)": 1e3 * lap / batch / _STEPS for name, lap in seconds.items()}
-        rows.append({"P": n_freq} | times | {"speed-up": seconds["full"] / seconds["reduced"]})
-    note = f"One `linf` step per 8x8 harmonic channel, in a batch of {batch}."
+        times = {f"{key} (ms)": 1e3 * lap / batch / _STEPS for key, lap in seconds.items()}
+        speed_up = seconds["full"] / seconds["reduced"]
+        rows.append({"projection": name, "P": n_freq} | times | {"speed-up": speed_up})
+    note = f"One `linf` step per 8x8 harmonic channel, in a batch of {batch}: the mean of {_STEPS}."
     yield Table("cones", "Reduced against full-size cones", note, rows)
 
 
-def _full(geometry: Geometry, y: torch.Tensor) -> torch.Tensor:
+def _full(geometry: Geometry, y: torch.Tensor, project: Projection) -> torch.Tensor:
     entries = 4 * geometry.n_freq * (geometry.n_freq * (geometry.n_rx + geometry.n_tx)) ** 2
-    steps = partial(full_size_steps, geometry, steps=_STEPS)
+    steps = partial(full_size_steps, geometry, steps=_STEPS, project=project)
     return collect(over_chunks(steps, (y,), entries), len(y))
 
 

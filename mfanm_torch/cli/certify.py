@@ -21,13 +21,12 @@ def run(options: Namespace) -> None:
     import torch
 
     from .. import Estimator, certify
-    from ..estimator import named_network
+    from ..solvers.choice import named_network
 
     device = usable_device(options.device)
     # The atomic norm's paths have free gains, so those that share their angles are one.
-    estimator = Estimator(geometry, named_network(geometry, options.checkpoint), delays=False).to(
-        device
-    )
+    solver = named_network(geometry, options.checkpoint) if options.checkpoint else None
+    estimator = Estimator(geometry, solver, delays=False).to(device)
     records = []
     for index in progress(chosen, "Certifying"):
         channel = torch.tensor(y[index : index + 1], device=device)

@@ -57,17 +57,17 @@ def run(options: Namespace) -> None:
 
 def _estimator(options: Namespace, geometry: Geometry) -> "Estimator":
     from .. import ADMM, Estimator, ExactSDP
-    from ..estimator import named_network
+    from ..solvers.choice import named_network
 
     refine = not options.no_refine
     if options.solver != "network" and options.checkpoint:
         raise ValueError("--checkpoint goes with --solver network")
     solvers = {"admm": ADMM, "exact": ExactSDP}
     solver = solvers[options.solver](geometry) if options.solver in solvers else None
+    if options.checkpoint:
+        solver = named_network(geometry, options.checkpoint, refine)
     delays: Any = {"auto": "auto", "on": True, "off": False}[options.delays]
-    return Estimator(
-        geometry, solver or named_network(geometry, options.checkpoint, refine), refine, delays
-    )
+    return Estimator(geometry, solver, refine, delays)
 
 
 def print_channel(index: int, record: dict[str, Any], truth: np.ndarray | None = None) -> None:

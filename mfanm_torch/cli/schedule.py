@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from ..estimator import named_network
 from ..files.outputs import PLOT_SUFFIXES, check_output
 from ..model.geometry import Geometry
+from ..solvers.choice import named_network
 from .display import figure, print_table
 
 

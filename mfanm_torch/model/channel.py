@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..batching import needs_gradient
 from .geometry import Geometry, Side
 
 
@@ -30,17 +31,26 @@ def as_real(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
 
 
-def mix(*terms: tuple[Tensor | float, Tensor]) -> Tensor:
-    """A sum with real weights, in real arithmetic: complex products cost several times more."""
-    is_complex = terms[0][1].is_complex()
-    total = None
-    for weight, values in terms:
-        values = as_real(values)
-        weight = torch.as_tensor(weight, dtype=values.dtype, device=values.device)
-        weight = weight[..., None] if is_complex else weight
-        total = weight * values if total is None else total.addcmul_(weight, values)
-    assert total is not None
+def mix(first: tuple[Tensor, Tensor], *others: tuple[Tensor, Tensor]) -> Tensor:
+    """A sum of (real weight, values), which may overwrite the `first` values.
+
+    It works in real arithmetic, since complex products cost several times more.
+    """
+    is_complex = first[1].is_complex()
+    (weight, total), *rest = (
+        (weight[..., None], as_real(values)) if is_complex else (weight, values)
+        for weight, values in (first, *others)
+    )
+    total = total * weight if needs_gradient(total, weight) else total.mul_(weight)
+    for weight, values in rest:
+        total.addcmul_(weight, values)
     return torch.view_as_complex(total) if is_complex else total
+
+
+def between(start: Tensor, end: Tensor, weight: Tensor | float) -> Tensor:
+    """`start + weight (end - start)` in real arithmetic; `weight` broadcasts against `as_real`."""
+    point = torch.lerp(as_real(start), as_real(end), weight)
+    return torch.view_as_complex(point) if start.is_complex() else point
 
 
 def safe_sqrt(values: Tensor) -> Tensor:

@@ -26,11 +26,10 @@ def estimate_noise(y: Tensor) -> Tensor:
     windows = windows.flatten(4).flatten(2, 3)
     # A path looks the same reversed and conjugated, which doubles the snapshots and makes the
     # covariance similar to a real matrix.
-    snapshots = torch.cat(
-        [windows.real + windows.imag.flip(-1), windows.imag - windows.real.flip(-1)], dim=2
-    )
-    count, size = snapshots.shape[-2:]
-    spectrum = torch.linalg.eigvalsh(snapshots.mT @ snapshots / count).flip(-1)
+    count, size = 2 * windows.shape[-2], windows.shape[-1]
+    forward = windows.mH @ windows
+    both = forward + forward.flip(-2, -1).conj()
+    spectrum = torch.linalg.eigvalsh(both.real - both.imag.flip(-1)).flip(-1) / count
     live = (spectrum[..., 0] > 0).sum(1, keepdim=True).clamp(min=1)
     spectrum = spectrum.sum(1) / live
 

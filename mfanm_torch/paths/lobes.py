@@ -1,5 +1,6 @@
 """Grating lobes: a path whose gain is mostly at an aliased frequency fits almost as well there."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -12,11 +13,15 @@ from .fit import RIDGE, Data, Fit, Model, atoms, real_products, superpose
 
 _LEAST_HEIGHT = 0.1
 _MOST_LOBES = 4
+_SHARP_ELEMENTS = 8
 
 
 @lru_cache(maxsize=64)
 def _shifts(side: Side) -> tuple[float, ...]:
     """0, then the shifts to a side's highest grating lobes in both directions."""
+    if side.n > 1:
+        # A short array's wide beams blur the frequencies' lobes together, but a fit sticks on each.
+        side = replace(side, n=max(side.n, _SHARP_ELEMENTS))
     shifts, heights = side.lobes
     period = side.alias_period
     # The first side lobes of a beam are high too, but refinement does not get stuck on them.
@@ -30,6 +35,14 @@ def _shifts(side: Side) -> tuple[float, ...]:
 
 def has_lobes(model: Model) -> bool:
     return any(len(_shifts(side)) > 1 for side in model.geometry.sides)
+
+
+def with_lobes(side: Side, sines: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Candidates (B, K) and, if the side has lobes, each one's highest lobe toward broadside."""
+    if len(_shifts(side)) == 1:
+        return sines, valid
+    lobes = sines - _shifts(side)[1] * sines.sign()
+    return torch.cat([sines, lobes], 1), torch.cat([valid, valid & (lobes.abs() <= 1)], 1)
 
 
 def best_hop(data: Data, fit: Fit) -> tuple[Tensor, Tensor]:

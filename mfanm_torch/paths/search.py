@@ -44,17 +44,17 @@ def search(
     """
     fit = refine(data, params, count)
     if n_paths is not None:
-        return swap(data, fill(data, fit, n_paths))
+        return _regroup(data, swap(data, fill(data, fit, n_paths)), n_paths)
     fit = grow(data, prune(data, fit, trials=False), most)
     if most is not None and len(rows := rows_where(fit.count > most)):
         part, old = take((data, fit), rows)
         fit = merge(fit, rows, _without_paths(part, old, old.used))
-    fit = _look_ahead(data, _rebuild(data, prune(data, fit)))
+    fit = _look_ahead(data, _regroup(data, _rebuild(data, prune(data, fit)), None))
     swapped = swap(data, fit)
     return prune(data, swapped, rows_where(swapped.rss != fit.rss))
 
 
-def fill(data: Data, fit: Fit, n_paths: int) -> Fit:
+def fill(data: Data, fit: Fit, n_paths: int | Tensor) -> Fit:
     """Add the residual's peak, and refine, until every channel has `n_paths` paths."""
     while len(rows := rows_where((fit.count < n_paths) & data.live.any(1))):
         part, old = take((data, fit), rows)
@@ -133,6 +133,22 @@ def _rebuild(data: Data, fit: Fit) -> Fit:
     return merge(fit, *take((rows, new), rows_where(_is_better(part, new, old))))
 
 
+def _regroup(data: Data, fit: Fit, n_paths: int | None) -> Fit:
+    """Drop the groups that span a side and search again, as one path may do the work of a group."""
+    spanning = _spans_a_side(data, fit) & fit.used
+    if not len(rows := rows_where(spanning.any(1))):
+        return fit
+    part, old, spanning = take((data, fit, spanning), rows)
+    new = _without_paths(part, old, spanning)
+    # One path at a time, and off its lobes, or the group would form again.
+    for _ in range(int(spanning.sum(1).max())):
+        if n_paths is None:
+            new = swap(part, grow(part, new, new.count))
+        else:
+            new = swap(part, fill(part, new, (new.count + 1).clamp(max=n_paths)))
+    return merge(fit, *take((rows, new), rows_where(_is_better(part, new, old))))
+
+
 def _spans_a_side(data: Data, fit: Fit) -> Tensor:
     """Which paths (B, L) are among n that share one sine, with only n antennas on the other side.
 
@@ -166,14 +182,13 @@ def _is_better(data: Data, new: Fit, old: Fit) -> Tensor:
 
 def swap(data: Data, fit: Fit) -> Fit:
     """Exchange paths for better ones until no exchange lowers the residual."""
-    rows = rows_where(fit.count > 0)
+    # A move is due in a channel until it has been tried on that channel's present fit.
+    due = (fit.count > 0).repeat(2, 1)
     for _ in range(_SWAP_ROUNDS):
-        changed = torch.zeros_like(fit.count, dtype=torch.bool)
-        for move in (_hop, _take_peak):
-            if len(rows):
+        for index, move in enumerate((_hop, _take_peak)):
+            if len(rows := rows_where(due[index])):
                 fit, improved = _try(move, data, fit, rows)
-                changed[improved] = True
-        rows = rows_where(changed)
+                due[index], due[:, improved] = False, True
     return fit
 
 

@@ -1,44 +1,101 @@
 """From a solver's moment matrices to paired sines."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from ..batching import rows_where, take
+from ..model.channel import energy
 from ..solvers.base import Solution
+from ..solvers.lifts import Lift
 from ..solvers.problem import Problem
 from . import vandermonde
 from .detection import noise_peak
-from .fit import Data
-from .pairing import pair
+from .fit import Data, evaluate, residual, resized
+from .lobes import with_lobes
+from .pairing import Candidates, pair
+from .scan import strongest_paths
 
 _SPARE_CANDIDATES = 2
 _MOST_CANDIDATES = 16
 # Masses under this share of the largest are left to the search of the residual.
 _LEAST_WEIGHT = 0.04
+_EMPTY_WEIGHT = 1e-4
 
 
-def seed_paths(
+def solver_paths(
     data: Data, problem: Problem, solution: Solution, count: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Sines (B, L, 2) of at most `count` (B,) paths, and how many were found.
+    """The solver's own sines (B, L, 2) of at most `count` (B,) paths, and how many were found.
 
     Without `count`, the paths that stand clear of the noise and of the solver's own error.
     """
+    # A subspace of the right size is the most accurate; a larger one catches weak paths.
+    candidates, rank = _candidates(problem, solution, count, (0, _SPARE_CANDIDATES))
+    least = torch.zeros_like(data.floor)
+    if count is None:
+        least = noise_peak(data) * solution.noise_std.square().maximum(data.floor)
+    return pair(_rounded(data, solution), candidates, rank, least)[:2]
+
+
+def starting_paths(
+    data: Data, problem: Problem, solution: Solution, count: Tensor
+) -> tuple[Tensor, Tensor]:
+    """As `solver_paths`, for a search of `count` paths: rougher, but less often a wrong path."""
+    candidates, _ = _candidates(problem, solution, count, (_SPARE_CANDIDATES,))
+    sides = zip(problem.geometry.sides, candidates, strict=True)
+    candidates = [with_lobes(side, *own) for side, own in sides]
+    sines, found, explained = pair(_rounded(data, solution), candidates, count, data.floor)
+    variance = (energy(data.y) - explained.sum(1)) / data.spare(found)
+    clear = explained > (noise_peak(data) * variance)[:, None]
+    found = found.minimum(clear.cumprod(1).sum(1))
+    if len(rows := rows_where(found < count)):
+        # Near the noise, a scan finds the next path more often than the candidates hold it.
+        part, sines = take(data, rows), resized(sines, int(count.max()))
+        left = residual(part, evaluate(part, sines[rows], found[rows])[0])
+        sines[rows, found[rows]] = strongest_paths(part, left)[0][:, 0]
+        found[rows] += 1
+    return sines, found
+
+
+def _rounded(data: Data, solution: Solution) -> Data:
+    """Pairing needs no more precision than the solver had."""
+    return replace(data, y=data.y.to(solution.channel.dtype))
+
+
+def _candidates(
+    problem: Problem, solution: Solution, count: Tensor | None, spares: tuple[int, ...]
+) -> tuple[list[Candidates], Tensor]:
+    """Both sides' candidates, and `count` (B,) or else the number of masses that stand out."""
     matrices = (solution.toeplitz_rx, solution.toeplitz_tx)
-    nothing = data.floor.new_zeros(len(data.y), 1)
-    candidates = [(nothing, nothing == 0)] * 2
-    ranks = []
+    rx, tx = problem.geometry.sides
+    if rx == tx:
+        # Like arrays go through as one batch, in half the calls.
+        twice = None if count is None else count.repeat(2)
+        both = _of_side(problem.lifts[0], torch.cat(matrices), twice, spares)
+        sines, valid, ranks = (part.unflatten(0, (2, -1)) for part in both)
+        return list(zip(sines, valid, strict=True)), ranks.amax(0)
+    nothing = solution.value.new_zeros(len(solution.value), 1, dtype=torch.float64)
+    candidates, each = [(nothing, nothing == 0)] * 2, []
     for side, lift in problem.arrays:
-        spectrum = vandermonde.decompose(lift, matrices[side])
-        if count is None:
-            # Negative eigenvalues show how far the matrix is from any measure's.
-            least = torch.maximum(_LEAST_WEIGHT * spectrum.weights[:, 0], -spectrum.weights[:, -1])
-            ranks.append((spectrum.weights > least[:, None]).sum(1).clamp(max=_MOST_CANDIDATES))
-        rank = ranks[-1] if count is None else count
-        # A subspace of the right size is the most accurate; a larger one catches weak paths.
-        sets = [vandermonde.sines(lift, spectrum, rank + extra) for extra in (0, _SPARE_CANDIDATES)]
-        sines, valid = (torch.cat(parts, 1) for parts in zip(*sets, strict=True))
+        sines, valid, rank = _of_side(lift, matrices[side], count, spares)
         candidates[side] = sines, valid
-    if count is not None:
-        return pair(data, candidates, count, torch.zeros_like(data.floor))
-    variance = solution.noise_std.square().maximum(data.floor)
-    return pair(data, candidates, torch.stack(ranks).amax(0), noise_peak(data) * variance)
+        each.append(rank)
+    return candidates, torch.stack(each).amax(0)
+
+
+def _of_side(
+    lift: Lift, matrix: Tensor, rank: Tensor | None, spares: tuple[int, ...]
+) -> tuple[Tensor, Tensor, Tensor]:
+    leading = None if rank is None else int(rank.max()) + max(spares)
+    spectrum = vandermonde.decompose(lift, matrix, leading)
+    if rank is None:
+        # Negative eigenvalues show how far the matrix is from any measure's.
+        least = torch.maximum(_LEAST_WEIGHT * spectrum.weights[:, 0], -spectrum.weights[:, -1])
+        rank = (spectrum.weights > least[:, None]).sum(1).clamp(max=_MOST_CANDIDATES)
+    # A spare root from an empty dimension lands anywhere, even beside a path, where it may win.
+    filled = (spectrum.weights > _EMPTY_WEIGHT * spectrum.weights[:, :1]).sum(1).maximum(rank)
+    sets = [vandermonde.sines(lift, spectrum, filled.minimum(rank + spare)) for spare in spares]
+    sines, valid = (torch.cat(parts, 1) for parts in zip(*sets, strict=True))
+    return sines, valid, rank

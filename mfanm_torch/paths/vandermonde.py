@@ -7,13 +7,17 @@ import torch
 from torch import Tensor
 
 from ..solvers.lifts import HarmonicLift, Lift
-from ..solvers.toeplitz import toeplitz
+from ..solvers.toeplitz import spread
 from .fit import slots_in_use
+
+# Subspace iteration converges as the eigenvalue after its last vector over the one in question,
+# to the power of twice the sweeps. Guard vectors lower that ratio.
+_GUARDS, _SWEEPS = 1, 3
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """A moment matrix and its eigenpairs, largest first. `weights` are about the masses."""
+    """A real moment matrix and its eigenpairs, largest first. `weights` are about the masses."""
 
     matrix: Tensor
     values: Tensor
@@ -21,30 +25,46 @@ class Spectrum:
     weights: Tensor
 
 
-def decompose(lift: Lift, moment_matrix: Tensor) -> Spectrum:
-    """The spectrum of one side's `T` (B, order, order), or of the part of it that is needed."""
-    t = lift.read(moment_matrix).double()
+def decompose(lift: Lift, moment_matrix: Tensor, leading: int | None = None) -> Spectrum:
+    """The spectrum of one side's `T` (B, order, order), or at least its `leading` eigenpairs."""
+    t = lift.read(moment_matrix)
     if isinstance(lift, HarmonicLift):
-        matrix, norm = lift.toeplitz(t), float(lift.order)
         # The real form has the same eigenvalues, and is quicker to decompose.
-        values, real = torch.linalg.eigh(lift.cone(t.detach())[:, 0])
-        vectors = torch.complex(real, real.flip(-2)) / math.sqrt(2)
+        matrix, norm = lift.cone(t)[:, 0], float(lift.order)
     else:
         # The integrals of T_i(u) T_k(u). Each mass adds rank 1 to them, and rank 2 to T itself.
         half = lift.order // 2
-        matrix, norm = (toeplitz(t[:, :half]) + t[:, :-1].unfold(-1, half, 1)) / 2, half / 2
+        hankel = t[:, :-1].unfold(-1, half, 1)
+        matrix, norm = (spread(t, lift.near[0]) + hankel) / 2, half / 2
+    # A gradient needs every eigenpair.
+    if leading and not matrix.requires_grad and 2 * (leading + _GUARDS) <= matrix.shape[-1]:
+        values, vectors = _dominant(matrix, leading + _GUARDS)
+    else:
         values, vectors = torch.linalg.eigh(matrix.detach())
     values, vectors = values.flip(-1), vectors.flip(-1)
     return Spectrum(matrix, values, vectors, values / norm)
 
 
+def _dominant(matrix: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """The `width` eigenpairs of largest magnitude, in ascending order, by subspace iteration."""
+    # Chirps, as they overlap with every path's response.
+    index = torch.arange(1, matrix.shape[-1] + 1, dtype=matrix.dtype, device=matrix.device)
+    basis = (index[:, None].square() * index[:width].sqrt()).cos()
+    square = matrix @ matrix
+    for _ in range(_SWEEPS):
+        basis = torch.linalg.qr(square @ basis).Q
+    values, turn = torch.linalg.eigh(basis.mT @ matrix @ basis)
+    return values, basis @ turn
+
+
 def sines(lift: Lift, spectrum: Spectrum, rank: Tensor) -> tuple[Tensor, Tensor]:
     """ESPRIT on the leading `rank` (B,) eigenvectors: sines (B, K), and which of them are valid."""
-    rank = rank.clamp(max=spectrum.values.shape[1] - 1)
+    rank = rank.clamp(max=spectrum.vectors.shape[1] - 1)
     width = max(int(rank.max()), 1)
     used = slots_in_use(rank, width)
     basis = _signal_basis(spectrum, rank, width) * used[:, None]
     if isinstance(lift, HarmonicLift):
+        basis = torch.complex(basis, basis.flip(1))
         shifted = basis[:, 1:]
     else:
         # u T_i(u) = (T_(i+1)(u) + T_|i-1|(u)) / 2
@@ -61,7 +81,7 @@ def sines(lift: Lift, spectrum: Spectrum, rank: Tensor) -> tuple[Tensor, Tensor]
     found = (
         -roots.angle() / (2 * math.pi * lift.base) if isinstance(lift, HarmonicLift) else roots.real
     )
-    return found.clamp(-1, 1), valid & (found.abs() < 1 + lift.side.resolution / 2)
+    return found.double().clamp(-1, 1), valid & (found.abs() < 1 + lift.side.resolution / 2)
 
 
 def _signal_basis(spectrum: Spectrum, rank: Tensor, width: int) -> Tensor:
@@ -74,8 +94,8 @@ def _signal_basis(spectrum: Spectrum, rank: Tensor, width: int) -> Tensor:
     basis = vectors[..., :width]
     if not spectrum.matrix.requires_grad:
         return basis
-    change = vectors.mH @ (spectrum.matrix - spectrum.matrix.detach()) @ basis
+    change = vectors.mT @ (spectrum.matrix - spectrum.matrix.detach()) @ basis
     gaps = values[:, None, :width] - values[:, :, None]
     outside = ~slots_in_use(rank, values.shape[1])[:, :, None]
-    coupled = outside & (gaps > 1e-10 * values[:, :1, None].abs())
+    coupled = outside & (gaps > 100 * torch.finfo(gaps.dtype).eps * values[:, :1, None].abs())
     return basis + vectors @ (change * coupled / torch.where(coupled, gaps, 1))

@@ -70,9 +70,9 @@ class Lift(nn.Module, ABC):
         return parts @ self.table.to(parts.dtype).T
 
     def solve(self, right: Tensor, block_penalty: Tensor, cone_penalty: Tensor) -> Tensor:
-        """`t` such that `(block_penalty H_blocks + cone_penalty H_T) t = right`; penalties (B,)."""
+        """`t` such that `(block_penalty H_blocks + cone_penalty H_T) t = right`; both (B, 1)."""
         basis, curvature = self.basis.to(right.dtype), self.curvature.to(right.dtype)
-        scales = block_penalty[..., None] * curvature + cone_penalty[..., None]
+        scales = cone_penalty.addcmul(block_penalty, curvature)
         return (right @ basis / scales) @ basis.T
 
     def cone(self, t: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class Lift(nn.Module, ABC):
         Each is a Toeplitz matrix of the first moments plus a Hankel matrix.
         """
         signed = torch.cat([t, -t, t.new_zeros(len(t), 1)], 1)
-        return spread(signed, self.far) + spread(t, self.near)
+        return spread(signed, self.far).add_(spread(t, self.near))
 
     def cone_adjoint(self, blocks: Tensor) -> Tensor:
         """The adjoint of `cone`."""

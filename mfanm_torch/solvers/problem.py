@@ -12,14 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from ..limits import MAX_SOLVER_ENTRIES
-from ..model.channel import power
+from ..model.channel import between, power
 from ..model.checks import one_of
 from ..model.geometry import Geometry
 from .lifts import Lift, make_lift
 from .toeplitz import (
-    diagonal_lengths,
-    diagonal_sums,
     lags_of,
+    lower_sums,
     mirrored,
     pool,
     spread,
@@ -54,7 +53,8 @@ class Problem(nn.Module):
     """The maps of one geometry and norm. `lifted` lists the sides with moments: 0 rx, 1 tx."""
 
     places: Tensor
-    doubling: Tensor
+    repeats: Tensor
+    lengths: Tensor
 
     def __init__(self, geometry: Geometry, norm: str) -> None:
         super().__init__()
@@ -73,9 +73,11 @@ class Problem(nn.Module):
         self.entries = block_entries + sum(lift.order**2 for lift in self.lifts)
         self.register_buffer("places", _block_places(n_rx, n_tx), persistent=False)
         # A lag's two parts each stand on both sides of the diagonal. Lag 0 is real, and on it.
-        doubling = torch.full((n_rx + n_tx, 2), 2)
-        doubling[[0, n_rx]] = torch.tensor([1, 0])
-        self.register_buffer("doubling", doubling.float(), persistent=False)
+        repeats = torch.full((n_rx + n_tx, 2), 2)
+        repeats[[0, n_rx]] = torch.tensor([1, 0])
+        lengths = torch.cat([n - torch.arange(n) for n in (n_rx, n_tx)])[:, None]
+        self.register_buffer("repeats", repeats, persistent=False)
+        self.register_buffer("lengths", lengths, persistent=False)
 
         # value = moment_cost * sum(t[0]) + free_cost * sum(V_p[0, 0])
         self.moment_cost = math.sqrt(n_freq) / (2 * self.families)
@@ -89,7 +91,7 @@ class Problem(nn.Module):
 
     @property
     def lifts(self) -> list[Lift]:
-        return [lift for lift in self.lift_modules if isinstance(lift, Lift)]
+        return list(self.lift_modules)  # type: ignore[arg-type]
 
     @property
     def arrays(self) -> list[tuple[int, Lift]]:
@@ -100,22 +102,16 @@ class Problem(nn.Module):
     def device(self) -> torch.device:
         return self.lifts[0].table.device
 
-    def zero_cones(self, y: Tensor) -> Cones:
-        size = sum(self.geometry.shape[1:])
-        blocks = y.new_zeros(()).expand(len(y), self.families, self.geometry.n_freq, size, size)
-        rest = (lift.cone(y.real.new_zeros(1, lift.size)) for lift in self.lifts)
-        return blocks, *(cone.expand(len(y), -1, -1, -1) for cone in rest)
-
     def guess_measure(self, y: Tensor) -> Measure:
         """The measure nearest to each frequency's covariances. It is exact for one `l2` path
         whose gains have equal modulus.
         """
         rms = (power(y).mean((2, 3))[..., None] + 1e-6).sqrt()
-        sums = [diagonal_sums(rows @ rows.mH) / (rms * rows.shape[-1]) for rows in (y, y.mH)]
+        sums = torch.cat([lower_sums(rows @ rows.mH) / rows.shape[-1] for rows in (y, y.mH)], -1)
         # Penalties so high that the costs do not count; the lower one damps unobserved moments.
         high = y.real.new_full((len(y),), 1e6)
         cone_sums = [high.new_zeros(lift.size) for lift in self.lifts]
-        by_family = [part[:, None].expand(-1, self.families, -1, -1) for part in sums]
+        by_family = (sums / rms)[:, None].expand(-1, self.families, -1, -1)
         return self._fit_sums(by_family, cone_sums, (high, *[high / 100] * len(self.lifted)))
 
     def value(self, x: Variables) -> Tensor:
@@ -148,31 +144,42 @@ class Problem(nn.Module):
         n_rx = self.geometry.n_rx
         return blocks[..., n_rx:, :n_rx].mean(1).mH.resolve_conj()
 
-    def fit_measure(self, targets: Cones, penalties: tuple[Tensor, ...]) -> Measure:
-        """The moments and free lags that minimise `value + sum penalty/2 norm(M(x) - target)^2`."""
+    def nearest(self, targets: Cones, penalties: tuple[Tensor, ...]) -> tuple[Tensor, Measure]:
+        """The `X` and the measure that minimise `value + sum penalty/2 norm(M(x) - target)^2`."""
         _, n_rx, n_tx = self.geometry.shape
-        sums = pool(targets[0], self.places, 2 * (n_rx + n_tx + n_rx * n_tx))[..., : n_rx + n_tx]
-        sums = torch.view_as_complex(torch.view_as_real(sums) * self.doubling)
+        size = n_rx + n_tx
+        sums = pool(targets[0], self.places, 2 * (size + n_rx * n_tx))
+        lower = torch.view_as_real(sums[..., size : size + n_rx * n_tx])
+        channel = torch.view_as_complex(between(lower[:, 0], lower[:, -1], 0.5)).conj_physical()
         cone_sums = [
             lift.cone_adjoint(cone) for lift, cone in zip(self.lifts, targets[1:], strict=True)
         ]
-        return self._fit_sums(list(sums.split([n_rx, n_tx], -1)), cone_sums, penalties)
+        measure = self._fit_sums(sums[..., :size], cone_sums, penalties)
+        return channel.unflatten(-1, (n_rx, n_tx)), measure
 
     def _fit_sums(
-        self, sums: list[Tensor], cone_sums: list[Tensor], penalties: tuple[Tensor, ...]
+        self, sums: Tensor, cone_sums: list[Tensor], penalties: tuple[Tensor, ...]
     ) -> Measure:
-        rho = penalties[0]
+        """`sums` (B, families, P, n_rx + n_tx) are along the corners' lower diagonals."""
+        rho, sizes = penalties[0][:, None], list(self.geometry.shape[1:])
+        parts = torch.view_as_real(sums)
+        owns = torch.view_as_complex(parts * self.repeats).split(sizes, -1)
+        # A free corner pays for its diagonal, and is otherwise the mean along each diagonal.
+        cost = (self.free_cost / rho)[..., None, None, None] * (self.repeats == 1)
+        others = torch.view_as_complex((parts - cost) * (self.repeats != 0) / self.lengths).split(
+            sizes, -1
+        )
         moments, free = [], []
         for index, (side, lift) in enumerate(zip(self.lifted, self.lifts, strict=True)):
-            family = index if self.norm == "l2" else 0
-            own, other = sums[side][:, family], sums[1 - side][:, family]
-            rho_cone = penalties[1 + index]
-            right = rho[..., None] * lift.lags_adjoint(own.conj() if side else own)
-            right = right + rho_cone[..., None] * cone_sums[index]
-            moments.append(lift.solve(_less_first(right, self.moment_cost), rho, rho_cone))
+            family, rho_cone = index % self.families, penalties[1 + index][:, None]
+            right = (
+                rho
+                * lift.lags_adjoint(owns[side][:, family].conj() if side else owns[side][:, family])
+            ).addcmul(rho_cone, cone_sums[index])
+            right[:, 0] -= self.moment_cost
+            moments.append(lift.solve(right, rho, rho_cone))
             if self.norm == "l2":
-                other = _less_first(other, self.free_cost / rho[..., None, None])
-                free.append(other / diagonal_lengths(other.shape[-1], other))
+                free.append(others[1 - side][:, family])
         return tuple(moments), tuple(free)
 
     def toeplitz_pair(self, x: Variables) -> tuple[Tensor, Tensor]:
@@ -191,7 +198,3 @@ def _block_places(n_rx: int, n_tx: int) -> Tensor:
     places[n_rx:, n_rx:] += n_rx
     places[n_rx:, :n_rx] = size + torch.arange(n_rx * n_tx).view(n_rx, n_tx).T
     return mirrored(places, size + n_rx * n_tx)
-
-
-def _less_first(values: Tensor, amount: Tensor | float) -> Tensor:
-    return torch.cat([values[..., :1] - amount, values[..., 1:]], -1)

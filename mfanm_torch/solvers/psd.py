@@ -10,6 +10,9 @@ from torch.autograd.function import once_differentiable
 from ..batching import needs_gradient
 from ..model.channel import as_real, mix
 
+# The `bend` with which `project_psd_by_polynomial` is closest to exact, by least squares.
+PLAIN_BEND = (1.557, -0.868, -0.151, 0.444, 0.747)
+
 
 def project_psd(matrices: Tensor) -> Tensor:
     """The nearest positive semidefinite matrices to the Hermitian `matrices` (..., n, n)."""
@@ -55,9 +58,7 @@ def project_psd_roughly(matrices: Tensor, steps: int) -> Tensor:
     """
     flat = matrices.flatten(0, -3)
     square = flat @ flat
-    # The fourth root of the sum of fourth powers bounds the spectrum more tightly than a norm.
-    size = torch.linalg.vector_norm(as_real(square).flatten(1), dim=1)
-    inverse = (size.square() + 1e-12).pow(-0.25)[:, None]
+    inverse = _fourth_powers(square).pow(-0.25)[:, None]
     low = 0.15 / 2.3 ** (steps - 3)
     sign = flat
     # Each step is `sign (p + q sign^2)`. Adding to diagonals spares whole passes over memory.
@@ -70,6 +71,30 @@ def project_psd_roughly(matrices: Tensor, steps: int) -> Tensor:
         else:
             sign = sign @ _shifted(mix((q * inverse[..., None] ** 3, square)), p * inverse)
     return _product(flat, _shifted(sign, (1 + low) / 2), 1 / (1 + low)).view_as(matrices)
+
+
+def project_psd_by_polynomial(matrices: Tensor, bend: Tensor) -> Tensor:
+    """`(W + abs(W)) / 2`, with an even polynomial of degree 8 for `abs`: three products in all.
+
+    For `x` in units of the spectrum's bound and `bend = (a, b, c, d, e)`, the polynomial is
+    `d v + e - (v^2 + c)^2` with `v = a x^2 + b`. `PLAIN_BEND` gets every projected eigenvalue to
+    within 3.5% of the bound. A network learns each layer's own.
+    """
+    a, b, c, d, e = bend.unbind()
+    flat = matrices.flatten(0, -3)
+    square = flat @ flat
+    size = _fourth_powers(square).sqrt()[:, None, None]
+    inner = _shifted(mix((a / size, square)), b)
+    outer = _shifted(inner @ inner, c)
+    half = size.sqrt() / 2
+    projected = mix((-half, outer @ outer), (d * half, inner))
+    as_real(projected).add_(as_real(flat), alpha=0.5)
+    return _shifted(projected, e * half[:, 0]).view_as(matrices)
+
+
+def _fourth_powers(square: Tensor) -> Tensor:
+    """Their sum (B,) over the eigenvalues of `W`, given `W^2`: a tighter bound than a norm's."""
+    return torch.linalg.vector_norm(as_real(square).flatten(1), dim=1).square() + 1e-12
 
 
 def _product(first: Tensor, second: Tensor, factor: float) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..batching import map_tensors, per_channel
-from ..model.channel import as_real, energy, mix
+from ..model.channel import as_real, between, energy, mix
 from .problem import Cones, Problem, Variables
 from .psd import project_psd
 
@@ -26,11 +26,15 @@ SETTLED_RHO = (20.0, 5.0)
 
 # A number for the blocks, and one for the T cones.
 Weights = Tensor | tuple[float, float]
+Projection = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class State:
-    """An iterate and its `Q`. `w` is what was projected, so `Lambda = penalties * (z - w)`."""
+    """An iterate and its `Q`. `w` is what was projected, so `Lambda = penalties * (z - w)`.
+
+    Before the first step all three are empty, which stands for 0.
+    """
 
     x: Variables
     dual: Tensor
@@ -41,11 +45,8 @@ class State:
 
 def start(problem: Problem, y: Tensor, warmth: Tensor | float = 1.0) -> State:
     """No multipliers, and `warmth` times the measure that the channel's covariances suggest."""
-    zeros = problem.zero_cones(y)
     x = Variables(y, *map_tensors(lambda part: warmth * part, problem.guess_measure(y)))
-    return State(
-        x, torch.zeros_like(y), zeros, zeros, tuple(y.real.new_ones(len(y)) for _ in zeros)
-    )
+    return State(x, torch.zeros_like(y), (), (), ())
 
 
 def scaled_penalties(problem: Problem, rho: Tensor) -> tuple[Tensor, ...]:
@@ -66,19 +67,22 @@ def aim(
     carries: Weights = (1.0, 1.0),
     inertia: tuple[Tensor, Cones] | None = None,
 ) -> Cones:
-    """The points `W` to project next, given `cones = M(x)`.
+    """The points `W` to project next, given `cones = M(x)`, which they may overwrite.
 
     `carries` scale the multipliers. `inertia` holds weights and the points before `state.w`, and
     adds that much of the last move.
     """
     points = []
-    for i, (m, z, w) in enumerate(zip(cones, state.z, state.w, strict=True)):
-        alpha = alphas[min(i, 1)]
-        carried = carries[min(i, 1)] * per_channel(state.penalties[i] / penalties[i], z)
-        terms = [(alpha, m), (1 - alpha - carried, z), (carried, w)]
-        if inertia:
-            weight = inertia[0][min(i, 1)]
-            terms[2:] = [(carried + weight, w), (-weight, inertia[1][i])]
+    for i, (m, rho) in enumerate(zip(cones, penalties, strict=True)):
+        kind = min(i, 1)
+        alpha = torch.as_tensor(alphas[kind], dtype=rho.dtype, device=rho.device)
+        terms = [(alpha, m)]
+        if state.w:
+            carried = carries[kind] * per_channel(state.penalties[i] / rho, m)
+            pushed = carried + inertia[0][kind] if inertia else carried
+            terms += [(1 - alpha - carried, state.z[i]), (pushed, state.w[i])]
+        if inertia and inertia[1]:
+            terms.append((-inertia[0][kind], inertia[1][i]))
         points.append(mix(*terms))
     return tuple(points)
 
@@ -89,33 +93,27 @@ def advance(
     tau: Tensor,
     points: Cones,
     penalties: tuple[Tensor, ...],
-    project: Callable[[Tensor], Tensor] = project_psd,
+    projections: tuple[Projection, Projection] = (project_psd, project_psd),
     reflections: Weights = (1.0, 1.0),
 ) -> State:
     """Project `points` and minimise over `x`. `reflections` scale the multipliers that `x` sees."""
-    z = tuple(map(project, points))
+    z = tuple(projections[min(i, 1)](w) for i, w in enumerate(points))
     targets = tuple(
-        _reflected(cone, w, reflections[min(i, 1)])
+        between(cone, w, -reflections[min(i, 1)])
         for i, (cone, w) in enumerate(zip(z, points, strict=True))
     )
     pull = 2 * problem.families * penalties[0]
-    target = problem.off_diagonal(targets[0])
+    target, measure = problem.nearest(targets, penalties)
     channel = fit_channel(y, tau, target, pull)
     # This is (y - X) / tau, in a form that holds at tau = 0 too.
     dual = per_channel(pull, y) * (channel - target)
-    x = Variables(channel, *problem.fit_measure(targets, penalties))
-    return State(x, dual, z, points, penalties)
-
-
-def _reflected(z: Tensor, w: Tensor, weight: Tensor | float) -> Tensor:
-    beyond = torch.lerp(as_real(z), as_real(w), -weight)
-    return torch.view_as_complex(beyond) if z.is_complex() else beyond
+    return State(Variables(channel, *measure), dual, z, points, penalties)
 
 
 def fit_channel(y: Tensor, tau: Tensor, target: Tensor, pull: Tensor) -> Tensor:
     """The data term: `argmin norm(y - X)^2 / tau + pull norm(X - target)^2`; `y` at `tau = 0`."""
-    share = per_channel(tau * pull / (1 + tau * pull), y)
-    return y + share * (target - y)
+    odds = tau * pull
+    return between(y, target, per_channel(odds / (1 + odds), as_real(y)))
 
 
 def multiplier(state: State, index: int) -> Tensor:

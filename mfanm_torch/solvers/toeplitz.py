@@ -41,11 +41,16 @@ def toeplitz(lags: Tensor) -> Tensor:
     return spread(with_conjugates(lags), mirrored(lags_of(n, lags.device), n))
 
 
+def lower_sums(matrices: Tensor) -> Tensor:
+    """The sums (..., n) along the main diagonal and along each one below it."""
+    n = matrices.shape[-1]
+    return pool(matrices, mirrored(lags_of(n, matrices.device), n), 2 * n)[..., :n]
+
+
 def diagonal_sums(matrices: Tensor) -> Tensor:
     """The adjoint of `toeplitz` on Hermitian matrices, under the real inner product."""
-    n = matrices.shape[-1]
-    sums = pool(matrices, mirrored(lags_of(n, matrices.device), n), 2 * n)
-    return torch.cat([sums[..., :1].real.to(sums.dtype), 2 * sums[..., 1:n]], -1)
+    sums = lower_sums(matrices)
+    return torch.cat([sums[..., :1].real.to(sums.dtype), 2 * sums[..., 1:]], -1)
 
 
 def diagonal_lengths(n: int, like: Tensor) -> Tensor:

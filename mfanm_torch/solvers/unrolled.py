@@ -9,13 +9,14 @@ from torch import Tensor, nn
 
 from ..batching import map_tensors
 from ..limits import MAX_LAYERS
+from ..model.channel import between
 from ..model.checks import whole_number
 from ..model.geometry import Geometry
 from . import checkpoint, step
 from .base import Solver
 from .lifts import harmonic_base
 from .problem import Problem, Variables
-from .psd import project_psd, project_psd_roughly
+from .psd import PLAIN_BEND, project_psd, project_psd_by_polynomial, project_psd_roughly
 
 
 class ADMMLayer(nn.Module):
@@ -30,6 +31,7 @@ class ADMMLayer(nn.Module):
         momentum: extrapolates the variables.
         inertia: (2,) extrapolates the points that are projected.
         carry, reflection: (2,) the multipliers' weights in the projection and in the minimisation.
+        bend: (2, 5) the polynomials that stand in for the projections, if `sign_steps` is 1.
     """
 
     def __init__(self, sign_steps: int | None) -> None:
@@ -42,21 +44,32 @@ class ADMMLayer(nn.Module):
         self.inertia = nn.Parameter(torch.zeros(2))
         self.carry = nn.Parameter(torch.ones(2))
         self.reflection = nn.Parameter(torch.ones(2))
+        if sign_steps == 1:
+            self.bend = nn.Parameter(torch.tensor([PLAIN_BEND] * 2))
+        self.names = [name for name, _ in self.named_parameters()]
 
     def forward(
         self, problem: Problem, y: Tensor, tau: Tensor, state: step.State, before: step.State
     ) -> step.State:
         """The state after `state`. `before` is the state one layer earlier."""
-        own = {name: value.to(tau.dtype) for name, value in self.named_parameters()}
-        x = map_tensors(lambda now, then: now + own["momentum"] * (now - then), state.x, before.x)
+        own = {name: getattr(self, name).to(tau.dtype) for name in self.names}
+        x = map_tensors(partial(between, weight=-own["momentum"]), state.x, before.x)
         penalties = step.scaled_penalties(problem, own["log_rho"].exp().expand(len(y), 2))
+        if not state.w:
+            # A first layer has nothing to carry, but DDP wants a gradient for every parameter.
+            own["alpha"] = own["alpha"] + 0 * (own["carry"] + own["inertia"])
         inertia = (own["inertia"], before.w)
         points = step.aim(state, problem.cones(x), penalties, own["alpha"], own["carry"], inertia)
-        project = (
-            partial(project_psd_roughly, steps=self.sign_steps) if self.sign_steps else project_psd
-        )
+        projections = self._projection(own, 0), self._projection(own, 1)
         tau = tau * own["log_tau"].exp()
-        return step.advance(problem, y, tau, points, penalties, project, own["reflection"])
+        return step.advance(problem, y, tau, points, penalties, projections, own["reflection"])
+
+    def _projection(self, own: dict[str, Tensor], cone: int) -> step.Projection:
+        if self.sign_steps is None:
+            return project_psd
+        if self.sign_steps == 1:
+            return partial(project_psd_by_polynomial, bend=own["bend"][cone])
+        return partial(project_psd_roughly, steps=self.sign_steps)
 
 
 class UnrolledADMM(Solver):
@@ -65,8 +78,9 @@ class UnrolledADMM(Solver):
     Args:
         layers: the number of steps. Untrained, each is a step with good fixed values.
         norm: "l2", or "linf" for gains of equal modulus.
-        sign_steps: `None` projects exactly, with `eigh`. A number projects roughly, with that many
-            Newton-Schulz steps; 3 is enough for a trained network, and far faster.
+        sign_steps: `None` projects exactly, with `eigh`. 1 applies one learnable polynomial
+            instead, which is by far the fastest and enough for a trained network. More take that
+            many Newton-Schulz steps.
     """
 
     works_in_double = False
@@ -82,7 +96,7 @@ class UnrolledADMM(Solver):
         super().__init__(geometry, norm)
         layers = whole_number("layers", layers, 1, MAX_LAYERS)
         self.sign_steps = (
-            None if sign_steps is None else whole_number("sign_steps", sign_steps, 2, 12)
+            None if sign_steps is None else whole_number("sign_steps", sign_steps, 1, 12)
         )
         self.warmth = nn.Parameter(torch.ones(()))
         self.layers = nn.ModuleList(ADMMLayer(self.sign_steps) for _ in range(layers))
@@ -114,9 +128,11 @@ class UnrolledADMM(Solver):
         checkpoint.write(path, checkpoint.Stored(self.state_dict(), *shape, self.training_config))
 
     def schedule(self) -> dict[str, list[float]]:
-        """Each parameter's value in every layer, with the logarithms undone."""
+        """Each parameter's value in every layer, with the logarithms undone; not `bend`."""
         columns = {}
         for name, _ in self.layers[0].named_parameters():
+            if name == "bend":
+                continue
             values = torch.stack([layer.get_parameter(name) for layer in self.layers])
             values = values.exp() if name.startswith("log_") else values
             suffixes = (" blocks", " T") if values.ndim > 1 else ("",)

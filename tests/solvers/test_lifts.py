@@ -69,7 +69,7 @@ def test_adjoints(side):
 )
 def test_the_step_minimises_the_augmented_lagrangian(geometry, norm):
     problem, y = Problem(geometry, norm), simulate(geometry).y
-    points = tuple(map(hermitian_like, problem.zero_cones(y)))
+    points = tuple(map(hermitian_like, problem.cones(step.start(problem, y).x)))
     penalties = tuple(torch.rand(1, dtype=torch.float64) + 0.1 for _ in points)
     state = step.advance(problem, y, torch.tensor([0.7], dtype=torch.float64), points, penalties)
     x = state.x
