@@ -65,7 +65,7 @@ def _take_delay(data: Data, gains: Tensor, tries: int) -> tuple[Tensor, Tensor, 
     `tries` highest peaks, this takes the one that explains the most together with the next.
     """
     model, live = data.model, data.live[:, None, None]
-    spectrum, delays = delay_spectrum(model, gains, _OVERSAMPLING)
+    spectrum, delays = delay_spectrum(model, gains.to(torch.complex64), _OVERSAMPLING)
     heights = power(spectrum)
     summits = heights * (heights >= heights.roll(1, -1)) * (heights >= heights.roll(-1, -1))
     heights, places = summits.topk(min(tries, len(delays)))
@@ -73,7 +73,8 @@ def _take_delay(data: Data, gains: Tensor, tries: int) -> tuple[Tensor, Tensor, 
     amplitudes = (atoms.conj() * gains[:, :, None]).sum(-1) / live.sum(-1).clamp(min=1)
     left = gains[:, :, None] - amplitudes[..., None] * atoms
     if tries > 1:
-        heights = heights + power(delay_spectrum(model, left, _OVERSAMPLING)[0]).amax(-1)
+        following, _ = delay_spectrum(model, left.to(torch.complex64), _OVERSAMPLING)
+        heights = heights + power(following).amax(-1)
     best = heights.argmax(-1, keepdim=True)
     left = left.take_along_dim(best[..., None], 2)[:, :, 0]
     return delays[places.gather(2, best)], amplitudes.gather(2, best)[..., 0], left

@@ -7,6 +7,7 @@ problem of its own, and delayed gains pool all frequencies into one.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import ClassVar
@@ -185,26 +186,17 @@ def residual_variance(data: Data, fit: Fit) -> Tensor:
     return (fit.rss / data.spare(fit.count)).maximum(data.floor)
 
 
-def evaluate(
-    data: Data, params: Tensor, count: Tensor, ridge: Tensor | float = RIDGE
-) -> tuple[Fit, Slope]:
-    """The best gains for `params` (B, L, D), and the slope of the residual's energy there.
-
-    `ridge` (one number or (B, 1, 1, 1)) is relative to an atom's energy.
-    """
+def evaluate(data: Data, params: Tensor, count: Tensor) -> tuple[Fit, Slope]:
+    """The best gains for `params` (B, L, D), and the slope of the residual's energy there."""
     model, slots = data.model, params.shape[1]
     rx, tx = atoms(data, params, slots_in_use(count, slots))
     gram, match = _normal_equations(model, data.y, rx, tx)
-    norm: Tensor | int = data.y.shape[2:].numel()
     if model.delayed:
-        turns = phasor(model.slopes[2][..., 0] * params[:, None, :, 2])
+        turns = _turns(model, params)
         gram, match = _pooled(gram, match, turns, model.slopes[2])
-        norm = norm * data.live.sum(1).clamp(min=1)[:, None, None, None]
 
-    eye = torch.eye(slots, dtype=params.dtype, device=params.device)
     plain = gram[..., :slots, :slots]
-    factor = torch.linalg.cholesky_ex(plain + eye * ridge * norm).L
-    whiten = torch.linalg.solve_triangular(factor, eye.to(factor.dtype), upper=False)
+    whiten = _whitener(data, plain, RIDGE)
     gains = _apply(whiten.mH, _apply(whiten, match[..., :slots]))
     per_frequency = (gains * turns if model.delayed else gains).mT
     rss = energy(data.y - superpose(rx, tx, per_frequency))
@@ -224,6 +216,39 @@ def evaluate(
     return fit, Slope(descent, hessian)
 
 
+def gain_solver(
+    data: Data, params: Tensor, rx: Tensor, tx: Tensor
+) -> Callable[[Tensor | float], Tensor]:
+    """From a ridge to the best gains (B, L, P) of these `atoms`: `evaluate` without slopes."""
+    gram, match = _inner_products(data.y, rx, tx)
+    turns: Tensor | float = 1.0
+    if data.model.delayed:
+        turns = _turns(data.model, params)
+        gram = (gram * _outer(turns, turns)).sum(1, keepdim=True)
+        match = (match * turns.conj()).sum(1, keepdim=True)
+
+    def solve(ridge: Tensor | float) -> Tensor:
+        whiten = _whitener(data, gram, ridge)
+        return (_apply(whiten.mH, _apply(whiten, match)) * turns).mT
+
+    return solve
+
+
+def _turns(model: Model, params: Tensor) -> Tensor:
+    """The delays' phasors (B, P, L)."""
+    return phasor(model.slopes[2][..., 0] * params[:, None, :, 2])
+
+
+def _whitener(data: Data, gram: Tensor, ridge: Tensor | float) -> Tensor:
+    """The inverse Cholesky factor. `ridge`, a number or (B, 1, 1, 1), is in atoms' energies."""
+    ridge = ridge * data.y.shape[2:].numel()
+    if data.model.delayed:
+        ridge = ridge * data.live.sum(1).clamp(min=1).double()[:, None, None, None]
+    eye = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    factor = torch.linalg.cholesky_ex(gram + eye * ridge).L
+    return torch.linalg.solve_triangular(factor, eye, upper=False)
+
+
 def real_products(first: Tensor, second: Tensor) -> Tensor:
     """Inner products of the rows of responses, which are real about an array's centre."""
     return torch.view_as_real(first).flatten(-2) @ torch.view_as_real(second).flatten(-2).mT
@@ -235,6 +260,10 @@ def _normal_equations(model: Model, y: Tensor, rx: Tensor, tx: Tensor) -> tuple[
     """
     rx = torch.cat([rx, 1j * model.slopes[0] * rx, rx], 2)
     tx = torch.cat([tx, tx, 1j * model.slopes[1] * tx], 2)
+    return _inner_products(y, rx, tx)
+
+
+def _inner_products(y: Tensor, rx: Tensor, tx: Tensor) -> tuple[Tensor, Tensor]:
     match = ((rx.conj() @ y) * tx.conj()).sum(-1)
     return real_products(rx, rx) * real_products(tx, tx), match
 

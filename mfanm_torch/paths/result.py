@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..batching import collect, map_tensors, per_channel
-from ..model.channel import phasor, power, safe_sqrt, sines_of, synthesize
+from ..model.channel import energy, phasor, power, safe_sqrt, sines_of, synthesize
 from ..model.geometry import Geometry
-from .fit import RIDGE, Data, Model, atoms, evaluate, resized, slots_in_use, superpose
+from .fit import RIDGE, Data, Model, atoms, gain_solver, resized, slots_in_use, superpose
 
 # Delays wrap just below 0, in units of 1 / bandwidth, so that noise cannot send a delay of 0 to
 # the far end of the range.
@@ -89,14 +89,15 @@ def report(data: Data, params: Tensor, count: Tensor) -> Paths:
     """The `Paths` of unit-RMS channels with these parameters (B, L, D), in double precision."""
     model, geometry = data.model, data.model.geometry
     used = slots_in_use(count, params.shape[1])
-    variance = evaluate(data, params, count)[0].rss / data.spare(count)
+    rx, tx = atoms(data, params, used)
+    best_gains = gain_solver(data, params, rx, tx)
+    variance = energy(data.y - superpose(rx, tx, best_gains(RIDGE))) / data.spare(count)
     # Where paths alias at one frequency, plain least squares gives huge gains that cancel. A
     # prior as wide as the whole channel stops that, and barely touches any other gain.
     ridge = variance * data.n_gains / data.spare(torch.zeros_like(count))
-    fit, _ = evaluate(data, params, count, ridge.clamp(min=RIDGE)[:, None, None, None])
-    rx, tx = atoms(data, params, used)
-    channel = superpose(rx, tx, fit.gains)
-    gains = fit.gains * (rx[..., 0] * tx[..., 0]).mT
+    gains = best_gains(ridge.clamp(min=RIDGE)[:, None, None, None])
+    channel = superpose(rx, tx, gains)
+    gains = gains * (rx[..., 0] * tx[..., 0]).mT
 
     # The arcsine's slope is infinite at end-fire.
     sines = params[..., :2]

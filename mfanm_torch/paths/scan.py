@@ -12,6 +12,8 @@ from ..model.channel import phasor, power
 from .fit import Data, Model
 
 _OVERSAMPLING = 2.0
+# Antennas times oversampling. A short array's lobes are nearly level, and cheap to scan finely.
+_LEAST_SAMPLING = 16
 _DELAY_OVERSAMPLING = 3
 _SCAN_ENTRIES = 2**19
 _DELAY_SCAN_ENTRIES = 2**14
@@ -75,7 +77,10 @@ def strongest_paths(data: Data, residual: Tensor, most: int = 1) -> tuple[Tensor
     The first peak is the highest. Later ones have energy 0 if they could be its side lobes.
     """
     model = data.model
-    grids = [data.floor.new_tensor(side.grid(_OVERSAMPLING)) for side in model.geometry.sides]
+    grids = [
+        data.floor.new_tensor(side.grid(max(_OVERSAMPLING, _LEAST_SAMPLING / side.n)))
+        for side in model.geometry.sides
+    ]
     energies = beam_power(model, residual, *grids).flatten(1)[..., None]
     sines = torch.cartesian_prod(*grids).expand(len(residual), -1, -1)
     delays = data.floor.new_zeros(1)
