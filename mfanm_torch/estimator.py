@@ -106,7 +106,7 @@ class Estimator(nn.Module):
         level: Any
         # Counting paths takes the sharp moments of a deep network. Finding a known number does not.
         if self._starter is not None and _is_searchable(self.geometry, n_paths):
-            # Two layers hardly denoise, so the noise level is not worth estimating.
+            # So few layers hardly denoise, so the noise level is not worth estimating.
             solver, frequencies, level = self._starter, self._starter_frequencies, 0
         else:
             solver, frequencies, level = self.solver, self._solver_frequencies, noise_std

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model.geometry import Geometry
 from .base import Solver
-from .unrolled import UnrolledADMM
+from .unrolled import UnrolledADMM, default_network
 
 # A solver that only starts the search needs few frequencies, and its cost grows with each.
 _SOLVER_FREQUENCIES, _STARTER_FREQUENCIES = 16, 4
@@ -23,13 +23,14 @@ def named_network(geometry: Geometry, name: str | None, refine: bool = True) -> 
 
 
 def starter_network(geometry: Geometry) -> UnrolledADMM | None:
-    """The shipped two-layer network, as a constant: no optimiser or state dict sees it.
+    """A shipped network of one or two layers, as a constant: no optimiser or state dict sees it.
 
     There is none for a side of few antennas, where its starts fail more often than deep ones.
     """
     if min(geometry.n_rx, geometry.n_tx) < _STARTER_ANTENNAS:
         return None
-    network = UnrolledADMM.pretrained(_thinned(geometry, _STARTER_FREQUENCIES), "starter")
+    geometry = _thinned(geometry, _STARTER_FREQUENCIES)
+    network = UnrolledADMM.pretrained(geometry, f"{default_network(geometry)}-starter")
     for module in network.modules():
         for name, parameter in list(module.named_parameters(recurse=False)):
             delattr(module, name)

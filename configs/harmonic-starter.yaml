@@ -1,4 +1,4 @@
-# Starts the search of the default Estimator when the path count is given.
+# Starts the default Estimator on harmonic frequencies, when the path count is given.
 format: 1
 model:
   layers: 2
@@ -19,4 +19,4 @@ data:
   seed: 1
 trainer:
   max_epochs: 6
-  default_root_dir: runs/starter
+  default_root_dir: runs/harmonic-starter
