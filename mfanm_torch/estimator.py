@@ -19,8 +19,9 @@ from .paths.result import Paths, joined, report, rescaled
 from .paths.search import most_paths, search
 from .paths.seeds import solver_paths, starting_paths
 from .solvers.base import Solution, Solver
-from .solvers.choice import frequencies_of, named_network, starter_network
-from .solvers.problem import Problem
+from .solvers.choice import frequencies_of, named_network
+from .solvers.moments import side_moments
+from .solvers.starter import LEAST_ANTENNAS, Starter
 
 # What the search of one channel works on, whatever its size: scans, hops and Hessians.
 _SEARCH_ENTRIES = 2**13
@@ -56,12 +57,12 @@ class Estimator(nn.Module):
         one_of("delays", delays, ("auto", True, False))
         if delays is True and math.isnan(geometry.delay_range):
             raise ValueError("delays=True needs at least 2 different frequencies")
-        self._starter = starter_network(geometry) if solver is None and refine else None
+        light = solver is None and refine and min(geometry.shape[1:]) >= LEAST_ANTENNAS
+        self._starter = Starter(geometry) if light else None
         if solver is None:
             solver = named_network(geometry, None, refine)
         self.geometry, self.solver, self.refine, self.delays = geometry, solver, refine, delays
         self._solver_frequencies = frequencies_of(solver, geometry)
-        self._starter_frequencies = frequencies_of(self._starter or solver, geometry)
         _warn_if_ambiguous(geometry)
 
     def forward(self, y: Any, n_paths: int | None = None, noise_std: Any = None) -> Paths:
@@ -90,52 +91,47 @@ class Estimator(nn.Module):
         y, noise_std, scale = to_unit_rms(given.to(torch.complex128), given_std)
         data = make_data(self.geometry, y, noise_std, given.dtype)
         if self.refine:
-            with torch.no_grad():
-                fit = _search(data, *self._solve(y, noise_std, given.dtype, n_paths), n_paths)
+            fit = self._search(data, noise_std, given.dtype, n_paths)
             paths = finish(data, fit, n_paths, self.delays, given.dtype)
         else:
-            paths = _unrefined(data, *self._solve(y, noise_std, given.dtype, n_paths), n_paths)
+            paths = self._unrefined(data, self._solve(data, noise_std, given.dtype), n_paths)
         if noise_std is not None:
             paths = replace(paths, noise_std=noise_std)
         return rescaled(paths, scale, given.dtype)
 
-    def _solve(
-        self, y: Tensor, noise_std: Tensor | None, dtype: torch.dtype, n_paths: int | None
-    ) -> tuple[Problem, Solution]:
-        solver: Solver
-        level: Any
+    def _solve(self, data: Data, noise_std: Tensor | None, dtype: torch.dtype) -> Solution:
+        return self.solver(data.y[:, self._solver_frequencies].to(dtype), noise_std)
+
+    @torch.no_grad()
+    def _search(
+        self, data: Data, noise_std: Tensor | None, dtype: torch.dtype, n_paths: int | None
+    ) -> Fit:
+        # The delayed model may hold more paths than the free-gain one that leads up to it.
+        if n_paths is None or n_paths > most_paths(self.geometry, False):
+            return self._search_uncounted(data, self._solve(data, noise_std, dtype))
         # Counting paths takes the sharp moments of a deep network. Finding a known number does not.
-        if self._starter is not None and _is_searchable(self.geometry, n_paths):
-            # So few layers hardly denoise, so the noise level is not worth estimating.
-            solver, frequencies, level = self._starter, self._starter_frequencies, 0
+        if self._starter is None:
+            problem = self.solver.problem
+            moments = side_moments(problem, self._solve(data, noise_std, dtype))
         else:
-            solver, frequencies, level = self.solver, self._solver_frequencies, noise_std
-        return solver.problem, solver(y[:, frequencies].to(dtype), level)
+            problem, moments = self._starter.network.problem, self._starter(data.y, dtype)
+        count = n_paths * data.live.any(1)
+        return search(data, *starting_paths(data, problem, moments, count), n_paths)
+
+    @torch.no_grad()
+    def _search_uncounted(self, data: Data, solution: Solution) -> Fit:
+        return search(data, *solver_paths(data, self.solver.problem, solution, None), None)
+
+    def _unrefined(self, data: Data, solution: Solution, n_paths: int | None) -> Paths:
+        if n_paths is None:
+            # What unrefined angles leave in the residual would pass for more paths.
+            count = self._search_uncounted(data, solution).count
+        else:
+            count = n_paths * data.live.any(1)
+        return report(data, *solver_paths(data, self.solver.problem, solution, count))
 
     def extra_repr(self) -> str:
         return f"refine={self.refine}, delays={self.delays!r}"
-
-
-def _is_searchable(geometry: Geometry, n_paths: int | None) -> bool:
-    """The delayed model may hold more paths than the free-gain one that leads up to it."""
-    return n_paths is not None and n_paths <= most_paths(geometry, False)
-
-
-def _search(data: Data, problem: Problem, solution: Solution, n_paths: int | None) -> Fit:
-    if n_paths is None or not _is_searchable(data.model.geometry, n_paths):
-        return search(data, *solver_paths(data, problem, solution, None), None)
-    count = n_paths * data.live.any(1)
-    return search(data, *starting_paths(data, problem, solution, count), n_paths)
-
-
-def _unrefined(data: Data, problem: Problem, solution: Solution, n_paths: int | None) -> Paths:
-    if n_paths is None:
-        # What unrefined angles leave in the residual would pass for more paths.
-        with torch.no_grad():
-            count = _search(data, problem, solution, None).count
-    else:
-        count = n_paths * data.live.any(1)
-    return report(data, *solver_paths(data, problem, solution, count))
 
 
 def _warn_if_ambiguous(geometry: Geometry) -> None:

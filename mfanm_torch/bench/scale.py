@@ -57,19 +57,20 @@ def _full(geometry: Geometry, y: torch.Tensor, project: Projection) -> torch.Ten
 
 
 def throughput(settings: Settings) -> Iterator[Table]:
-    batch = settings.size(BATCH, 2)
-    rows = [_milliseconds(name, batch, settings.size(3, 1), settings) for name in SCENARIOS]
-    note = f"Median milliseconds per channel in batches of {batch}, count given."
+    batch, batches = settings.size((BATCH, 16), (2, 1))
+    rows = [_milliseconds(name, batch, batches, settings) for name in SCENARIOS]
+    note = f"Milliseconds per channel over {batches} batches of {batch}, count given."
     yield Table("throughput", "Time in a batch", note, rows)
 
 
 def latency(settings: Settings) -> Iterator[Table]:
-    batches = settings.size(25, 1)
+    batches = settings.size(50, 1)
     rows = [_milliseconds(name, 1, batches, settings) for name in ("harmonic", "squint")]
-    yield Table("latency", "Latency of one channel", "Median milliseconds, count given.", rows)
+    yield Table("latency", "Latency of one channel", "Mean milliseconds, count given.", rows)
 
 
 def _milliseconds(name: str, batch: int, batches: int, settings: Settings) -> dict[str, Any]:
+    """The mean over batches, so that the slow ones with hard channels count in full."""
     scenario = SCENARIOS[name]
     builders = line_up(scenario, settings)
     methods = {key: builders[key]() for key in _RACERS}
@@ -77,8 +78,12 @@ def _milliseconds(name: str, batch: int, batches: int, settings: Settings) -> di
         race({key: partial(method, y, scenario.n_paths) for key, method in methods.items()}, 2)
         for y in settings.place(settings.draw(scenario, batch * batches).y).split(batch)
     ]
-    times = {key: 1e3 * float(np.median([lap[key] for lap in laps])) / batch for key in methods}
-    return {"scenario": name} | times
+    times = {key: 1e3 * float(np.mean([lap[key] for lap in laps])) / batch for key in methods}
+    return (
+        {"scenario": name}
+        | times
+        | {"Estimator / NOMP": times["Estimator"] / times["NOMP + swaps"]}
+    )
 
 
 def growth(settings: Settings) -> Iterator[Table]:

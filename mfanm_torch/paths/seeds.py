@@ -9,10 +9,11 @@ from ..batching import rows_where, take
 from ..model.channel import energy
 from ..solvers.base import Solution
 from ..solvers.lifts import Lift
+from ..solvers.moments import Moments, side_moments
 from ..solvers.problem import Problem
 from . import vandermonde
 from .detection import noise_peak
-from .fit import Data, evaluate, residual, resized
+from .fit import RIDGE, Data, atoms, gain_solver, resized, slots_in_use, superpose
 from .lobes import with_lobes
 from .pairing import Candidates, pair
 from .scan import strongest_paths
@@ -31,65 +32,66 @@ def solver_paths(
 
     Without `count`, the paths that stand clear of the noise and of the solver's own error.
     """
+    moments = side_moments(problem, solution)
     # A subspace of the right size is the most accurate; a larger one catches weak paths.
-    candidates, rank = _candidates(problem, solution, count, (0, _SPARE_CANDIDATES))
+    candidates, rank = _candidates(problem, moments, count, (0, _SPARE_CANDIDATES))
     least = torch.zeros_like(data.floor)
     if count is None:
         least = noise_peak(data) * solution.noise_std.square().maximum(data.floor)
-    return pair(_rounded(data, solution), candidates, rank, least)[:2]
+    return pair(_rounded(data, moments), candidates, rank, least)[:2]
 
 
 def starting_paths(
-    data: Data, problem: Problem, solution: Solution, count: Tensor
+    data: Data, problem: Problem, moments: Moments, count: Tensor
 ) -> tuple[Tensor, Tensor]:
     """As `solver_paths`, for a search of `count` paths: rougher, but less often a wrong path."""
-    candidates, _ = _candidates(problem, solution, count, (_SPARE_CANDIDATES,))
+    candidates, _ = _candidates(problem, moments, count, (_SPARE_CANDIDATES,))
     sides = zip(problem.geometry.sides, candidates, strict=True)
     candidates = [with_lobes(side, *own) for side, own in sides]
-    sines, found, explained = pair(_rounded(data, solution), candidates, count, data.floor)
+    sines, found, explained = pair(_rounded(data, moments), candidates, count, data.floor)
     variance = (energy(data.y) - explained.sum(1)) / data.spare(found)
     clear = explained > (noise_peak(data) * variance)[:, None]
     found = found.minimum(clear.cumprod(1).sum(1))
     if len(rows := rows_where(found < count)):
         # Near the noise, a scan finds the next path more often than the candidates hold it.
         part, sines = take(data, rows), resized(sines, int(count.max()))
-        left = residual(part, evaluate(part, sines[rows], found[rows])[0])
+        rx, tx = atoms(part, sines[rows], slots_in_use(found[rows], sines.shape[1]))
+        left = part.y - superpose(rx, tx, gain_solver(part, sines[rows], rx, tx)(RIDGE))
         sines[rows, found[rows]] = strongest_paths(part, left)[0][:, 0]
         found[rows] += 1
     return sines, found
 
 
-def _rounded(data: Data, solution: Solution) -> Data:
+def _rounded(data: Data, moments: Moments) -> Data:
     """Pairing needs no more precision than the solver had."""
-    return replace(data, y=data.y.to(solution.channel.dtype))
+    return replace(data, y=data.y.to(moments[0].dtype.to_complex()))
 
 
 def _candidates(
-    problem: Problem, solution: Solution, count: Tensor | None, spares: tuple[int, ...]
+    problem: Problem, moments: Moments, count: Tensor | None, spares: tuple[int, ...]
 ) -> tuple[list[Candidates], Tensor]:
     """Both sides' candidates, and `count` (B,) or else the number of masses that stand out."""
-    matrices = (solution.toeplitz_rx, solution.toeplitz_tx)
     rx, tx = problem.geometry.sides
     if rx == tx:
         # Like arrays go through as one batch, in half the calls.
         twice = None if count is None else count.repeat(2)
-        both = _of_side(problem.lifts[0], torch.cat(matrices), twice, spares)
+        both = _of_side(problem.lifts[0], torch.cat(moments), twice, spares)
         sines, valid, ranks = (part.unflatten(0, (2, -1)) for part in both)
         return list(zip(sines, valid, strict=True)), ranks.amax(0)
-    nothing = solution.value.new_zeros(len(solution.value), 1, dtype=torch.float64)
+    nothing = moments[0].new_zeros(len(moments[0]), 1, dtype=torch.float64)
     candidates, each = [(nothing, nothing == 0)] * 2, []
-    for side, lift in problem.arrays:
-        sines, valid, rank = _of_side(lift, matrices[side], count, spares)
+    for (side, lift), t in zip(problem.arrays, moments, strict=True):
+        sines, valid, rank = _of_side(lift, t, count, spares)
         candidates[side] = sines, valid
         each.append(rank)
     return candidates, torch.stack(each).amax(0)
 
 
 def _of_side(
-    lift: Lift, matrix: Tensor, rank: Tensor | None, spares: tuple[int, ...]
+    lift: Lift, t: Tensor, rank: Tensor | None, spares: tuple[int, ...]
 ) -> tuple[Tensor, Tensor, Tensor]:
     leading = None if rank is None else int(rank.max()) + max(spares)
-    spectrum = vandermonde.decompose(lift, matrix, leading)
+    spectrum = vandermonde.decompose(lift, t, leading)
     if rank is None:
         # Negative eigenvalues show how far the matrix is from any measure's.
         least = torch.maximum(_LEAST_WEIGHT * spectrum.weights[:, 0], -spectrum.weights[:, -1])

@@ -25,9 +25,8 @@ class Spectrum:
     weights: Tensor
 
 
-def decompose(lift: Lift, moment_matrix: Tensor, leading: int | None = None) -> Spectrum:
-    """The spectrum of one side's `T` (B, order, order), or at least its `leading` eigenpairs."""
-    t = lift.read(moment_matrix)
+def decompose(lift: Lift, t: Tensor, leading: int | None = None) -> Spectrum:
+    """The spectrum of one side's moments `t` (B, size), or at least its `leading` eigenpairs."""
     if isinstance(lift, HarmonicLift):
         # The real form has the same eigenvalues, and is quicker to decompose.
         matrix, norm = lift.cone(t)[:, 0], float(lift.order)

@@ -7,38 +7,22 @@ import numpy as np
 
 from ..model.geometry import Geometry
 from .base import Solver
-from .unrolled import UnrolledADMM, default_network
+from .unrolled import UnrolledADMM
 
 # A solver that only starts the search needs few frequencies, and its cost grows with each.
-_SOLVER_FREQUENCIES, _STARTER_FREQUENCIES = 16, 4
-_STARTER_ANTENNAS = 5
+_SOLVER_FREQUENCIES = 16
 
 
 def named_network(geometry: Geometry, name: str | None, refine: bool = True) -> UnrolledADMM:
     """The network in the file `name`, or the shipped one so called, set up for an `Estimator`."""
-    geometry = _thinned(geometry, _SOLVER_FREQUENCIES) if refine else geometry
+    geometry = thinned(geometry, _SOLVER_FREQUENCIES) if refine else geometry
     if name is not None and (Path(name).suffix or Path(name).is_file()):
         return UnrolledADMM.load(name, geometry)
     return UnrolledADMM.pretrained(geometry, name)
 
 
-def starter_network(geometry: Geometry) -> UnrolledADMM | None:
-    """A shipped network of one or two layers, as a constant: no optimiser or state dict sees it.
-
-    There is none for a side of few antennas, where its starts fail more often than deep ones.
-    """
-    if min(geometry.n_rx, geometry.n_tx) < _STARTER_ANTENNAS:
-        return None
-    geometry = _thinned(geometry, _STARTER_FREQUENCIES)
-    network = UnrolledADMM.pretrained(geometry, f"{default_network(geometry)}-starter")
-    for module in network.modules():
-        for name, parameter in list(module.named_parameters(recurse=False)):
-            delattr(module, name)
-            module.register_buffer(name, parameter.detach(), persistent=False)
-    return network
-
-
-def _thinned(geometry: Geometry, most: int) -> Geometry:
+def thinned(geometry: Geometry, most: int) -> Geometry:
+    """The geometry at no more than `most` of its frequencies."""
     if geometry.n_freq <= most:
         return geometry
     hertz = np.sort(geometry.frequencies)

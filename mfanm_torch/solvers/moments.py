@@ -10,11 +10,18 @@ from ..model.simulate import Channels
 from .base import Solution
 from .problem import Problem
 
+# The moments (B, size) of each side with several antennas.
+Moments = tuple[Tensor, ...]
+
+
+def side_moments(problem: Problem, solution: Solution) -> Moments:
+    matrices = (solution.toeplitz_rx, solution.toeplitz_tx)
+    return tuple(lift.read(matrices[side]) for side, lift in problem.arrays)
+
 
 def solved_moments(problem: Problem, solution: Solution) -> Tensor:
-    """The moments (B, size) of the sides with several antennas, end to end."""
-    matrices = (solution.toeplitz_rx, solution.toeplitz_tx)
-    return torch.cat([lift.read(matrices[side]) for side, lift in problem.arrays], 1)
+    """`side_moments`, end to end."""
+    return torch.cat(side_moments(problem, solution), 1)
 
 
 def true_moments(problem: Problem, channels: Channels) -> Tensor:

@@ -1,7 +1,12 @@
 import pytest
 import torch
 
-from mfanm_torch.solvers.psd import project_psd, project_psd_roughly
+from mfanm_torch.solvers.psd import (
+    PLAIN_BEND,
+    project_psd,
+    project_psd_by_polynomial,
+    project_psd_roughly,
+)
 
 DTYPES = [torch.float64, torch.complex128]
 
@@ -37,3 +42,20 @@ def test_the_rough_projection_is_close_on_resolved_eigenvalues(dtype):
 def test_gradcheck_of_the_rough_projection(dtype):
     matrices = with_spectrum([3, 1, 0, -2], dtype)()[None].requires_grad_()
     assert torch.autograd.gradcheck(lambda m: project_psd_roughly(m, 3), matrices)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("scale", [1e-2, 1, 1e4])
+def test_the_polynomial_projection_meets_its_bound(dtype, scale):
+    bend = torch.tensor(PLAIN_BEND, dtype=torch.float64)
+    for values in scale * torch.randn(20, 6) ** 3:
+        matrix = with_spectrum(values.tolist(), dtype)
+        error = project_psd_by_polynomial(matrix()[None], bend)[0] - matrix(torch.relu)
+        assert torch.linalg.matrix_norm(error, 2) < 0.035 * values.norm(4)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_gradcheck_of_the_polynomial_projection(dtype):
+    matrices = with_spectrum([3, 1, 0, -2], dtype)()[None].requires_grad_()
+    bend = torch.tensor(PLAIN_BEND, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(project_psd_by_polynomial, (matrices, bend))

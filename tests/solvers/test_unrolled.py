@@ -23,7 +23,7 @@ def test_many_untrained_layers_reach_the_optimum(norm):
     torch.testing.assert_close(deep.channel, ADMM(SMALL, norm)(y).channel, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("sign_steps", [None, 3])
+@pytest.mark.parametrize("sign_steps", [None, 1, 3])
 def test_gradcheck_of_input_and_parameters(sign_steps):
     network = UnrolledADMM(SMALL, 3, sign_steps=sign_steps).double()
     names, values = zip(*network.named_parameters(), strict=True)
@@ -34,6 +34,20 @@ def test_gradcheck_of_input_and_parameters(sign_steps):
 
     y = simulate(SMALL, n_paths=1).y.requires_grad_()
     assert torch.autograd.gradcheck(run, (y, *values), fast_mode=True)
+
+
+@pytest.mark.parametrize("sign_steps", [None, 1, 3])
+@pytest.mark.parametrize("layers", [1, 3])
+def test_working_in_place_without_gradients_changes_nothing(layers, sign_steps):
+    network, y = UnrolledADMM(RADIO, layers, sign_steps=sign_steps), simulate(RADIO, 3).y
+    given, tracked = y.clone(), network(y)
+    with torch.no_grad():
+        plain = network(y)
+    torch.testing.assert_close(vars(plain), vars(tracked))
+    assert torch.equal(y, given)
+    assert not any(field.is_inference() for field in vars(plain).values())
+    (tracked.value.sum() + tracked.channel.real.sum()).backward()
+    assert all(parameter.grad is not None for parameter in network.parameters())
 
 
 def test_the_shipped_network_beats_fixed_steps():
@@ -92,7 +106,7 @@ def test_bad_checkpoints_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("geometry", [SMALL, RADIO])
-@pytest.mark.parametrize("sign_steps", [None, 3])
+@pytest.mark.parametrize("sign_steps", [None, 1, 3])
 def test_the_network_never_reads_a_value_back(geometry, sign_steps):
     """Meta and fake tensors hold no values, so a stray CPU tensor or an `.item()` would raise."""
     network = UnrolledADMM(geometry, 2, sign_steps=sign_steps)

@@ -1,0 +1,77 @@
+"""The steps before the search, and the light network that runs when the count is given."""
+
+import copy
+import math
+
+import pytest
+import torch
+
+from mfanm_torch import SCENARIOS, Estimator, Geometry, UnrolledADMM, simulate
+from mfanm_torch.model.metrics import FAILURE_ERROR, sine_errors
+from mfanm_torch.model.scenarios import radio_geometry
+from mfanm_torch.paths import vandermonde
+from mfanm_torch.paths.fit import RIDGE, atoms, evaluate, gain_solver, with_model
+from mfanm_torch.paths.pipeline import make_data
+from mfanm_torch.solvers.lifts import make_lift
+
+HARMONIC, RADIO = Geometry.harmonic(8, 8, 4), radio_geometry(8, 7, 12)
+
+
+def failures(paths, drawn):
+    return int((sine_errors(paths.doa, paths.dod, drawn.doa, drawn.dod) > FAILURE_ERROR).sum())
+
+
+@pytest.mark.parametrize("geometry", [HARMONIC, RADIO])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-9)])
+def test_subspace_iteration_finds_the_masses(geometry, dtype, tolerance):
+    lift = make_lift(geometry.sides[0])
+    sines = torch.tensor([-0.7, 0, 0.6], dtype=torch.float64) + 0.2 * torch.rand(50, 3)
+    t = lift.moments(sines, 0.02 + torch.rand_like(sines)).to(dtype)
+    spectrum = vandermonde.decompose(lift, t, 3)
+    found, valid = vandermonde.sines(lift, spectrum, torch.full((50,), 3))
+    assert spectrum.values.shape[1] < spectrum.matrix.shape[1]
+    assert valid.all()
+    torch.testing.assert_close(found.sort().values, sines, atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize("delayed", [False, True])
+def test_gains_alone_are_those_of_the_full_fit(delayed):
+    y = simulate(RADIO, 3).y
+    y[0, 2] = 0
+    data = with_model(make_data(RADIO, y, None, y.dtype), delayed)
+    params = torch.rand(3, 2, data.model.n_params, dtype=torch.float64)
+    fit, _ = evaluate(data, params, torch.tensor([2, 1, 0]))
+    gains = gain_solver(data, params, *atoms(data, params, fit.used))(RIDGE)
+    torch.testing.assert_close(gains, fit.gains)
+
+
+@pytest.mark.parametrize("name", ["harmonic", "close", "squint"])
+def test_the_starter_leads_where_the_deep_network_leads(name):
+    geometry, n_paths = SCENARIOS[name].geometry, SCENARIOS[name].n_paths
+    y = SCENARIOS[name].simulate(24, seed=8).y
+    light = Estimator(geometry)(y, n_paths)
+    deep = Estimator(geometry, UnrolledADMM.pretrained(geometry))(y, n_paths)
+    torch.testing.assert_close(light.doa, deep.doa, atol=1e-5, rtol=0)
+
+
+def test_paths_are_found_where_the_starter_sees_nothing():
+    drawn = simulate(RADIO, 8, snr_db=30, gap=0.2)
+    y = drawn.y.clone()
+    y[:, 1::3] = 0
+    assert failures(Estimator(RADIO)(y, 3), drawn) == 0
+
+
+def test_the_starter_is_no_state_of_the_estimator():
+    estimator, y = Estimator(RADIO), simulate(RADIO, 2).y
+    names = {f"solver.{name}" for name in estimator.solver.state_dict()}
+    assert set(estimator.state_dict()) == set(dict(estimator.named_parameters())) == names
+    twin = copy.deepcopy(estimator).double()
+    torch.testing.assert_close(twin(y, 3).doa, estimator(y, 3).doa)
+    assert all(buffer.is_meta for buffer in twin.to("meta").buffers())
+
+
+@pytest.mark.parametrize("geometry", [Geometry.harmonic(2, 12, 3), Geometry.harmonic(10, 2, 4)])
+@pytest.mark.parametrize("snr_db", [40, math.inf])
+def test_a_two_antenna_side_does_not_leave_paths_on_its_lobes(geometry, snr_db):
+    drawn = simulate(geometry, 100, snr_db=snr_db, gap=0.25, seed=3)
+    assert failures(Estimator(geometry)(drawn.y, 3), drawn) <= 1
