@@ -7,7 +7,7 @@ from mfanm_torch import Estimator, UnrolledADMM, simulate
 
 sonar = GeometryConfig(n_rx=6, n_tx=4, n_freq=5, band=(30e3, 50e3), spacing=0.015, speed=1500)
 data = SyntheticChannels(sonar, n_paths=(1, 3), batch_size=8, steps_per_epoch=40)
-module = NetworkTraining(data.geometry, layers=5, sign_steps=3)
+module = NetworkTraining(data.geometry, layers=5, sign_steps=1)
 
 trainer = lightning.Trainer(max_epochs=2, devices=1, logger=False, enable_checkpointing=False)
 before = trainer.validate(module, data, verbose=False)[0]["val_moment_db"]

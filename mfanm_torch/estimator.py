@@ -23,8 +23,8 @@ from .solvers.choice import frequencies_of, named_network
 from .solvers.moments import side_moments
 from .solvers.starter import LEAST_ANTENNAS, Starter
 
-# What the search of one channel works on, whatever its size: scans, hops and Hessians.
-_SEARCH_ENTRIES = 2**13
+# The least that the search of one channel works on: scans, hops and Hessians.
+_SEARCH_ENTRIES = 2**14
 
 
 class Estimator(nn.Module):
@@ -79,7 +79,7 @@ class Estimator(nn.Module):
             n_paths = whole_number("n_paths", n_paths, 1, limit)
         # The solver cuts its own, smaller chunks. The search gains from large ones, up to a point.
         moment_entries = sum(lift.order**2 for lift in self.solver.problem.lifts)
-        entries = max(8 * math.prod(self.geometry.shape), 2 * moment_entries) + _SEARCH_ENTRIES
+        entries = max(8 * math.prod(self.geometry.shape), 2 * moment_entries, _SEARCH_ENTRIES)
         with computing(inputs, () if self.refine else self.parameters()):
             estimate = partial(self._estimate, n_paths=n_paths)
             parts = over_chunks(estimate, (inputs.y, inputs.noise_std), entries)

@@ -16,7 +16,8 @@ from ..model.channel import power, steering
 from ..model.geometry import Geometry
 from ..model.inputs import to_unit_rms
 from ..model.noise import estimate_noise
-from ..paths.fit import Data, evaluate, resized
+from ..paths.fit import Data, resized
+from ..paths.least_squares import evaluate
 from ..paths.pipeline import finish, make_data
 from ..paths.search import fill, swap
 from ..paths.seeds import solver_paths

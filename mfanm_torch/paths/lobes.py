@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..model.channel import phasor, power
 from ..model.geometry import Side
-from .fit import RIDGE, Data, Fit, Model, atoms, real_products, superpose
+from .fit import Data, Fit, Model, atoms, superpose
+from .least_squares import RIDGE, real_products
 
 _LEAST_HEIGHT = 0.1
 _MOST_LOBES = 4

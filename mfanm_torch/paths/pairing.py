@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..model.channel import phasor, power
-from .fit import Data, real_products
+from .fit import Data
+from .least_squares import real_products
 
 # A pair is a near-copy when the chosen paths leave less than this share of it unexplained.
 _LEAST_NOVELTY = 0.03

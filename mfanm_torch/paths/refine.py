@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..batching import choose, concatenate, rows_where, take
-from .fit import Data, Fit, Slope, evaluate, resized
+from .fit import Data, Fit, resized
+from .least_squares import Slope, evaluate
 
 # Near-copies may not grow past this many times the energy of their sum.
 MOST_CANCELLATION = 10.0

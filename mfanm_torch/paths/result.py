@@ -11,7 +11,8 @@ from torch import Tensor
 from ..batching import collect, map_tensors, per_channel
 from ..model.channel import energy, phasor, power, safe_sqrt, sines_of, synthesize
 from ..model.geometry import Geometry
-from .fit import RIDGE, Data, Model, atoms, gain_solver, resized, slots_in_use, superpose
+from .fit import Data, Model, atoms, resized, slots_in_use, superpose
+from .least_squares import RIDGE, gain_solver
 
 # Delays wrap just below 0, in units of 1 / bandwidth, so that noise cannot send a delay of 0 to
 # the far end of the range.

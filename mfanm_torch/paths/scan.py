@@ -1,6 +1,7 @@
 """Coarse scans over angles and delays, which give refinement its starting points."""
 
 import math
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -16,30 +17,57 @@ _OVERSAMPLING = 2.0
 _LEAST_SAMPLING = 16
 _DELAY_OVERSAMPLING = 3
 _SCAN_ENTRIES = 2**19
+_KEPT_ENTRIES = 2**22
 _DELAY_SCAN_ENTRIES = 2**14
 # Further peaks of one scan must be this strong, to be more than the first one's side lobes.
 _SIDE_LOBE = 0.15
 
+# Some frequencies, and each side's conjugate responses (F, G, n) at them.
+Beams = tuple[slice, Tensor, Tensor]
+
 
 def beam_power(model: Model, y: Tensor, rx_sines: Tensor, tx_sines: Tensor) -> Tensor:
     """The energy (B, G_rx, G_tx) that one free-gain path would explain at each pair of sines."""
-    y = y.to(torch.complex64)
-    batch, n_freq, n_rx, n_tx = y.shape
-    cells = len(rx_sines) * len(tx_sines)
-    total = y.real.new_zeros(batch, len(rx_sines), len(tx_sines))
-    band = max(1, min(n_freq, _SCAN_ENTRIES // cells))
-    rows = max(1, _SCAN_ENTRIES // (cells * band) // 4)
-    for start in range(0, n_freq, band):
+    return _beam_power(y, _beams(model, rx_sines, tx_sines))
+
+
+def _beams(model: Model, rx_sines: Tensor, tx_sines: Tensor) -> Iterator[Beams]:
+    band = max(1, _SCAN_ENTRIES // (len(rx_sines) * len(tx_sines)))
+    for start in range(0, model.geometry.n_freq, band):
         part = slice(start, start + band)
         rx, tx = (
             phasor((-slope[part] * sines[:, None]).float())
             for slope, sines in zip(model.slopes, (rx_sines, tx_sines), strict=False)
         )
-        for first in range(0, batch, rows):
+        yield part, rx, tx
+
+
+def _beam_power(y: Tensor, bands: Iterable[Beams]) -> Tensor:
+    y, total = y.to(torch.complex64), None
+    for part, rx, tx in bands:
+        if total is None:
+            total = y.real.new_zeros(len(y), rx.shape[1], tx.shape[1])
+        rows = max(1, _SCAN_ENTRIES // (total.shape[1:].numel() * len(rx)) // 4)
+        for first in range(0, len(y), rows):
             beams = (rx @ y[first : first + rows, part]) @ tx.mT
             squares = torch.view_as_real(beams).square_().sum(1)
             total[first : first + rows] += squares[..., 0] + squares[..., 1]
-    return total / (n_rx * n_tx)
+    assert total is not None
+    return total / y.shape[2:].numel()
+
+
+@lru_cache(maxsize=4)
+def _scan_grid(model: Model) -> tuple[list[Tensor], list[Beams] | None]:
+    """Each side's sines for the search, and their beams unless those are too large to keep."""
+    sides = model.geometry.sides
+    grids = [
+        model.resolution.new_tensor(side.grid(max(_OVERSAMPLING, _LEAST_SAMPLING / side.n)))
+        for side in sides
+    ]
+    entries = sum(
+        len(grid) * side.n * len(side.nu) for grid, side in zip(grids, sides, strict=True)
+    )
+    return grids, list(_beams(model, *grids)) if entries <= _KEPT_ENTRIES else None
 
 
 def delay_spectrum(model: Model, gains: Tensor, oversampling: int) -> tuple[Tensor, Tensor]:
@@ -77,11 +105,8 @@ def strongest_paths(data: Data, residual: Tensor, most: int = 1) -> tuple[Tensor
     The first peak is the highest. Later ones have energy 0 if they could be its side lobes.
     """
     model = data.model
-    grids = [
-        data.floor.new_tensor(side.grid(max(_OVERSAMPLING, _LEAST_SAMPLING / side.n)))
-        for side in model.geometry.sides
-    ]
-    energies = beam_power(model, residual, *grids).flatten(1)[..., None]
+    grids, kept = _scan_grid(model)
+    energies = _beam_power(residual, kept or _beams(model, *grids)).flatten(1)[..., None]
     sines = torch.cartesian_prod(*grids).expand(len(residual), -1, -1)
     delays = data.floor.new_zeros(1)
     if model.delayed:

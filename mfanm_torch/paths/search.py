@@ -218,7 +218,11 @@ def _take_peak(data: Data, fit: Fit) -> tuple[Tensor, Fit | None]:
     peak, energies = strongest_paths(data, residual(data, fit))
     weakest = _cost_of_dropping(fit).amin(1)
     needed = threshold(data, fit.rss, fit.count)
-    rows = rows_where(energies[:, 0] > _SCAN_SHARE * weakest.minimum(1.5 * needed))
+    # Noise is the same on and off the grid, and on many frequencies it makes up most of `needed`.
+    noise = data.n_gains * residual_variance(data, fit)
+    rows = rows_where(
+        energies[:, 0] > noise.lerp(1.5 * needed, _SCAN_SHARE).minimum(_SCAN_SHARE * weakest)
+    )
     if not len(rows):
         return rows, None
     data, fit, peak = take((data, fit, peak), rows)

@@ -13,7 +13,8 @@ from ..solvers.moments import Moments, side_moments
 from ..solvers.problem import Problem
 from . import vandermonde
 from .detection import noise_peak
-from .fit import RIDGE, Data, atoms, gain_solver, resized, slots_in_use, superpose
+from .fit import Data, atoms, resized, slots_in_use, superpose
+from .least_squares import RIDGE, gain_solver
 from .lobes import with_lobes
 from .pairing import Candidates, pair
 from .scan import strongest_paths

@@ -163,24 +163,21 @@ class Problem(nn.Module):
         """`sums` (B, families, P, n_rx + n_tx) are along the corners' lower diagonals."""
         rho, sizes = penalties[0][:, None], list(self.geometry.shape[1:])
         parts = torch.view_as_real(sums)
-        owns = torch.view_as_complex(parts * self.repeats).split(sizes, -1)
-        # A free corner pays for its diagonal, and is otherwise the mean along each diagonal.
-        cost = (self.free_cost / rho)[..., None, None, None] * (self.repeats == 1)
-        others = torch.view_as_complex((parts - cost) * (self.repeats != 0) / self.lengths).split(
-            sizes, -1
-        )
-        moments, free = [], []
+        corners = torch.view_as_complex(parts * self.repeats).split(sizes, -1)
+        moments = []
         for index, (side, lift) in enumerate(zip(self.lifted, self.lifts, strict=True)):
-            family, rho_cone = index % self.families, penalties[1 + index][:, None]
-            right = (
-                rho
-                * lift.lags_adjoint(owns[side][:, family].conj() if side else owns[side][:, family])
-            ).addcmul(rho_cone, cone_sums[index])
+            own, rho_cone = corners[side][:, index % self.families], penalties[1 + index][:, None]
+            right = rho * lift.lags_adjoint(own.conj() if side else own)
+            right = right.addcmul(rho_cone, cone_sums[index])
             right[:, 0] -= self.moment_cost
             moments.append(lift.solve(right, rho, rho_cone))
-            if self.norm == "l2":
-                free.append(others[1 - side][:, family])
-        return tuple(moments), tuple(free)
+        if self.norm == "linf":
+            return tuple(moments), ()
+        # A free corner pays for its diagonal, and is otherwise the mean along each diagonal.
+        cost = (self.free_cost / rho)[..., None, None, None] * (self.repeats == 1)
+        means = (parts - cost) * (self.repeats != 0) / self.lengths
+        corners = torch.view_as_complex(means).split(sizes, -1)
+        return tuple(moments), tuple(corners[1 - side][:, i] for i, side in enumerate(self.lifted))
 
     def toeplitz_pair(self, x: Variables) -> tuple[Tensor, Tensor]:
         """`T` of each side. A side without moments gets the total weight as a 1x1 matrix."""

@@ -9,8 +9,9 @@ import torch
 from mfanm_torch import SCENARIOS, Estimator, Geometry, UnrolledADMM, simulate
 from mfanm_torch.model.metrics import FAILURE_ERROR, sine_errors
 from mfanm_torch.model.scenarios import radio_geometry
-from mfanm_torch.paths import vandermonde
-from mfanm_torch.paths.fit import RIDGE, atoms, evaluate, gain_solver, with_model
+from mfanm_torch.paths import search, vandermonde
+from mfanm_torch.paths.fit import atoms, with_model
+from mfanm_torch.paths.least_squares import RIDGE, evaluate, gain_solver
 from mfanm_torch.paths.pipeline import make_data
 from mfanm_torch.solvers.lifts import make_lift
 
@@ -75,3 +76,12 @@ def test_the_starter_is_no_state_of_the_estimator():
 def test_a_two_antenna_side_does_not_leave_paths_on_its_lobes(geometry, snr_db):
     drawn = simulate(geometry, 100, snr_db=snr_db, gap=0.25, seed=3)
     assert failures(Estimator(geometry)(drawn.y, 3), drawn) <= 1
+
+
+def test_noise_on_many_frequencies_is_not_tried_as_a_path(monkeypatch):
+    geometry, trials = radio_geometry(6, 6, 400), []
+    refine = search.refine
+    monkeypatch.setattr(search, "refine", lambda *given: trials.append(1) or refine(*given))
+    drawn = simulate(geometry, 4, n_paths=2, gap=0.5)
+    assert failures(Estimator(geometry, delays=False)(drawn.y, 2), drawn) == 0
+    assert len(trials) == 1
