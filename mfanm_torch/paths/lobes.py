@@ -38,12 +38,12 @@ def has_lobes(model: Model) -> bool:
     return any(len(_shifts(side)) > 1 for side in model.geometry.sides)
 
 
-def with_lobes(side: Side, sines: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-    """Candidates (B, K) and, if the side has lobes, each one's highest lobe toward broadside."""
+def highest_lobes(side: Side, sines: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """The highest lobe toward broadside of each candidate (B, K); none if the side has no lobes."""
     if len(_shifts(side)) == 1:
-        return sines, valid
+        return sines[:, :0], valid[:, :0]
     lobes = sines - _shifts(side)[1] * sines.sign()
-    return torch.cat([sines, lobes], 1), torch.cat([valid, valid & (lobes.abs() <= 1)], 1)
+    return lobes, valid & (lobes.abs() <= 1)
 
 
 def best_hop(data: Data, fit: Fit) -> tuple[Tensor, Tensor]:

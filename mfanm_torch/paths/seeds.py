@@ -13,10 +13,10 @@ from ..solvers.moments import Moments, side_moments
 from ..solvers.problem import Problem
 from . import vandermonde
 from .detection import noise_peak
-from .fit import Data, atoms, resized, slots_in_use, superpose
+from .fit import Data, atoms, slots_in_use, superpose
 from .least_squares import RIDGE, gain_solver
-from .lobes import with_lobes
-from .pairing import Candidates, pair
+from .lobes import highest_lobes
+from .pairing import Candidates, pair_greedily, pair_thoroughly
 from .scan import strongest_paths
 
 _SPARE_CANDIDATES = 2
@@ -36,26 +36,25 @@ def solver_paths(
     moments = side_moments(problem, solution)
     # A subspace of the right size is the most accurate; a larger one catches weak paths.
     candidates, rank = _candidates(problem, moments, count, (0, _SPARE_CANDIDATES))
-    least = torch.zeros_like(data.floor)
-    if count is None:
-        least = noise_peak(data) * solution.noise_std.square().maximum(data.floor)
-    return pair(_rounded(data, moments), candidates, rank, least)[:2]
+    data = _rounded(data, moments)
+    if count is not None:
+        return pair_thoroughly(data, candidates, count)
+    least = noise_peak(data) * solution.noise_std.square().maximum(data.floor)
+    return pair_greedily(data, candidates, rank, least)[:2]
 
 
 def starting_paths(
     data: Data, problem: Problem, moments: Moments, count: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """As `solver_paths`, for a search of `count` paths: rougher, but less often a wrong path."""
+    """As `solver_paths`, for a search of `count` paths: rougher and quicker."""
     candidates, _ = _candidates(problem, moments, count, (_SPARE_CANDIDATES,))
-    sides = zip(problem.geometry.sides, candidates, strict=True)
-    candidates = [with_lobes(side, *own) for side, own in sides]
-    sines, found, explained = pair(_rounded(data, moments), candidates, count, data.floor)
+    sines, found, explained = pair_greedily(_rounded(data, moments), candidates, count, data.floor)
     variance = (energy(data.y) - explained.sum(1)) / data.spare(found)
     clear = explained > (noise_peak(data) * variance)[:, None]
     found = found.minimum(clear.cumprod(1).sum(1))
     if len(rows := rows_where(found < count)):
         # Near the noise, a scan finds the next path more often than the candidates hold it.
-        part, sines = take(data, rows), resized(sines, int(count.max()))
+        part = take(data, rows)
         rx, tx = atoms(part, sines[rows], slots_in_use(found[rows], sines.shape[1]))
         left = part.y - superpose(rx, tx, gain_solver(part, sines[rows], rx, tx)(RIDGE))
         sines[rows, found[rows]] = strongest_paths(part, left)[0][:, 0]
@@ -91,6 +90,7 @@ def _candidates(
 def _of_side(
     lift: Lift, t: Tensor, rank: Tensor | None, spares: tuple[int, ...]
 ) -> tuple[Tensor, Tensor, Tensor]:
+    given = rank is not None
     leading = None if rank is None else int(rank.max()) + max(spares)
     spectrum = vandermonde.decompose(lift, t, leading)
     if rank is None:
@@ -100,5 +100,8 @@ def _of_side(
     # A spare root from an empty dimension lands anywhere, even beside a path, where it may win.
     filled = (spectrum.weights > _EMPTY_WEIGHT * spectrum.weights[:, :1]).sum(1).maximum(rank)
     sets = [vandermonde.sines(lift, spectrum, filled.minimum(rank + spare)) for spare in spares]
+    if given:
+        # The moments can put a path's mass on its lobe, where the data would still tell.
+        sets.append(highest_lobes(lift.side, *sets[-1]))
     sines, valid = (torch.cat(parts, 1) for parts in zip(*sets, strict=True))
     return sines, valid, rank

@@ -25,16 +25,19 @@ class Spectrum:
     weights: Tensor
 
 
+def moment_matrix(lift: Lift, t: Tensor) -> Tensor:
+    """A real symmetric matrix of moments `t` (B, size), to which each point mass adds rank 1."""
+    if isinstance(lift, HarmonicLift):
+        # The real form has the eigenvalues of T, and is quicker to decompose.
+        return lift.cone(t)[:, 0]
+    # The integrals of T_i(u) T_k(u). To T itself each mass adds rank 2.
+    return (spread(t, lift.near[0]) + t[:, :-1].unfold(-1, lift.order // 2, 1)) / 2
+
+
 def decompose(lift: Lift, t: Tensor, leading: int | None = None) -> Spectrum:
     """The spectrum of one side's moments `t` (B, size), or at least its `leading` eigenpairs."""
-    if isinstance(lift, HarmonicLift):
-        # The real form has the same eigenvalues, and is quicker to decompose.
-        matrix, norm = lift.cone(t)[:, 0], float(lift.order)
-    else:
-        # The integrals of T_i(u) T_k(u). Each mass adds rank 1 to them, and rank 2 to T itself.
-        half = lift.order // 2
-        hankel = t[:, :-1].unfold(-1, half, 1)
-        matrix, norm = (spread(t, lift.near[0]) + hankel) / 2, half / 2
+    matrix = moment_matrix(lift, t)
+    norm = matrix.shape[-1] / (1 if isinstance(lift, HarmonicLift) else 2)
     # A gradient needs every eigenpair.
     if leading and not matrix.requires_grad and 2 * (leading + _GUARDS) <= matrix.shape[-1]:
         values, vectors = _dominant(matrix, leading + _GUARDS)
@@ -59,9 +62,9 @@ def _dominant(matrix: Tensor, width: int) -> tuple[Tensor, Tensor]:
 def sines(lift: Lift, spectrum: Spectrum, rank: Tensor) -> tuple[Tensor, Tensor]:
     """ESPRIT on the leading `rank` (B,) eigenvectors: sines (B, K), and which of them are valid."""
     rank = rank.clamp(max=spectrum.vectors.shape[1] - 1)
-    width = max(int(rank.max()), 1)
+    basis = signal_basis(spectrum, rank)
+    width = basis.shape[-1]
     used = slots_in_use(rank, width)
-    basis = _signal_basis(spectrum, rank, width) * used[:, None]
     if isinstance(lift, HarmonicLift):
         basis = torch.complex(basis, basis.flip(1))
         shifted = basis[:, 1:]
@@ -83,14 +86,15 @@ def sines(lift: Lift, spectrum: Spectrum, rank: Tensor) -> tuple[Tensor, Tensor]
     return found.double().clamp(-1, 1), valid & (found.abs() < 1 + lift.side.resolution / 2)
 
 
-def _signal_basis(spectrum: Spectrum, rank: Tensor, width: int) -> Tensor:
-    """The leading eigenvectors, with the derivative of the subspace that they span.
+def signal_basis(spectrum: Spectrum, rank: Tensor) -> Tensor:
+    """The leading `rank` (B,) eigenvectors, padded with zeros, with the derivative of their span.
 
     Rotations inside the subspace do not move the roots. Leaving them out avoids the division by
     gaps between equal eigenvalues that makes the derivative of `eigh` NaN.
     """
     values, vectors = spectrum.values, spectrum.vectors
-    basis = vectors[..., :width]
+    width = max(int(rank.max()), 1)
+    basis = vectors[..., :width] * slots_in_use(rank, width)[:, None]
     if not spectrum.matrix.requires_grad:
         return basis
     change = vectors.mT @ (spectrum.matrix - spectrum.matrix.detach()) @ basis
