@@ -8,7 +8,7 @@ from torch import Tensor
 from ..model.geometry import Geometry
 from ..solvers import step
 from ..solvers.psd import project_psd
-from ..solvers.toeplitz import diagonal_lengths, diagonal_sums, toeplitz
+from ..solvers.toeplitz import lower_sums, toeplitz
 
 
 def full_size_steps(
@@ -28,9 +28,10 @@ def full_size_steps(
     cost, rho = math.sqrt(n_freq) / 2, 4 / (math.sqrt(n_freq) * rows * columns)
 
     def corner(target: Tensor) -> Tensor:
-        sums = diagonal_sums(target.mean(1))
+        sums = lower_sums(target.mean(1))
         sums[:, 0] -= cost / (rho * n_freq)
-        return toeplitz(sums / diagonal_lengths(sums.shape[-1], sums))[:, None].expand_as(target)
+        lengths = torch.arange(sums.shape[-1], 0, -1, device=y.device)
+        return toeplitz(sums / lengths)[:, None].expand_as(target)
 
     z = w = y.new_zeros(len(y), n_freq, rows + columns, rows + columns)
     for _ in range(steps):

@@ -95,14 +95,17 @@ def sine_bound(scenario: Scenario, channels: Channels) -> Tensor:
     return cramer_rao_bound(scenario.geometry, channels)[..., :2].square().nanmean((1, 2)).sqrt()
 
 
-def score(
-    method: Method, channels: Channels, bound: Tensor, settings: Settings
-) -> dict[str, float]:
-    errors, seconds = errors_of(method, channels, settings)
+def accuracy_of(errors: Tensor, bound: Tensor) -> dict[str, float]:
     good = errors <= FAILURE_ERROR
     return {
         "failures (%)": 100 * float((~good).double().mean()),
         "RMS / bound": float(errors[good].norm() / bound[good].norm()),
         "median / bound": float((errors / bound).median()),
-        "ms per channel": 1e3 * seconds,
     }
+
+
+def score(
+    method: Method, channels: Channels, bound: Tensor, settings: Settings
+) -> dict[str, float]:
+    errors, seconds = errors_of(method, channels, settings)
+    return accuracy_of(errors, bound) | {"ms per channel": 1e3 * seconds}

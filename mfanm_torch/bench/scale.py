@@ -19,7 +19,7 @@ from ..model.inputs import to_unit_rms
 from ..model.scenarios import SCENARIOS, Scenario, radio_geometry
 from ..solvers.psd import PLAIN_BEND, project_psd, project_psd_by_polynomial
 from ..solvers.step import Projection
-from ..solvers.unrolled import UnrolledADMM
+from ..solvers.unrolled import UnrolledADMM, run_layers
 from .full_cones import full_size_steps
 from .harness import BATCH, Settings, Table, angles_of, race, score, sine_bound
 from .methods import line_up
@@ -40,14 +40,26 @@ def cones(settings: Settings) -> Iterator[Table]:
         y = settings.place(to_unit_rms(settings.draw(Scenario(geometry), batch).y, None)[0])
         reduced = UnrolledADMM(geometry, _STEPS, "linf", sign_steps=sign_steps).to(settings.device)
         seconds = race(
-            {"reduced": partial(reduced, y, 0), "full": partial(_full, geometry, y, project)},
-            settings.size(3, 1),
+            {
+                "reduced": partial(_reduced, reduced, y),
+                "full": partial(_full, geometry, y, project),
+            },
+            settings.size(4, 1),
         )
         times = {f"{key} (ms)": 1e3 * lap / batch / _STEPS for key, lap in seconds.items()}
         speed_up = seconds["full"] / seconds["reduced"]
         rows.append({"projection": name, "P": n_freq} | times | {"speed-up": speed_up})
     note = f"One `linf` step per 8x8 harmonic channel, in a batch of {batch}: the mean of {_STEPS}."
     yield Table("cones", "Reduced against full-size cones", note, rows)
+
+
+def _reduced(network: UnrolledADMM, y: torch.Tensor) -> torch.Tensor:
+    """As `_full`: the steps and the value, without the checks and matrices of a `Solution`."""
+
+    def steps(y: torch.Tensor) -> torch.Tensor:
+        return network.problem.value(run_layers(network, y, y.real.new_zeros(len(y))).x)
+
+    return collect(over_chunks(steps, (y,), 4 * network.problem.entries), len(y))
 
 
 def _full(geometry: Geometry, y: torch.Tensor, project: Projection) -> torch.Tensor:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from ..bench import accuracy, delays, learning, links, recovery, report, scale, soundness
+from ..bench import accuracy, delays, exact, learning, links, recovery, report, scale, soundness
 from ..bench.harness import Settings, Table
 from ..model.checks import one_of, whole_number
 from .display import print_line, print_table, progress
@@ -18,7 +18,7 @@ PARTS = {
     "sweeps": accuracy.sweeps,
     "depth": learning.depth,
     "optimum": learning.optimum,
-    "exact": learning.exact,
+    "exact": exact.exact,
     "delays": delays.delays,
     "links": links.links,
     "recovery": recovery.recovery,

@@ -73,7 +73,7 @@ class ExactSDP(Solver):
         )
         state = state_at_optimum(problem, y, tau, points, penalties, self.tol)
         converged = step.residual(state, problem.cones(state.x)) <= _RESIDUAL_SLACK * self.tol
-        dual = -2 * problem.families * problem.off_diagonal(multipliers[0])
+        dual = -2 * problem.families * problem.nearest(multipliers, penalties)[0]
         x, dual = map_tensors(
             lambda solved, tracked: solved + (tracked - tracked.detach()),
             (x, dual),

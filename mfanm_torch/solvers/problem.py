@@ -16,14 +16,7 @@ from ..model.channel import between, power
 from ..model.checks import one_of
 from ..model.geometry import Geometry
 from .lifts import Lift, make_lift
-from .toeplitz import (
-    lags_of,
-    lower_sums,
-    mirrored,
-    pool,
-    spread,
-    with_conjugates,
-)
+from .toeplitz import diagonal_lengths, lags_of, lower_sums, mirrored, pool, spread, with_conjugates
 
 NORMS = ("l2", "linf")
 
@@ -54,7 +47,7 @@ class Problem(nn.Module):
 
     places: Tensor
     repeats: Tensor
-    lengths: Tensor
+    shares: Tensor
 
     def __init__(self, geometry: Geometry, norm: str) -> None:
         super().__init__()
@@ -73,11 +66,11 @@ class Problem(nn.Module):
         self.entries = block_entries + sum(lift.order**2 for lift in self.lifts)
         self.register_buffer("places", _block_places(n_rx, n_tx), persistent=False)
         # A lag's two parts each stand on both sides of the diagonal. Lag 0 is real, and on it.
-        repeats = torch.full((n_rx + n_tx, 2), 2)
-        repeats[[0, n_rx]] = torch.tensor([1, 0])
-        lengths = torch.cat([n - torch.arange(n) for n in (n_rx, n_tx)])[:, None]
+        repeats = torch.full((n_rx + n_tx, 2), 2, dtype=torch.float64)
+        repeats[[0, n_rx]] = repeats.new_tensor([1, 0])
+        lengths = torch.cat([diagonal_lengths(n, repeats) for n in (n_rx, n_tx)])[:, None]
         self.register_buffer("repeats", repeats, persistent=False)
-        self.register_buffer("lengths", lengths, persistent=False)
+        self.register_buffer("shares", repeats / lengths, persistent=False)
 
         # value = moment_cost * sum(t[0]) + free_cost * sum(V_p[0, 0])
         self.moment_cost = math.sqrt(n_freq) / (2 * self.families)
@@ -139,11 +132,6 @@ class Problem(nn.Module):
         )
         return blocks, *(lift.cone(t) for lift, t in zip(self.lifts, x.moments, strict=True))
 
-    def off_diagonal(self, blocks: Tensor) -> Tensor:
-        """The mean over the families of the part of `blocks` that holds `X`."""
-        n_rx = self.geometry.n_rx
-        return blocks[..., n_rx:, :n_rx].mean(1).mH.resolve_conj()
-
     def nearest(self, targets: Cones, penalties: tuple[Tensor, ...]) -> tuple[Tensor, Measure]:
         """The `X` and the measure that minimise `value + sum penalty/2 norm(M(x) - target)^2`."""
         _, n_rx, n_tx = self.geometry.shape
@@ -163,7 +151,8 @@ class Problem(nn.Module):
         """`sums` (B, families, P, n_rx + n_tx) are along the corners' lower diagonals."""
         rho, sizes = penalties[0][:, None], list(self.geometry.shape[1:])
         parts = torch.view_as_real(sums)
-        corners = torch.view_as_complex(parts * self.repeats).split(sizes, -1)
+        repeats, shares = self.repeats.to(parts.dtype), self.shares.to(parts.dtype)
+        corners = torch.view_as_complex(parts * repeats).split(sizes, -1)
         moments = []
         for index, (side, lift) in enumerate(zip(self.lifted, self.lifts, strict=True)):
             own, rho_cone = corners[side][:, index % self.families], penalties[1 + index][:, None]
@@ -174,8 +163,8 @@ class Problem(nn.Module):
         if self.norm == "linf":
             return tuple(moments), ()
         # A free corner pays for its diagonal, and is otherwise the mean along each diagonal.
-        cost = (self.free_cost / rho)[..., None, None, None] * (self.repeats == 1)
-        means = (parts - cost) * (self.repeats != 0) / self.lengths
+        cost = (self.free_cost / rho)[..., None, None, None] * (repeats == 1)
+        means = (parts - cost) * shares
         corners = torch.view_as_complex(means).split(sizes, -1)
         return tuple(moments), tuple(corners[1 - side][:, i] for i, side in enumerate(self.lifted))
 

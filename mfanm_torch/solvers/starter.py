@@ -8,7 +8,7 @@ from ..model.geometry import Geometry
 from ..model.inputs import to_unit_rms
 from .choice import frequencies_of, thinned
 from .moments import Moments
-from .unrolled import UnrolledADMM, default_network
+from .unrolled import UnrolledADMM, default_network, run_layers
 
 _FREQUENCIES = 4
 # On shorter arrays its starts fail more often than those of a deep network.
@@ -36,4 +36,4 @@ class Starter(nn.Module):
     def _moments(self, y: Tensor) -> Moments:
         # So few layers hardly denoise, so the noise level is not worth estimating.
         tau = y.real.new_zeros(len(y))
-        return self.network._solve(to_unit_rms(y, None)[0], tau)[0].moments
+        return run_layers(self.network, to_unit_rms(y, None)[0], tau).x.moments

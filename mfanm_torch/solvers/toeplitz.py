@@ -47,12 +47,6 @@ def lower_sums(matrices: Tensor) -> Tensor:
     return pool(matrices, mirrored(lags_of(n, matrices.device), n), 2 * n)[..., :n]
 
 
-def diagonal_sums(matrices: Tensor) -> Tensor:
-    """The adjoint of `toeplitz` on Hermitian matrices, under the real inner product."""
-    sums = lower_sums(matrices)
-    return torch.cat([sums[..., :1].real.to(sums.dtype), 2 * sums[..., 1:]], -1)
-
-
 def diagonal_lengths(n: int, like: Tensor) -> Tensor:
     """How many entries of `toeplitz(lags)` hold each lag or its conjugate."""
     lag = torch.arange(n, dtype=like.real.dtype, device=like.device)

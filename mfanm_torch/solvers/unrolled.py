@@ -141,10 +141,16 @@ class UnrolledADMM(Solver):
         return columns
 
     def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
-        state = before = step.start(self.problem, y, self.warmth.to(tau.dtype))
-        for layer in self.layers:
-            state, before = layer(self.problem, y, tau, state, before), state
+        state = run_layers(self, y, tau)
         return state.x, state.dual, torch.zeros_like(tau, dtype=torch.bool)
+
+
+def run_layers(network: UnrolledADMM, y: Tensor, tau: Tensor) -> step.State:
+    """The last layer's state, for unit-RMS channels (B, P, n_rx, n_tx) and `tau` (B,)."""
+    state = before = step.start(network.problem, y, network.warmth.to(tau.dtype))
+    for layer in network.layers:
+        state, before = layer(network.problem, y, tau, state, before), state
+    return state
 
 
 def default_network(geometry: Geometry) -> str:

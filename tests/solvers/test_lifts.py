@@ -7,7 +7,7 @@ from mfanm_torch.model.geometry import Side
 from mfanm_torch.solvers import step
 from mfanm_torch.solvers.lifts import ChebyshevLift, HarmonicLift, make_lift
 from mfanm_torch.solvers.problem import Problem, Variables
-from mfanm_torch.solvers.toeplitz import diagonal_sums, toeplitz
+from mfanm_torch.solvers.toeplitz import lower_sums, toeplitz
 
 SIDES = [
     Side(5, (0.5, 1.0, 1.5)),
@@ -60,7 +60,9 @@ def test_adjoints(side):
     matrices = hermitian_like(toeplitz(lags))
     assert inner(lift.cone(t), blocks) == pytest.approx(inner(t, lift.cone_adjoint(blocks)))
     assert inner(lift.lags(t), lags) == pytest.approx(inner(t, lift.lags_adjoint(lags)))
-    assert inner(toeplitz(lags), matrices) == pytest.approx(inner(lags, diagonal_sums(matrices)))
+    sums = lower_sums(matrices)
+    sums[..., 1:] *= 2
+    assert inner(toeplitz(lags), matrices) == pytest.approx(inner(lags, sums))
 
 
 @pytest.mark.parametrize("norm", ["l2", "linf"])
