@@ -1,15 +1,14 @@
 """Batches of channels held in records of tensors: select, merge, and spread over CPU cores."""
 
 import dataclasses
-import os
-import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+from .threads import single_core_workers
 
 Record = TypeVar("Record")
 
@@ -105,31 +104,37 @@ def _write(whole: Record, part: Record, start: int) -> int:
 
 
 def over_chunks(
-    function: Callable[..., Record], inputs: tuple[Any, ...], entries: int
+    function: Callable[..., Record],
+    inputs: tuple[Any, ...],
+    entries: int,
+    least_rows: int | None = None,
 ) -> Iterator[Record]:
     """Run `function(*inputs)` on consecutive chunks of the batch, which bounds working memory.
 
     `entries` is the working size of one channel. Batched LAPACK calls use one core, and slow
     down when they are given more, so on the CPU without autograd each core runs its own chunks.
     Their results are then inference tensors, which `collect` turns into ordinary ones.
+
+    Work that is mostly short calls holds the interpreter lock, so it names the `least_rows` that
+    are worth a thread. A batch that is too small for two then runs on torch's own threads.
     """
     lead: Tensor = inputs[0]
     batch, cores = len(lead), torch.get_num_threads()
     on_cpu = type(lead) is Tensor and lead.device.type == "cpu"
     plain = on_cpu and not torch.is_grad_enabled() and not torch.compiler.is_compiling()
     count = -(-batch * entries // (_CHUNK_ENTRIES if on_cpu else 32 * _CHUNK_ENTRIES))
-    if plain:
-        workers = max(1, min(cores, batch * entries // _SHARED_ENTRIES))
-        count = -(-count // workers) * workers
+    shares = batch // least_rows if least_rows else batch * entries // _SHARED_ENTRIES
+    workers = max(1, min(cores, shares)) if plain else 1
+    count = -(-count // workers) * workers
     size = max(1, -(-batch // max(count, 1)))
     chunks = [take(inputs, slice(start, start + size)) for start in range(0, max(batch, 1), size)]
     if not plain:
         return (function(*chunk) for chunk in chunks)
     _keep_freed_memory()
     run = torch.inference_mode()(function)
-    if cores == 1:
+    if cores == 1 or (least_rows and workers == 1):
         return (run(*chunk) for chunk in chunks)
-    return _workers(cores, os.getpid()).map(lambda chunk: run(*chunk), chunks)
+    return single_core_workers(cores).map(lambda chunk: run(*chunk), chunks)
 
 
 @cache
@@ -138,19 +143,3 @@ def _keep_freed_memory() -> None:
     to the system, and faulting their pages in again would take a third of a layer's time.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
-@cache
-def _workers(cores: int, pid: int) -> ThreadPoolExecutor:
-    """Threads that each compute on one core. Keyed by `pid`, as threads do not survive a fork."""
-    everyone = threading.Barrier(cores)
-
-    def confine(_: int) -> None:
-        torch.get_num_threads()  # torch sets a thread up on first use, which would undo the limit
-        torch.set_num_threads(1)
-        everyone.wait()
-
-    pool = ThreadPoolExecutor(cores, thread_name_prefix="mfanm")
-    list(pool.map(confine, range(cores)))
-    torch.set_num_threads(cores)  # the default for threads that start later
-    return pool

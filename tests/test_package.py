@@ -17,7 +17,7 @@ import mfanm_torch
 
 # Each layer may import only from itself and from earlier ones.
 LAYERS = [
-    {"limits", "atomic", "batching"},
+    {"limits", "atomic", "threads", "batching"},
     {"model"},
     {"solvers"},
     {"paths", "certificates"},
