@@ -14,7 +14,7 @@ from .model.checks import one_of, whole_number
 from .model.geometry import Geometry, check_geometry
 from .model.inputs import checked_inputs, computing, to_unit_rms
 from .paths.fit import Data, Fit
-from .paths.pipeline import Delays, finish, make_data
+from .paths.pipeline import Delays, finish, make_data, rows_for_a_thread
 from .paths.result import Paths, joined, report, rescaled
 from .paths.search import most_paths, search
 from .paths.seeds import solver_paths, starting_paths
@@ -82,7 +82,8 @@ class Estimator(nn.Module):
         entries = max(8 * math.prod(self.geometry.shape), 2 * moment_entries, _SEARCH_ENTRIES)
         with computing(inputs, () if self.refine else self.parameters()):
             estimate = partial(self._estimate, n_paths=n_paths)
-            parts = over_chunks(estimate, (inputs.y, inputs.noise_std), entries)
+            least_rows = rows_for_a_thread(self.geometry) if self.refine else None
+            parts = over_chunks(estimate, (inputs.y, inputs.noise_std), entries, least_rows)
             return unflatten(joined(parts, len(inputs.y), n_paths or 1), inputs.batch_shape)
 
     def _estimate(self, given: Tensor, given_std: Tensor | None, n_paths: int | None) -> Paths:

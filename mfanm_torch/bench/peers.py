@@ -18,7 +18,7 @@ from ..model.inputs import to_unit_rms
 from ..model.noise import estimate_noise
 from ..paths.fit import Data, resized
 from ..paths.least_squares import evaluate
-from ..paths.pipeline import finish, make_data
+from ..paths.pipeline import finish, make_data, rows_for_a_thread
 from ..paths.search import fill, swap
 from ..paths.seeds import solver_paths
 from ..solvers.admm import ADMM
@@ -29,8 +29,8 @@ from .harness import Method, angles_of
 ANGLE_TOLERANCE = 3e-3
 
 
-def _chunked(find: Method, entries: int) -> Method:
-    return lambda y, n_paths: collect(over_chunks(find, (y, n_paths), entries), len(y))
+def _chunked(find: Method, entries: int, least_rows: int | None = None) -> Method:
+    return lambda y, n_paths: collect(over_chunks(find, (y, n_paths), entries, least_rows), len(y))
 
 
 def _data(geometry: Geometry, y: Tensor) -> Data:
@@ -52,7 +52,7 @@ def newtonised_omp(geometry: Geometry, swaps: bool) -> Method:
         paths = finish(data, swap(data, fit) if swaps else fit, n_paths, False, y.dtype)
         return paths.doa, paths.dod
 
-    return _chunked(find, 8 * math.prod(geometry.shape))
+    return _chunked(find, 8 * math.prod(geometry.shape), rows_for_a_thread(geometry))
 
 
 def music(geometry: Geometry, share: float, exponent: float) -> Method:

@@ -113,6 +113,8 @@ class Fit:
         rss: (B,) the residual's energy.
         worth: (B, L) the rise of `rss` if a path were dropped with the others held in place.
         cancellation: (B, L) the energy of a path and its near-copies over that of their sum.
+        step, promise: (B, L, D) and (B,) the next step of refinement, and the noise variances that
+            it should gain. Only `refine` knows them.
     """
 
     params: Tensor
@@ -121,6 +123,8 @@ class Fit:
     rss: Tensor
     worth: Tensor
     cancellation: Tensor
+    step: Tensor
+    promise: Tensor
 
     @property
     def used(self) -> Tensor:

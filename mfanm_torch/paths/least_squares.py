@@ -53,7 +53,8 @@ def evaluate(data: Data, params: Tensor, count: Tensor) -> tuple[Fit, Slope]:
     with torch.no_grad():
         worth = (power(gains) / power(whiten).sum(-2)).sum(1)
         cancellation = _cancellation(plain, products[..., :slots, :slots])
-    fit = Fit(params, count, per_frequency, rss, worth, cancellation)
+    unknown = torch.zeros_like(params), torch.full_like(rss, torch.inf)
+    fit = Fit(params, count, per_frequency, rss, worth, cancellation, *unknown)
     return fit, Slope(descent, hessian)
 
 

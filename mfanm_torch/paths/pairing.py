@@ -105,7 +105,7 @@ def _paired(
 
     entries = data.y.shape[1] * rx.shape[1] * tx.shape[1] * slots
     with torch.no_grad():
-        parts = over_chunks(run, (most, data, tuple(candidates), *settings), entries)
+        parts = over_chunks(run, (most, data, tuple(candidates), *settings), entries, len(most))
         chosen, *rest = collect(parts, len(most))
     sides = zip((rx, tx), _split(chosen, tx.shape[1]), strict=True)
     return torch.stack([sines.gather(1, index) for sines, index in sides], -1), *rest
@@ -146,7 +146,7 @@ def _grow(pairs: _Pairs, most: Tensor, least_energy: Tensor | float) -> tuple[Te
     explained: list[Tensor] = []
     factor: list[Tensor] = []
     for step in range(max(int(most.max()), 1)):
-        best, index = _energies(pairs, *match.split(1, 2), novelty).max(2)
+        best, index = _energies(pairs, match[:, :, :1], match[:, :, 1:], novelty).max(2)
         going = going & (best[:, 0] > least_energy) & (step < most)
         count = count + going
         chosen.append(index)

@@ -1,5 +1,6 @@
 """The steps from starting points to reported paths, which do not depend on the solver."""
 
+import math
 from typing import Literal
 
 import torch
@@ -8,17 +9,24 @@ from torch import Tensor
 from ..batching import needs_gradient, rows_where, take
 from ..model.geometry import Geometry
 from .delays import delays_fit, most_echoes, split_by_delay
-from .fit import Data, Fit, make_model, with_model
-from .refine import attach_gradient, refine
+from .fit import Data, Fit, make_model, resized, with_model
+from .refine import attach_gradient, last_step, refine
 from .result import Paths, joined, report, wrapped
 from .search import most_paths, search
 
 Delays = bool | Literal["auto"]
 
 # By input precision: the RMS of its rounding errors, with room for those of the user's own
-# arithmetic, and the last refinement's tolerance in noise variances.
+# arithmetic, and the most noise variances that the last, unchecked step may gain.
 _ROUNDING = {torch.complex64: 1e-5, torch.complex128: 1e-7}
-_FINAL_TOLERANCE = {torch.complex64: 1e-3, torch.complex128: 1e-8}
+_FINAL_TOLERANCE = {torch.complex64: 2e-2, torch.complex128: 1e-8}
+# A search makes as many calls for few channels as for many, so a thread needs one of these.
+_THREAD_ROWS, _THREAD_ENTRIES = 192, 2**18
+
+
+def rows_for_a_thread(geometry: Geometry) -> int:
+    """The fewest channels whose search is worth a thread of its own."""
+    return max(1, min(_THREAD_ROWS, _THREAD_ENTRIES // math.prod(geometry.shape)))
 
 
 def make_data(
@@ -47,6 +55,8 @@ def finish(
                 (chosen, with_model(take(data, chosen), True), delayed_fit),
             ]
     groups = [group for group in groups if len(group[0])]
+    if len(groups) == 1:
+        return _polish(*groups[0][1:], precision)
     paths = joined([_polish(part, found, precision) for _, part, found in groups], len(rows))
     return take(paths, torch.cat([group[0] for group in groups]).argsort())
 
@@ -72,8 +82,19 @@ def _fit_delays(
 
 def _polish(data: Data, fit: Fit, precision: torch.dtype) -> Paths:
     with torch.no_grad():
-        params = wrapped(data.model, fit.params)
-        params = refine(data, params, fit.count, _FINAL_TOLERANCE[precision]).params
+        params = _converged(data, fit, _FINAL_TOLERANCE[precision])
     if needs_gradient(data.y):
         params = attach_gradient(data, params, fit.count)
     return report(data, params, fit.count)
+
+
+def _converged(data: Data, fit: Fit, tolerance: float) -> Tensor:
+    """The fit's parameters within their ranges, refined further where the search stopped early."""
+    ahead, taken = last_step(data.model, fit)
+    params = wrapped(data.model, ahead)
+    # Rounded frequencies make a period inexact, so a wrapped path is a little off its optimum.
+    moved = ((params - ahead).abs() > 1e-9).flatten(1).any(1)
+    if len(rows := rows_where((fit.promise > tolerance) | moved | ~taken)):
+        closer = refine(*take((data, params, fit.count), rows), tolerance)
+        params[rows] = resized(last_step(data.model, closer)[0], params.shape[1])
+    return params

@@ -1,10 +1,12 @@
 """Damped Gauss-Newton refinement of all paths together, for both path models."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ..batching import choose, concatenate, rows_where, take
-from .fit import Data, Fit, resized
+from .fit import Data, Fit, Model, resized
 from .least_squares import Slope, evaluate
 
 # Near-copies may not grow past this many times the energy of their sum.
@@ -12,6 +14,10 @@ MOST_CANCELLATION = 10.0
 # Stop when a step would gain less than this many noise variances.
 SEARCH_TOLERANCE = 0.2
 _MOST_STEPS = 25
+# After `torch.set_num_threads`, MKL fails or hangs on batches of somewhat larger matrices.
+_LARGEST_BATCHED_LU = 128
+# A step may go unchecked if it is this short, in resolutions, and no paths cancel this much.
+_SAFE_STEP, _SAFE_CANCELLATION = 0.1, 2.0
 
 
 def refine(data: Data, params: Tensor, count: Tensor, tolerance: float = SEARCH_TOLERANCE) -> Fit:
@@ -24,11 +30,13 @@ def refine(data: Data, params: Tensor, count: Tensor, tolerance: float = SEARCH_
     finished = []
     for steps_left in reversed(range(_MOST_STEPS + 1)):
         step, gain = _step(data, fit, slope, damping)
-        variance = (fit.rss / data.spare(fit.count)).maximum(data.floor * 1e-2)
-        going = (gain > tolerance * variance) & (damping < 1e3) & (steps_left > 0)
-        if not going.all():
-            finished.append(take((rows, fit), rows_where(~going)))
-            if not going.any():
+        promise = gain / (fit.rss / data.spare(fit.count)).maximum(data.floor * 1e-2)
+        going = (promise > tolerance) & (damping < 1e3)
+        n_going = int(going.sum()) if steps_left else 0
+        if n_going < len(going):
+            last = rows, replace(fit, step=step, promise=promise)
+            finished.append(take(last, rows_where(~going)) if n_going else last)
+            if not n_going:
                 break
             state = (rows, data, fit, slope, damping, step)
             rows, data, fit, slope, damping, step = take(state, rows_where(going))
@@ -44,6 +52,16 @@ def refine(data: Data, params: Tensor, count: Tensor, tolerance: float = SEARCH_
     return take(fit, rows.argsort()) if len(finished) > 1 else fit
 
 
+def last_step(model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
+    """The parameters after the step that `refine` stopped short of, and where (B,) it was taken.
+
+    Near the optimum that step removes most of what is left, and costs no evaluation.
+    """
+    safe = (fit.step.abs() <= _SAFE_STEP * model.resolution).flatten(1).all(1)
+    safe &= fit.cancellation.amax(1) <= _SAFE_CANCELLATION
+    return (fit.params + fit.step * safe[:, None, None]).clamp(-model.bounds, model.bounds), safe
+
+
 def _step(data: Data, fit: Fit, slope: Slope, damping: Tensor) -> tuple[Tensor, Tensor]:
     """The Levenberg-Marquardt step (B, L, D), and the fall in `rss` that it predicts."""
     model = data.model
@@ -53,11 +71,18 @@ def _step(data: Data, fit: Fit, slope: Slope, damping: Tensor) -> tuple[Tensor, 
     hessian = slope.hessian * (free[:, :, None] & free[:, None, :])
     diagonal = hessian.diagonal(dim1=1, dim2=2)
     padding = torch.where(diagonal > 0, diagonal * damping[:, None], 1.0)
-    step = torch.linalg.solve_ex(hessian + padding.diag_embed(), slope.descent * free).result
+    step = _solve(hessian + padding.diag_embed(), slope.descent * free)
     step = _by_path(step.nan_to_num(0, 0, 0), fit)
     gain = (step * descent).sum((1, 2))
     # Past half a beam the linearisation says nothing.
     return step / (2 * step.abs() / model.resolution).amax(-1, keepdim=True).clamp(min=1), gain
+
+
+def _solve(matrices: Tensor, right: Tensor) -> Tensor:
+    if matrices.shape[-1] <= _LARGEST_BATCHED_LU:
+        return torch.linalg.solve_ex(matrices, right).result
+    systems = zip(matrices, right, strict=True)
+    return torch.stack([torch.linalg.solve_ex(*system).result for system in systems])
 
 
 def _by_path(flat: Tensor, fit: Fit) -> Tensor:
@@ -81,5 +106,6 @@ def attach_gradient(data: Data, params: Tensor, count: Tensor) -> Tensor:
     unused = hessian.diagonal(dim1=1, dim2=2) == 0
     descent = evaluate(data, params, count)[1].descent
     change = (descent - descent.detach()) * (free & ~unused)
-    inverse = torch.linalg.inv_ex(hessian + unused.double().diag_embed()).inverse
+    eye = torch.ones_like(change).diag_embed()
+    inverse = _solve(hessian + unused.double().diag_embed(), eye)
     return params + _by_path((inverse.nan_to_num(0, 0, 0) @ change[..., None])[..., 0], fit)

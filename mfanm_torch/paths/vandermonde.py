@@ -12,7 +12,7 @@ from .fit import slots_in_use
 
 # Subspace iteration converges as the eigenvalue after its last vector over the one in question,
 # to the power of twice the sweeps. Guard vectors lower that ratio.
-_GUARDS, _SWEEPS = 1, 3
+_GUARDS, _SWEEPS = 1, 2
 
 
 @dataclass(frozen=True)

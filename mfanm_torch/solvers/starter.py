@@ -31,7 +31,8 @@ class Starter(nn.Module):
     def forward(self, y: Tensor, dtype: torch.dtype) -> Moments:
         """Each side's moments (B, size), up to a factor, of channels (B, P, n_rx, n_tx)."""
         chunks = (y[:, self.frequencies].to(dtype),)
-        return collect(over_chunks(self._moments, chunks, 4 * self.network.problem.entries), len(y))
+        parts = over_chunks(self._moments, chunks, 4 * self.network.problem.entries, len(y))
+        return collect(parts, len(y))
 
     def _moments(self, y: Tensor) -> Moments:
         # So few layers hardly denoise, so the noise level is not worth estimating.
