@@ -20,6 +20,7 @@ _SCAN_SHARE = 0.55
 _DELAYED_AT_ONCE = 6
 _SWAP_ROUNDS = 6
 _LEAST_OWN_SHARE = 0.1
+_EXACT_VARIANCE = 1e-8
 _FEW_ELEMENTS, _LOOK_AHEAD = 16, 4
 # A hop is tried when, before refinement, it loses less than this many noise variances.
 _HOP_MARGIN = 2.0
@@ -49,7 +50,8 @@ def search(
     if most is not None and len(rows := rows_where(fit.count > most)):
         part, old = take((data, fit), rows)
         fit = merge(fit, rows, _without_paths(part, old, old.used))
-    fit = _look_ahead(data, _regroup(data, _rebuild(data, prune(data, fit)), None))
+    fit = _rebuild(data, _merge_copies(data, prune(data, fit)))
+    fit = _look_ahead(data, _regroup(data, fit, None))
     swapped = swap(data, fit)
     return prune(data, swapped, rows_where(swapped.rss != fit.rss))
 
@@ -116,6 +118,21 @@ def prune(data: Data, fit: Fit, rows: Tensor | None = None, trials: bool = True)
     return fit
 
 
+def _merge_copies(data: Data, fit: Fit) -> Fit:
+    """Where the fit is exact, try it with only the strongest path of each cluster.
+
+    Near-copies fit a noise-free path to within rounding, and drift together too slowly for any
+    one of them to be dropped alone.
+    """
+    energies = power(fit.gains).sum(-1) * fit.used
+    copies = fit.used & ~locally_best(data.model, fit.params, energies, 0.5)
+    exact = residual_variance(data, fit) < _EXACT_VARIANCE
+    if not len(rows := rows_where(exact & copies.any(1))):
+        return fit
+    part, old, copies = take((data, fit, copies), rows)
+    return _keep_better(part, fit, rows, prune(part, _without_paths(part, old, copies)))
+
+
 def _rebuild(data: Data, fit: Fit) -> Fit:
     """Grow afresh where paths stand in for each other, and keep the result if it is leaner.
 
@@ -129,8 +146,7 @@ def _rebuild(data: Data, fit: Fit) -> Fit:
     part, old, own_share = take((data, fit, own_share), rows)
     strongest = old.worth >= old.worth.amax(1, keepdim=True) * 1e-4
     new = _without_paths(part, old, ~((own_share > 0.5) & strongest))
-    new = prune(part, grow(part, new))
-    return merge(fit, *take((rows, new), rows_where(_is_better(part, new, old))))
+    return _keep_better(part, fit, rows, prune(part, grow(part, new)))
 
 
 def _regroup(data: Data, fit: Fit, n_paths: int | None) -> Fit:
@@ -146,7 +162,7 @@ def _regroup(data: Data, fit: Fit, n_paths: int | None) -> Fit:
             new = swap(part, grow(part, new, new.count))
         else:
             new = swap(part, fill(part, new, (new.count + 1).clamp(max=n_paths)))
-    return merge(fit, *take((rows, new), rows_where(_is_better(part, new, old))))
+    return _keep_better(part, fit, rows, prune(part, new) if n_paths is None else new)
 
 
 def _spans_a_side(data: Data, fit: Fit) -> Tensor:
@@ -172,6 +188,11 @@ def _look_ahead(data: Data, fit: Fit) -> Fit:
     new = prune(data, swap(data, fill(data, fit, target)))
     rows = rows_where(_is_better(data, new, fit))
     return merge(fit, rows, take(new, rows))
+
+
+def _keep_better(part: Data, fit: Fit, rows: Tensor, new: Fit) -> Fit:
+    """`fit`, with `new` in those of the channels `rows`, whose data is `part`, where it wins."""
+    return merge(fit, *take((rows, new), rows_where(_is_better(part, new, take(fit, rows)))))
 
 
 def _is_better(data: Data, new: Fit, old: Fit) -> Tensor:

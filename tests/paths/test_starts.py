@@ -7,6 +7,8 @@ import pytest
 import torch
 
 from mfanm_torch import SCENARIOS, Estimator, Geometry, UnrolledADMM, simulate
+from mfanm_torch.model.channel import sines_of
+from mfanm_torch.model.inputs import to_unit_rms
 from mfanm_torch.model.metrics import FAILURE_ERROR, sine_errors
 from mfanm_torch.model.scenarios import radio_geometry
 from mfanm_torch.paths import search, vandermonde
@@ -85,3 +87,13 @@ def test_noise_on_many_frequencies_is_not_tried_as_a_path(monkeypatch):
     drawn = simulate(geometry, 4, n_paths=2, gap=0.5)
     assert failures(Estimator(geometry, delays=False)(drawn.y, 2), drawn) == 0
     assert len(trials) == 1
+
+
+@pytest.mark.parametrize("geometry", [Geometry.harmonic(10, 1, 3), Geometry.harmonic(2, 12, 3)])
+def test_a_start_with_every_path_split_is_merged_back(geometry):
+    drawn = simulate(geometry, 40, snr_db=math.inf, gap=0.3, seed=5)
+    y = to_unit_rms(drawn.y, None)[0]
+    sines = sines_of(drawn.doa, drawn.dod).repeat(1, 2, 1)
+    sines = sines + 0.01 * torch.randn_like(sines) * (sines != 0)
+    fit = search.search(make_data(geometry, y, None, y.dtype), sines, torch.full((40,), 6), None)
+    assert fit.count.tolist() == [3] * 40
