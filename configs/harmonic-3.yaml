@@ -3,6 +3,7 @@ format: 1
 model:
   layers: 3
   sign_steps: 1
+  leakage_weight: 3
   decay_steps: 1500  # max_epochs x steps_per_epoch
 data:
   geometry:
@@ -12,7 +13,7 @@ data:
   n_paths: [1, 6]
   snr_db: [0, 30]
   gains: [fading, fading, fading, equal, delayed]
-  batch_size: 16
+  batch_size: 24
   steps_per_epoch: 100
   seed: 1
 trainer:

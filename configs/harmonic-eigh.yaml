@@ -2,6 +2,7 @@
 format: 1
 model:
   layers: 10
+  leakage_weight: 1
   decay_steps: 800  # max_epochs x steps_per_epoch
 data:
   geometry:

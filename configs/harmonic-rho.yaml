@@ -4,6 +4,7 @@ model:
   layers: 10
   sign_steps: 3
   learn: rho
+  leakage_weight: 1
   decay_steps: 600  # max_epochs x steps_per_epoch
 data:
   geometry:

@@ -5,6 +5,7 @@ model:
   norm: linf  # half the blocks of l2, and as good a start
   sign_steps: 1
   channel_weight: 0  # only its moments are used
+  leakage_weight: 5
   decay_steps: 600  # max_epochs x steps_per_epoch
 data:
   geometry:
@@ -14,7 +15,7 @@ data:
   n_paths: [1, 6]
   snr_db: [0, 30]
   gains: [fading, fading, fading, equal, delayed]
-  batch_size: 16
+  batch_size: 32
   steps_per_epoch: 100
   seed: 1
 trainer:

@@ -3,7 +3,8 @@ format: 1
 model:
   layers: 10
   sign_steps: 1
-  decay_steps: 2000  # max_epochs x steps_per_epoch
+  leakage_weight: 1
+  decay_steps: 2500  # max_epochs x steps_per_epoch
 data:
   geometry:
     n_rx: 8
@@ -12,9 +13,9 @@ data:
   n_paths: [1, 6]
   snr_db: [0, 30]
   gains: [fading, fading, fading, equal, delayed]
-  batch_size: 16
+  batch_size: 24
   steps_per_epoch: 100
   seed: 1
 trainer:
-  max_epochs: 20
+  max_epochs: 25
   default_root_dir: runs/harmonic

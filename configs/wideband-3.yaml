@@ -3,6 +3,7 @@ format: 1
 model:
   layers: 3
   sign_steps: 1
+  leakage_weight: 3
   decay_steps: 500  # max_epochs x steps_per_epoch
 data:
   geometry:

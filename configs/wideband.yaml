@@ -3,6 +3,7 @@ format: 1
 model:
   layers: 10
   sign_steps: 1
+  leakage_weight: 1
   decay_steps: 1000  # max_epochs x steps_per_epoch
 data:
   geometry:

@@ -14,8 +14,11 @@ from mfanm_torch.model.metrics import FAILURE_ERROR, relative_error_db, sine_err
 from mfanm_torch.model.simulate import Channels
 from mfanm_torch.paths.search import most_paths
 from mfanm_torch.solvers.admm import ADMM
-from mfanm_torch.solvers.moments import solved_moments, true_moments
+from mfanm_torch.solvers.base import Solution
+from mfanm_torch.solvers.moments import side_moments, solved_moments, true_moments
 from mfanm_torch.solvers.unrolled import UnrolledADMM
+
+from .leakage import leakage_db
 
 # Far closer to the optimum than any few layers come.
 _TEACHER_TOLERANCE, _TEACHER_STEPS = 1e-3, 120
@@ -39,6 +42,8 @@ class NetworkTraining(lightning.LightningModule):
         channel_weight: The weight of the channel's error beside that of the moments.
         learning_rate: Adam's first rate, which decays along a cosine.
         decay_steps: The steps of that decay; null for the whole run.
+        leakage_weight: The weight of the true paths' leakage out of the moments' leading subspace,
+            in dB. It makes unrefined angles more precise.
     """
 
     def __init__(
@@ -52,6 +57,7 @@ class NetworkTraining(lightning.LightningModule):
         channel_weight: float = 0.1,
         learning_rate: float = 0.06,
         decay_steps: int | None = None,
+        leakage_weight: float = 0.0,
     ) -> None:
         super().__init__()
         one_of("target", target, ("paths", "optimum"))
@@ -62,7 +68,9 @@ class NetworkTraining(lightning.LightningModule):
             if target == "optimum"
             else None
         )
-        self.channel_weight = channel_weight
+        if leakage_weight != 0:
+            positive_number("a leakage_weight other than 0", leakage_weight)
+        self.channel_weight, self.leakage_weight = channel_weight, leakage_weight
         self.learning_rate = positive_number("learning_rate", learning_rate)
         self.decay_steps = (
             None if decay_steps is None else whole_number("decay_steps", decay_steps, 1)
@@ -70,9 +78,9 @@ class NetworkTraining(lightning.LightningModule):
         for name, parameter in self.network.named_parameters():
             parameter.requires_grad_(learn == "all" or name.endswith("log_rho"))
 
-    def _errors(self, channels: Channels) -> tuple[Tensor, Tensor]:
+    def _errors(self, channels: Channels, solution: Solution) -> tuple[Tensor, Tensor]:
         """The mean errors, in dB, of the moments and of the channel."""
-        problem, solution = self.network.problem, self.network(channels.y)
+        problem = self.network.problem
         if self.teacher is None:
             moments, channel = true_moments(problem, channels), channels.clean
         else:
@@ -88,8 +96,13 @@ class NetworkTraining(lightning.LightningModule):
         return errors[0].sum() / count, errors[1].sum() / count
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        moment_db, channel_db = self._errors(Channels(**batch))
+        channels, problem = Channels(**batch), self.network.problem
+        solution = self.network(channels.y)
+        moment_db, channel_db = self._errors(channels, solution)
         loss = moment_db + self.channel_weight * channel_db
+        if self.leakage_weight:
+            leakage = leakage_db(problem, side_moments(problem, solution), channels)
+            loss = loss + self.leakage_weight * leakage
         self.log("loss", loss, prog_bar=True, batch_size=len(batch["y"]))
         return loss
 
@@ -104,7 +117,7 @@ class NetworkTraining(lightning.LightningModule):
             paths = estimator(channels.y[rows], count)
             parts.append(sine_errors(paths.doa, paths.dod, channels.doa[rows], channels.dod[rows]))
         errors = torch.cat(parts).float().to(self.device)
-        moment_db, channel_db = self._errors(channels)
+        moment_db, channel_db = self._errors(channels, self.network(channels.y))
         metrics = {
             "val_sine_error": errors.median(),
             "val_failures": (errors > FAILURE_ERROR).float().mean(),

@@ -73,6 +73,11 @@ def test_training_lowers_the_validation_error(target):
     assert network.training_config["data"]["geometry"]["band"] == [26e9, 30e9]
 
 
+def test_the_leakage_enters_the_loss():
+    plain, weighted = (fit(f"w{w}", f"--model.leakage_weight={w}").schedule() for w in (0, 3))
+    assert plain["rho blocks"] != weighted["rho blocks"]
+
+
 def test_learning_rho_alone_leaves_the_rest():
     plain = UnrolledADMM(Geometry.harmonic(2, 2, 1), 2).schedule()
     learned = fit("a", "--model.learn=rho").schedule()
