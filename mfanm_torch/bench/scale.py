@@ -1,27 +1,22 @@
-"""Time for a batch and for one channel, and time and memory as the problem grows."""
+"""Time for one step, for a batch and for one channel."""
 
-import multiprocessing
-import re
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..batching import collect, over_chunks
-from ..estimator import Estimator
 from ..model.geometry import Geometry
 from ..model.inputs import to_unit_rms
-from ..model.scenarios import SCENARIOS, Scenario, radio_geometry
+from ..model.scenarios import SCENARIOS, Scenario
 from ..solvers.psd import PLAIN_BEND, project_psd, project_psd_by_polynomial
 from ..solvers.step import Projection
 from ..solvers.unrolled import UnrolledADMM, run_layers
 from .full_cones import full_size_steps
-from .harness import BATCH, Settings, Table, angles_of, race, score, sine_bound
+from .harness import BATCH, Settings, Table, race
 from .methods import line_up
 
 _STEPS = 5
@@ -96,60 +91,3 @@ def _milliseconds(name: str, batch: int, batches: int, settings: Settings) -> di
         | times
         | {"Estimator / NOMP": times["Estimator"] / times["NOMP + swaps"]}
     )
-
-
-def growth(settings: Settings) -> Iterator[Table]:
-    few, many = settings.size((100, 1000), (20, 40))
-    radio = partial(Scenario, n_paths=4, gap=0.125)
-    batch, big = settings.size(BATCH, 2), settings.size(64, 16)
-    cases = {
-        f"16x16, {few} frequencies": (radio(radio_geometry(16, 16, few)), batch),
-        f"16x16, {many} frequencies": (radio(radio_geometry(16, 16, many)), batch),
-        f"{big}x16, {big} frequencies": (radio(radio_geometry(big, 16, big)), batch),
-        f"`harmonic`, {10 * few} channels": (SCENARIOS["harmonic"], 10 * few),
-        f"`harmonic`, {10 * many} channels": (SCENARIOS["harmonic"], 10 * many),
-    }
-    rows = []
-    for name, (scenario, count) in list(cases.items())[:: settings.size(1, 4)]:
-        channels = settings.draw(scenario, count)
-        with tempfile.TemporaryDirectory() as folder:
-            np.save(Path(folder, "y.npy"), channels.y.numpy())
-            # A fresh process, so that no earlier case has raised its peak.
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                cost = pool.apply(_measure, (scenario, Path(folder, "y.npy"), settings))
-        method = angles_of(Estimator(scenario.geometry).to(settings.device))
-        accuracy = score(method, channels, sine_bound(scenario, channels), settings)
-        rows.append(
-            {"case": name, "channels": count}
-            | cost
-            | {key: accuracy[key] for key in ("failures (%)", "RMS / bound")}
-        )
-    note = (
-        "The default `Estimator` in one call, count given. Working memory is the rise of the "
-        "process's peak, less the output; it is measured on Linux only."
-    )
-    yield Table("growth", "Growth", note, rows)
-
-
-def _measure(scenario: Scenario, path: Path, settings: Settings) -> dict[str, float]:
-    small = SCENARIOS["harmonic"]
-    Estimator(small.geometry)(settings.draw(small, 2).y)
-    y = settings.place(torch.from_numpy(np.load(path)))
-    estimator = Estimator(scenario.geometry).to(settings.device)
-    before = _resident_megabytes("VmRSS")
-    paths = estimator(y, scenario.n_paths)
-    peak = _resident_megabytes("VmHWM")
-    output = (paths.channel.nbytes + paths.gains.nbytes) / 1e6
-    del paths
-    seconds = race({"run": partial(estimator, y, scenario.n_paths)}, settings.size(2, 1))["run"]
-    return {
-        "seconds": seconds,
-        "working memory (MB)": peak - before - output,
-        "process peak (MB)": peak,
-    }
-
-
-def _resident_megabytes(field: str) -> float:
-    status = Path("/proc/self/status")
-    found = re.search(rf"{field}:\s*(\d+) kB", status.read_text()) if status.exists() else None
-    return int(found[1]) * 1024 / 1e6 if found else float("nan")

@@ -6,7 +6,18 @@ from pathlib import Path
 
 import torch
 
-from ..bench import accuracy, delays, exact, learning, links, recovery, report, scale, soundness
+from ..bench import (
+    accuracy,
+    delays,
+    exact,
+    growth,
+    learning,
+    links,
+    recovery,
+    report,
+    scale,
+    soundness,
+)
 from ..bench.harness import Settings, Table
 from ..model.checks import one_of, whole_number
 from .display import print_line, print_table, progress
@@ -26,7 +37,7 @@ PARTS = {
     "cones": scale.cones,
     "throughput": scale.throughput,
     "latency": scale.latency,
-    "growth": scale.growth,
+    "growth": growth.growth,
 }
 
 
