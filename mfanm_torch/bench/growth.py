@@ -15,6 +15,9 @@ from ..estimator import Estimator
 from ..model.scenarios import SCENARIOS, Scenario, radio_geometry
 from .harness import BATCH, Settings, Table, angles_of, score, sine_bound, timed
 
+# One turn's ratio scatters by a tenth, and a departure from linear growth may be smaller.
+_TURNS = 15
+
 # Names, with the scenario and the number of channels.
 Cases = dict[str, tuple[Scenario, int]]
 
@@ -50,23 +53,29 @@ def _rows(cases: Cases, settings: Settings) -> list[dict[str, Any]]:
         accuracy = score(method, channels, sine_bound(scenario, channels), settings)
         results.append(memory | {key: accuracy[key] for key in ("failures (%)", "RMS / bound")})
         calls.append(partial(method, settings.place(channels.y), scenario.n_paths))
-    turns = np.array([_turn(calls, settings.size(5, 1)) for _ in range(settings.size(5, 1))])
-    seconds, ratios = np.median(turns, 0).tolist(), np.median(turns / turns[:, :1], 0).tolist()
+    turns = np.array([_turn(calls, settings.size(5, 1)) for _ in range(settings.size(_TURNS, 1))])
     return [
-        {"case": name, "channels": count, "seconds": own, "time ratio": ratio} | result
-        for (name, (_, count)), own, ratio, result in zip(
-            cases.items(), seconds, ratios, results, strict=True
-        )
+        {"case": name, "channels": count, "seconds": float(np.median(seconds))}
+        | _spread(seconds / turns[:, 0])
+        | result
+        for (name, (_, count)), seconds, result in zip(cases.items(), turns.T, results, strict=True)
     ]
+
+
+def _spread(ratios: np.ndarray) -> dict[str, float]:
+    names = ("time ratio", "lower quartile", "upper quartile")
+    return dict(zip(names, np.quantile(ratios, (0.5, 0.25, 0.75)).tolist(), strict=True))
 
 
 def _turn(calls: Sequence[Callable[[], Any]], laps: int) -> list[float]:
     """Each call's seconds. The first and short one runs `laps` times before and after the others,
     so that it meets as much of the machine's drift as they do.
     """
+    if len(calls) == 1:
+        return [timed(calls[0])[1]]
     before = [timed(calls[0])[1] for _ in range(laps)]
     others = [timed(call)[1] for call in calls[1:]]
-    after = [timed(calls[0])[1] for _ in range(laps if others else 0)]
+    after = [timed(calls[0])[1] for _ in range(laps)]
     return [float(np.mean(before + after)), *others]
 
 

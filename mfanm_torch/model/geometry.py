@@ -25,6 +25,13 @@ def common_step(values: np.ndarray, most_steps: int, slack: float) -> float | No
     return None
 
 
+def evenly_spread(hertz: np.ndarray, count: int) -> np.ndarray:
+    """The places of `count` of the frequencies `hertz`, from low to high."""
+    # The middles of equal parts, since the edges of a band are often empty guards.
+    middles = (np.arange(count) + 0.5) * len(hertz) / count
+    return hertz.argsort()[middles.astype(int)]
+
+
 @dataclass(frozen=True)
 class Side:
     """One array: `n` elements that are `nu[p]` wavelengths apart at frequency p."""

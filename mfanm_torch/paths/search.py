@@ -13,6 +13,7 @@ from .detection import threshold
 from .fit import Data, Fit, locally_best, merge, residual, residual_variance, resized, slots_in_use
 from .lobes import best_hop, has_lobes
 from .refine import MOST_CANCELLATION, refine
+from .rehearsal import rehearsed
 from .scan import strongest_paths
 
 # A coarse scan sees about this share of a peak at worst; refinement decides on the rest.
@@ -43,7 +44,7 @@ def search(
 
     Without `n_paths`, a channel that grows past `most` (B,) paths is given up, and gets none.
     """
-    fit = refine(data, params, count)
+    fit = refine(data, rehearsed(data, params, count), count)
     if n_paths is not None:
         return _regroup(data, swap(data, fill(data, fit, n_paths)), n_paths)
     fit = grow(data, prune(data, fit, trials=False), most)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model.geometry import Geometry
+from ..model.geometry import Geometry, evenly_spread
 from .base import Solver
 from .unrolled import UnrolledADMM
 
@@ -29,9 +29,7 @@ def thinned(geometry: Geometry, most: int) -> Geometry:
     if hertz[0] * len(hertz) == hertz[-1] and (np.diff(hertz) == hertz[0]).all():
         # The lowest harmonics keep the small lift that a spread over all of them would lose.
         return geometry.at(hertz[:most])
-    # The middles of equal parts, since the edges of a band are often empty guards.
-    middles = (np.arange(most) + 0.5) * len(hertz) / most
-    return geometry.at(hertz[middles.astype(int)])
+    return geometry.at(hertz[evenly_spread(hertz, most)])
 
 
 def frequencies_of(solver: Solver, geometry: Geometry) -> slice | list[int]:
