@@ -19,6 +19,7 @@ from ..bench import (
     soundness,
 )
 from ..bench.harness import Settings, Table
+from ..bench.stolen import noting_stolen_time
 from ..model.checks import one_of, whole_number
 from .display import print_line, print_table, progress
 from .loading import usable_device
@@ -64,7 +65,7 @@ def run(options: Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     tables: list[Table] = []
     for name in progress(names, "Benchmarking"):
-        for table in PARTS[name](settings):
+        for table in noting_stolen_time(PARTS[name](settings)):
             tables.append(table)
             # After every table, so that an interrupted run keeps what it has measured.
             report.write(folder, tables, conditions)

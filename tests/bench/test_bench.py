@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from mfanm_torch import SCENARIOS, Geometry
-from mfanm_torch.bench.harness import Settings, errors_of
+from mfanm_torch.bench import stolen
+from mfanm_torch.bench.harness import Settings, Table, errors_of
 from mfanm_torch.bench.methods import line_up
 from mfanm_torch.bench.peers import acoustic_peers
 from mfanm_torch.model.scenarios import radio_geometry
@@ -61,3 +62,19 @@ def test_the_quick_benchmark_writes_every_part(mfanm, tmp_path):
 
 def test_an_unknown_part_is_refused(refusal):
     assert "'scenarios'" in refusal("bench", "--only", "everything")
+
+
+def test_only_tables_from_a_busy_host_carry_a_warning(monkeypatch, tmp_path):
+    counters = tmp_path / "stat"
+    monkeypatch.setattr(stolen, "_COUNTERS", counters)
+
+    def tables():
+        for text in ("cpu 700 0 0 50 0 0 0 250 9 9", "cpu 1690 0 0 50 0 0 0 260 9 9", "cpu 1"):
+            counters.write_text(text)
+            yield Table("name", "Title", "Note.")
+
+    assert [table.note for table in stolen.noting_stolen_time(tables())] == [
+        "Note. The host took 25% of the CPU time, which distorts times.",
+        "Note.",
+        "Note.",
+    ]
