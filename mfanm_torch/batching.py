@@ -117,6 +117,7 @@ def over_chunks(
 
     Work that is mostly short calls holds the interpreter lock, so it names the `least_rows` that
     are worth a thread. A batch that is too small for two then runs on torch's own threads.
+    So does any batch whose `least_rows` is its length: its chunks only bound the memory.
     """
     lead: Tensor = inputs[0]
     batch, cores = len(lead), torch.get_num_threads()

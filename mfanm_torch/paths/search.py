@@ -187,19 +187,16 @@ def _look_ahead(data: Data, fit: Fit) -> Fit:
         return fit
     target = min(elements // 2, _LOOK_AHEAD, most_paths(data.model.geometry, False))
     new = prune(data, swap(data, fill(data, fit, target)))
-    rows = rows_where(_is_better(data, new, fit))
-    return merge(fit, rows, take(new, rows))
+    return _keep_better(data, fit, torch.arange(len(fit.count), device=fit.count.device), new)
 
 
 def _keep_better(part: Data, fit: Fit, rows: Tensor, new: Fit) -> Fit:
     """`fit`, with `new` in those of the channels `rows`, whose data is `part`, where it wins."""
-    return merge(fit, *take((rows, new), rows_where(_is_better(part, new, take(fit, rows)))))
-
-
-def _is_better(data: Data, new: Fit, old: Fit) -> Tensor:
-    """Whether (B,) `new` wins when each path costs what the false-alarm rule asks of one."""
-    price = threshold(data, new.rss.minimum(old.rss), new.count.maximum(old.count))
-    return new.rss - old.rss < price * (old.count - new.count)
+    rss, count = fit.rss[rows], fit.count[rows]
+    # Each path costs what the false-alarm rule asks of one.
+    price = threshold(part, new.rss.minimum(rss), new.count.maximum(count))
+    wins = new.rss - rss < price * (count - new.count)
+    return merge(fit, *take((rows, new), rows_where(wins)))
 
 
 def swap(data: Data, fit: Fit) -> Fit:
