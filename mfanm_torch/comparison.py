@@ -18,7 +18,7 @@ from .solvers.admm import ADMM
 from .solvers.base import Solution, Solver
 from .solvers.choice import named_network
 from .solvers.exact import ExactSDP
-from .solvers.problem import noise_weight
+from .solvers.relaxation.problem import noise_weight
 
 
 @torch.no_grad()

@@ -7,7 +7,7 @@ from mfanm_torch.model.channel import sines_of
 from mfanm_torch.model.simulate import Channels
 from mfanm_torch.paths.vandermonde import decompose, moment_matrix, signal_basis
 from mfanm_torch.solvers.moments import Moments
-from mfanm_torch.solvers.problem import Problem
+from mfanm_torch.solvers.relaxation.problem import Problem
 
 # Extraction looks at spare dimensions too, so a path that is found in one is not lost.
 _SPARE = 1

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..model.geometry import Geometry
 from ..solvers import step
-from ..solvers.psd import project_psd
-from ..solvers.toeplitz import lower_sums, toeplitz
+from ..solvers.relaxation.psd import project_psd
+from ..solvers.relaxation.toeplitz import lower_sums, toeplitz
 
 
 def full_size_steps(

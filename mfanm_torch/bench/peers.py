@@ -22,7 +22,7 @@ from ..paths.pipeline import finish, make_data, rows_for_a_thread
 from ..paths.search import fill, swap
 from ..paths.seeds import solver_paths
 from ..solvers.admm import ADMM
-from ..solvers.problem import Problem
+from ..solvers.relaxation.problem import Problem
 from .harness import Method, angles_of
 
 # Tighter than this, the atomic norm peers' angles no longer change.

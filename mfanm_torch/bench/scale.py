@@ -12,7 +12,7 @@ from ..batching import collect, over_chunks
 from ..model.geometry import Geometry
 from ..model.inputs import to_unit_rms
 from ..model.scenarios import SCENARIOS, Scenario
-from ..solvers.psd import PLAIN_BEND, project_psd, project_psd_by_polynomial
+from ..solvers.relaxation.psd import PLAIN_BEND, project_psd, project_psd_by_polynomial
 from ..solvers.step import Projection
 from ..solvers.unrolled import UnrolledADMM, run_layers
 from .full_cones import full_size_steps

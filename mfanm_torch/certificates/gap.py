@@ -6,7 +6,7 @@ from torch import Tensor
 from ..model.channel import power, steering, synthesize
 from ..model.geometry import Geometry
 from ..solvers.admm import ADMM
-from ..solvers.problem import noise_weight
+from ..solvers.relaxation.problem import noise_weight
 from .polynomial import Polynomial
 
 _SHRINK_STEPS = 200

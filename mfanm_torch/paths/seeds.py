@@ -8,9 +8,9 @@ from torch import Tensor
 from ..batching import rows_where, take
 from ..model.channel import energy
 from ..solvers.base import Solution
-from ..solvers.lifts import Lift
 from ..solvers.moments import Moments, side_moments
-from ..solvers.problem import Problem
+from ..solvers.relaxation.lifts import Lift
+from ..solvers.relaxation.problem import Problem
 from . import vandermonde
 from .detection import noise_peak
 from .fit import Data, atoms, slots_in_use, superpose

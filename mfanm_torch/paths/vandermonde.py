@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..solvers.lifts import HarmonicLift, Lift
-from ..solvers.toeplitz import spread
+from ..solvers.relaxation.lifts import HarmonicLift, Lift
+from ..solvers.relaxation.toeplitz import spread
 from .fit import slots_in_use
 
 # Subspace iteration converges as the eigenvalue after its last vector over the one in question,

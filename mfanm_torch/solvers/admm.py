@@ -13,7 +13,7 @@ from . import step
 from .anderson import History
 from .base import Solver
 from .implicit import state_at_optimum
-from .problem import Cones, Variables
+from .relaxation.problem import Cones, Variables
 
 _OPENING_STEPS = 8
 _FIRST_REVIEW = 36

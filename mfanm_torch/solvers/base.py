@@ -12,7 +12,7 @@ from ..batching import collect, over_chunks, per_channel, unflatten
 from ..model.geometry import Geometry, check_geometry
 from ..model.inputs import checked_inputs, computing, to_unit_rms
 from ..model.noise import estimate_noise
-from .problem import Problem, Variables, noise_weight
+from .relaxation.problem import Problem, Variables, noise_weight
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from ..model.geometry import Geometry
 from . import conic, step
 from .base import Solution, Solver
 from .implicit import state_at_optimum
-from .problem import Cones, Problem, Variables
+from .relaxation.problem import Cones, Problem, Variables
 
 # SCS measures its residuals in another norm than ours, and after scaling the problem.
 _RESIDUAL_SLACK = 100

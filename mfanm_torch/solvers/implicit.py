@@ -15,7 +15,7 @@ from ..batching import choose, needs_gradient
 from ..model.channel import energy
 from . import step
 from .anderson import History
-from .problem import Cones, Problem
+from .relaxation.problem import Cones, Problem
 
 _MOST_STEPS = 3000
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..model.channel import sines_of
 from ..model.simulate import Channels
 from .base import Solution
-from .problem import Problem
+from .relaxation.problem import Problem
 
 # The moments (B, size) of each side with several antennas.
 Moments = tuple[Tensor, ...]

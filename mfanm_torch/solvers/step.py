@@ -15,8 +15,8 @@ from torch import Tensor
 
 from ..batching import map_tensors, per_channel
 from ..model.channel import as_real, between, energy, mix
-from .problem import Cones, Problem, Variables
-from .psd import project_psd
+from .relaxation.problem import Cones, Problem, Variables
+from .relaxation.psd import project_psd
 
 # Fixed penalties (blocks, T) and a relaxation that work well, and that every solver starts from.
 GOOD_RHO = (2.5, 0.7)

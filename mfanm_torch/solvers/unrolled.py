@@ -14,9 +14,9 @@ from ..model.checks import whole_number
 from ..model.geometry import Geometry
 from . import checkpoint, step
 from .base import Solver
-from .lifts import harmonic_base
-from .problem import Problem, Variables
-from .psd import PLAIN_BEND, project_psd, project_psd_by_polynomial, project_psd_roughly
+from .relaxation.lifts import harmonic_base
+from .relaxation.problem import Problem, Variables
+from .relaxation.psd import PLAIN_BEND, project_psd, project_psd_by_polynomial, project_psd_roughly
 
 
 class ADMMLayer(nn.Module):

@@ -7,7 +7,7 @@ import torch
 from mfanm_torch import ADMM, Estimator, Geometry, certify, simulate
 from mfanm_torch.bench.soundness import disproved, hard_cases
 from mfanm_torch.certificates.polynomial import Polynomial
-from mfanm_torch.solvers.problem import noise_weight
+from mfanm_torch.solvers.relaxation.problem import noise_weight
 
 HARMONIC = Geometry.harmonic(9, 9, 3)
 RADIO = Geometry.ula(10, 8, [25.5e9, 28e9, 30.5e9], 4.9e-3)

@@ -15,7 +15,7 @@ from mfanm_torch.paths import search, vandermonde
 from mfanm_torch.paths.fit import atoms, with_model
 from mfanm_torch.paths.least_squares import RIDGE, evaluate, gain_solver
 from mfanm_torch.paths.pipeline import make_data
-from mfanm_torch.solvers.lifts import make_lift
+from mfanm_torch.solvers.relaxation.lifts import make_lift
 
 HARMONIC, RADIO = Geometry.harmonic(8, 8, 4), radio_geometry(8, 7, 12)
 

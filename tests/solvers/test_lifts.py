@@ -5,9 +5,9 @@ import torch
 from mfanm_torch import Geometry, simulate
 from mfanm_torch.model.geometry import Side
 from mfanm_torch.solvers import step
-from mfanm_torch.solvers.lifts import ChebyshevLift, HarmonicLift, make_lift
-from mfanm_torch.solvers.problem import Problem, Variables
-from mfanm_torch.solvers.toeplitz import lower_sums, toeplitz
+from mfanm_torch.solvers.relaxation.lifts import ChebyshevLift, HarmonicLift, make_lift
+from mfanm_torch.solvers.relaxation.problem import Problem, Variables
+from mfanm_torch.solvers.relaxation.toeplitz import lower_sums, toeplitz
 
 SIDES = [
     Side(5, (0.5, 1.0, 1.5)),

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from mfanm_torch import ADMM, Estimator, ExactSDP, Geometry, UnrolledADMM, simulate
-from mfanm_torch.solvers.problem import noise_weight
+from mfanm_torch.solvers.relaxation.problem import noise_weight
 
 HARMONIC = Geometry.harmonic(6, 5, 3)
 RADIO = Geometry.ula(6, 5, [25.3e9, 27.9e9, 30.8e9], (4.8e-3, 4.5e-3))

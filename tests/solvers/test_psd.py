@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from mfanm_torch.solvers.psd import (
+from mfanm_torch.solvers.relaxation.psd import (
     PLAIN_BEND,
     project_psd,
     project_psd_by_polynomial,

@@ -7,7 +7,7 @@ from mfanm_torch.training.leakage import leakage_db
 
 from mfanm_torch import Geometry, simulate
 from mfanm_torch.solvers.moments import true_moments
-from mfanm_torch.solvers.problem import Problem
+from mfanm_torch.solvers.relaxation.problem import Problem
 
 GEOMETRIES = [Geometry.harmonic(8, 6, 2), Geometry.ula(7, 1, [26e9, 27.5e9, 30e9], 4.9e-3)]
 

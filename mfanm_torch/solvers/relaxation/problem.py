@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..limits import MAX_SOLVER_ENTRIES
-from ..model.channel import between, power
-from ..model.checks import one_of
-from ..model.geometry import Geometry
+from ...limits import MAX_SOLVER_ENTRIES
+from ...model.channel import between, power
+from ...model.checks import one_of
+from ...model.geometry import Geometry
 from .lifts import Lift, make_lift
 from .toeplitz import diagonal_lengths, lags_of, lower_sums, mirrored, pool, spread, with_conjugates
 

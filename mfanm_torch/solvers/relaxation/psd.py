@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..batching import needs_gradient
-from ..model.channel import as_real, mix
+from ...batching import needs_gradient
+from ...model.channel import as_real, mix
 
 # The `bend` with which `project_psd_by_polynomial` is closest to exact, by least squares.
 PLAIN_BEND = (1.557, -0.868, -0.151, 0.444, 0.747)

@@ -1,0 +1,1 @@
+"""The semidefinite relaxation: lifts, cones and their projections."""
