@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .files.results import load_results
     from .model.bounds import cramer_rao_bound
     from .model.geometry import Geometry
+    from .model.pilots import Pilots
     from .model.scenarios import SCENARIOS
     from .model.simulate import Channels, simulate
     from .paths.result import Paths
@@ -32,6 +33,7 @@ __all__ = [
     "ExactSDP",
     "Geometry",
     "Paths",
+    "Pilots",
     "Solution",
     "UnrolledADMM",
     "certify",
@@ -52,6 +54,7 @@ _HOMES = {
     "ExactSDP": "solvers.exact",
     "Geometry": "model.geometry",
     "Paths": "paths.result",
+    "Pilots": "model.pilots",
     "Solution": "solvers.base",
     "UnrolledADMM": "solvers.unrolled",
     "certify": "certificates.certify",

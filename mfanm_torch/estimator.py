@@ -13,6 +13,7 @@ from .batching import over_chunks, unflatten
 from .model.checks import one_of, whole_number
 from .model.geometry import Geometry, check_geometry
 from .model.inputs import checked_inputs, computing, to_unit_rms
+from .model.lobes import ambiguity
 from .paths.fit import Data, Fit
 from .paths.pipeline import Delays, finish, make_data, rows_for_a_thread
 from .paths.result import Paths, joined, report, rescaled
@@ -136,12 +137,12 @@ class Estimator(nn.Module):
 
 
 def _warn_if_ambiguous(geometry: Geometry) -> None:
-    for name, side in zip(("receive", "transmit"), geometry.sides, strict=True):
-        if shift := side.ambiguity():
+    for array in geometry.arrays:
+        if shift := ambiguity(array):
             warnings.warn(
-                f"the geometry is ambiguous: on the {name} array, sines {shift:.2g} apart look "
-                f"alike at every frequency (its spacing is {min(side.nu):.3g} wavelengths or "
-                "more), so an angle may be a grating lobe",
+                f"the geometry is ambiguous: on the {array.name} array, sines {shift:.2g} apart "
+                "look alike at every frequency (its elements are too many wavelengths apart), so "
+                "an angle may be a grating lobe",
                 stacklevel=3,
             )
             return

@@ -1,6 +1,7 @@
 """The largest inputs that the library accepts. Each is checked before memory is allocated."""
 
-MAX_ANTENNAS = 256  # on one side
+MAX_ANTENNAS = 1024  # on one side
+MAX_DIRECTIONS = 2**17  # resolved directions, times ranges, of one array
 MAX_FREQUENCIES = 8192
 MAX_CHANNEL_ENTRIES = 2**24  # frequencies x n_rx x n_tx
 MAX_FILE_ENTRIES = 2**28  # over all channels of a file

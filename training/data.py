@@ -125,7 +125,9 @@ class SyntheticChannels(lightning.LightningDataModule):
                 **self.layout,
             )
             channels.append(_padded(one, self.n_paths[1]))
-        return vars(concatenate(channels))
+        return {
+            name: field for name, field in vars(concatenate(channels)).items() if field is not None
+        }
 
     def train_dataloader(self) -> "_Steps":
         assert self.trainer is not None

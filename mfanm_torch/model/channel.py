@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..batching import needs_gradient
-from .geometry import Geometry, Side
+from .geometry import Geometry
+from .line import Side
 
 
 def phasor(phase: Tensor) -> Tensor:

@@ -19,14 +19,29 @@ def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int
     return number
 
 
-def real_array(name: str, value: Any) -> np.ndarray:
-    """`value` (a number, sequence, array or tensor) as a float64 array."""
+def as_array(value: Any) -> np.ndarray:
+    """`value` (a number, sequence, array or tensor) as an array; of objects if it is ragged."""
     if hasattr(value, "detach"):
-        value = value.detach().cpu()
+        value = value.detach().cpu().resolve_conj()
     try:
-        array = np.asarray(value)
+        return np.asarray(value)
     except (TypeError, ValueError):
-        array = np.asarray(None)
+        return np.asarray(None)
+
+
+def complex_array(name: str, value: Any) -> np.ndarray:
+    """Real or complex `value` as a finite complex128 array."""
+    array = as_array(value)
+    if array.dtype.kind not in "iufc":
+        raise ValueError(f"{name} must hold numbers, got {str(value)[:40]!r}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got NaN or infinity")
+    return array.astype(np.complex128)
+
+
+def real_array(name: str, value: Any) -> np.ndarray:
+    """`value` as a float64 array."""
+    array = as_array(value)
     if array.dtype.kind not in "iuf":
         raise ValueError(f"{name} must hold real numbers, got {str(value)[:40]!r}")
     return array.astype(np.float64)

@@ -1,28 +1,23 @@
-"""Two uniform linear arrays and the frequencies at which the channel between them is known."""
+"""Two arrays, and the frequencies at which the channel between them is known."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ..limits import MAX_ANTENNAS, MAX_CHANNEL_ENTRIES, MAX_FREQUENCIES
+from .array import Array
+from .calibration import Calibration
 from .checks import positive_number, real_array, whole_number
+from .line import Side, common_step
+from .positions import Points, checked_positions, line_points, neighbour_distances, uniform_spacing
 
 SPEED_OF_LIGHT = 299_792_458.0
+SIDE_NAMES = ("receive", "transmit")
 # Spacings, in wavelengths, outside which a slip of units is likelier than a real array.
 _PLAUSIBLE_SPACING = (0.01, 100.0)
-
-
-def common_step(values: np.ndarray, most_steps: int, slack: float) -> float | None:
-    """The largest step of which all positive `values` are multiples, to within `slack`."""
-    smallest, largest = values.min(), values.max()
-    for parts in range(1, int(most_steps * smallest / largest + 1e-6) + 1):
-        step = largest / round(largest * parts / smallest)
-        if np.abs(values / step - np.round(values / step)).max() <= min(slack / step, 0.02):
-            return float(step)
-    return None
 
 
 def evenly_spread(hertz: np.ndarray, count: int) -> np.ndarray:
@@ -32,69 +27,20 @@ def evenly_spread(hertz: np.ndarray, count: int) -> np.ndarray:
     return hertz.argsort()[middles.astype(int)]
 
 
-@dataclass(frozen=True)
-class Side:
-    """One array: `n` elements that are `nu[p]` wavelengths apart at frequency p."""
-
-    n: int
-    nu: tuple[float, ...]
-
-    @cached_property
-    def base(self) -> float | None:
-        """The largest number of which every `nu[p]` is a whole multiple, if there is one."""
-        return common_step(np.array(self.nu), 1024, 1e-10 * max(self.nu))
-
-    @property
-    def alias_period(self) -> float | None:
-        """The shift of a sine that changes nothing, if one fits between -1 and 1."""
-        return 1 / self.base if self.base and self.base > 0.5 - 1e-9 and self.n > 1 else None
-
-    @property
-    def resolution(self) -> float:
-        """The sine from a beam's peak to its first null, at the highest frequency."""
-        return 1 / (max(self.nu) * self.n) if self.n > 1 else math.inf
-
-    @cached_property
-    def slopes(self) -> np.ndarray:
-        """Phase per unit sine (P, n), in radians, about the array's centre."""
-        return -2 * np.pi * np.outer(self.nu, np.arange(self.n) - (self.n - 1) / 2)
-
-    def grid(self, oversampling: float) -> np.ndarray:
-        """Sines that cover the distinguishable directions, `oversampling` per resolution."""
-        width = self.alias_period or 2.0
-        count = max(1, math.ceil(oversampling * width / self.resolution))
-        return ((np.arange(count) + 0.5) / count - 0.5) * width
-
-    @cached_property
-    def lobes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sine shifts, up to 2, at which the wideband beam peaks again, and their heights."""
-        if self.resolution >= 2:
-            return np.zeros(0), np.zeros(0)
-        nu = np.quantile(self.nu, np.linspace(0, 1, min(len(self.nu), 64)), method="nearest")
-        shifts = np.arange(0, 2 + self.resolution / 16, self.resolution / 48)
-        phases = np.outer(shifts, nu)
-        phases -= np.round(phases)
-        beam = np.mean((np.sinc(self.n * phases) / np.sinc(phases)) ** 2, axis=1)
-        peaks = 1 + np.flatnonzero((beam[1:-1] > beam[:-2]) & (beam[1:-1] >= beam[2:]))
-        return shifts[peaks], beam[peaks]
-
-    def ambiguity(self) -> float | None:
-        """The smallest sine shift that looks almost the same at every frequency, if any.
-
-        Shifts near 2 are left out: they only confuse the two end-fire directions.
-        """
-        shifts, heights = self.lobes
-        alike = shifts[(heights > 0.99) & (shifts < 1.9)]
-        return float(alike[0]) if len(alike) else None
-
-
 @dataclass(frozen=True, repr=False)
 class Geometry:
-    """The arrays and frequencies of a channel `(..., P, n_rx, n_tx)`. Use `ula` or `harmonic`.
+    """The arrays and frequencies of a channel `(..., P, n_rx, n_tx)`.
 
-    A path with gains `c[p]` adds `c[p] exp(-2j pi (nu_rx[p] m sin(doa) + nu_tx[p] n sin(dod)))`
-    to entry `[p, m, n]`, where `nu[p] = spacing * frequencies[p] / speed`. Angles are from
-    broadside. Wavefront curvature, element patterns and coupling are not modelled.
+    Build one with `ula`, `harmonic` or `from_positions`. On uniform lines, a path with gains `c[p]`
+    adds `c[p] exp(-2j pi (nu_rx[p] m sin(doa) + nu_tx[p] n sin(dod)))` to entry `[p, m, n]`, where
+    `nu[p] = spacing * frequencies[p] / speed`. Element patterns, polarisation and coupling are not
+    modelled.
+
+    Attributes:
+        spacing: each side's, in metres; 0 for a side that has `positions`.
+        positions: each side's points in metres, or `None` for a uniform line along -y.
+        carrier, calibration, nearest: as set by `without_squint`, `with_calibration` and
+            `with_near_field`, or else `None`.
     """
 
     n_rx: int
@@ -102,6 +48,10 @@ class Geometry:
     frequencies: tuple[float, ...]
     spacing: tuple[float, float]
     speed: float
+    positions: tuple[Points | None, Points | None] = (None, None)
+    carrier: float | None = None
+    calibration: Calibration | None = None
+    nearest: float | None = None
 
     shared_by_batch: ClassVar[bool] = True
 
@@ -123,9 +73,68 @@ class Geometry:
         if len(metres) not in (1, 2):
             raise ValueError(f"spacing must be one number or (rx, tx), got {len(metres)} numbers")
         pair = (positive_number("spacing", metres[0]), positive_number("spacing", metres[-1]))
-        geometry = cls(*sizes, hertz, pair, positive_number("speed", speed))
-        geometry._check_units()
-        return geometry
+        return cls(*sizes, hertz, pair, positive_number("speed", speed))._checked()
+
+    @classmethod
+    def from_positions(
+        cls, rx: Any, tx: Any, frequencies: Any, speed: float = SPEED_OF_LIGHT
+    ) -> "Geometry":
+        """Arrays that are lines or planes, from their elements' positions in metres.
+
+        `rx` and `tx` are `(n, 3)`, `(n, 2)` for z = 0, `(n,)` for the points `(0, -x, 0)`, or
+        `None` for a single antenna. An element at `r` responds with `exp(+2j pi f r.d / speed)`,
+        where `d = (cos el cos az, cos el sin az, sin el)` points away along the path.
+        """
+        hertz = _checked_frequencies(frequencies)
+        points = checked_positions("rx", rx), checked_positions("tx", tx)
+        sizes = _checked_sizes(len(points[0]), len(points[1]), len(hertz))
+        steps = [uniform_spacing(own) for own in points]
+        kept = [
+            None if step or len(own) == 1 else tuple(map(tuple, own.tolist()))
+            for own, step in zip(points, steps, strict=True)
+        ]
+        # A single antenna takes the other side's spacing, as in `ula`.
+        spacing = [max(steps) if n == 1 else step for n, step in zip(sizes, steps, strict=True)]
+        return cls(
+            *sizes,
+            hertz,
+            (spacing[0], spacing[1]),
+            positive_number("speed", speed),
+            (kept[0], kept[1]),
+        )._checked()
+
+    def without_squint(self, carrier: float) -> "Geometry":
+        """The same, with the arrays' phases of the `carrier` (Hz) at every frequency."""
+        carrier = positive_number("carrier", carrier)
+        if not min(self.frequencies) / 2 <= carrier <= 2 * max(self.frequencies):
+            raise ValueError(
+                f"a carrier of {carrier:g} Hz is far from the band, {self._band}: is it in Hz?"
+            )
+        return replace(self, carrier=carrier)._checked()
+
+    def with_calibration(self, response: Any) -> "Geometry":
+        """The same, with the ideal channel multiplied by the complex `response`.
+
+        It must broadcast to `(P, n_rx, n_tx)`, and replaces any earlier calibration.
+        """
+        return replace(self, calibration=Calibration.checked(response, self.shape))
+
+    def with_near_field(self, nearest: float) -> "Geometry":
+        """The same, with spherical waves from `nearest` metres outward.
+
+        Angles and ranges are then seen from each array's centre, the mean of its positions.
+        """
+        return replace(self, nearest=positive_number("nearest", nearest))._checked()
+
+    def at(self, frequencies: Any) -> "Geometry":
+        """The same arrays at other `frequencies` (Hz).
+
+        A calibration that depends on the frequency is interpolated, and never extrapolated.
+        """
+        hertz = _checked_frequencies(frequencies)
+        _checked_sizes(self.n_rx, self.n_tx, len(hertz))
+        calibration = self.calibration and self.calibration.at(self.frequencies, hertz)
+        return replace(self, frequencies=hertz, calibration=calibration)._checked()
 
     @property
     def n_freq(self) -> int:
@@ -137,10 +146,33 @@ class Geometry:
         return self.n_freq, self.n_rx, self.n_tx
 
     @cached_property
-    def sides(self) -> tuple[Side, Side]:
+    def arrays(self) -> tuple[Array, Array]:
         """The receive and the transmit array."""
-        rx, tx = (tuple(d * f / self.speed for f in self.frequencies) for d in self.spacing)
+        rx, tx = (
+            Array(name, self.points(side), self._phase_hertz / self.speed, self.nearest)
+            for side, name in enumerate(SIDE_NAMES)
+        )
+        return rx, tx
+
+    def points(self, side: int) -> np.ndarray:
+        """The positions (n, 3) of the receive (0) or the transmit (1) array, in metres."""
+        given = self.positions[side]
+        if given is not None:
+            return np.array(given)
+        return line_points(self.spacing[side] * np.arange(self.shape[1 + side]))
+
+    @cached_property
+    def sides(self) -> tuple[Side, Side]:
+        """Both arrays as uniform lines. They know nothing of a calibration or of the near field."""
+        if any(self.positions):
+            raise ValueError(f"this needs two uniform lines, as Geometry.ula makes, not {self}")
+        rx, tx = (tuple((d * self._phase_hertz / self.speed).tolist()) for d in self.spacing)
         return Side(self.n_rx, rx), Side(self.n_tx, tx)
+
+    @property
+    def _phase_hertz(self) -> np.ndarray:
+        """The frequencies (P,) that set the arrays' phases."""
+        return np.full(self.n_freq, self.carrier) if self.carrier else np.array(self.frequencies)
 
     @cached_property
     def delay_step(self) -> float | None:
@@ -166,32 +198,48 @@ class Geometry:
     def _most_delay_cells(self) -> int:
         return max(8 * self.n_freq, 256)
 
-    def at(self, frequencies: Any) -> "Geometry":
-        """The same arrays at other `frequencies` (Hz)."""
-        return Geometry.ula(self.n_rx, self.n_tx, frequencies, self.spacing, self.speed)
+    def _checked(self) -> "Geometry":
+        for side, n in enumerate(self.shape[1:]):
+            if n > 1:
+                self._check_units(side)
+        if any(self.positions) or self.nearest:
+            _ = self.arrays
+        return self
 
-    def _check_units(self) -> None:
-        for side, metres in zip(self.sides, self.spacing, strict=True):
-            if side.n == 1 or _PLAUSIBLE_SPACING[0] <= max(side.nu) <= _PLAUSIBLE_SPACING[1]:
-                continue
-            if max(side.nu) > 1:
-                cause = "is the spacing in mm rather than metres, or the speed not in m/s?"
-            else:
-                cause = (
-                    "are the frequencies in GHz or MHz rather than Hz, or baseband offsets with "
-                    "no carrier, or is the speed of sound missing?"
-                )
-            raise ValueError(
-                f"a spacing of {metres:g} m is {max(side.nu):.3g} wavelengths at "
-                f"{max(self.frequencies):g} Hz and {self.speed:g} m/s: {cause}"
+    def _check_units(self, side: int) -> None:
+        metres = self.spacing[side] or float(np.median(neighbour_distances(self.points(side))))
+        top = float(self._phase_hertz.max())
+        wavelengths = metres * top / self.speed
+        if _PLAUSIBLE_SPACING[0] <= wavelengths <= _PLAUSIBLE_SPACING[1]:
+            return
+        if wavelengths > 1:
+            given = "are the positions" if self.positions[side] else "is the spacing"
+            cause = f"{given} in mm rather than metres, or the speed not in m/s?"
+        else:
+            cause = (
+                "are the frequencies in GHz or MHz rather than Hz, or baseband offsets with "
+                "no carrier, or is the speed of sound missing?"
             )
+        raise ValueError(
+            f"a spacing of {metres:g} m is {wavelengths:.3g} wavelengths at "
+            f"{top:g} Hz and {self.speed:g} m/s: {cause}"
+        )
+
+    @property
+    def _band(self) -> str:
+        return f"{min(self.frequencies):g} to {max(self.frequencies):g} Hz"
 
     def __repr__(self) -> str:
-        band = f"{min(self.frequencies):g} to {max(self.frequencies):g} Hz"
-        return (
-            f"Geometry({self.n_rx}x{self.n_tx}, {self.n_freq} frequencies from {band}, "
-            f"spacing {self.spacing} m, speed {self.speed:g} m/s)"
-        )
+        parts = [
+            f"{self.n_rx}x{self.n_tx}",
+            f"{self.n_freq} frequencies from {self._band}",
+            "by positions" if any(self.positions) else f"spacing {self.spacing} m",
+            f"speed {self.speed:g} m/s",
+            f"no squint about {self.carrier:g} Hz" if self.carrier else "",
+            "calibrated" if self.calibration else "",
+            f"near field from {self.nearest:g} m" if self.nearest else "",
+        ]
+        return f"Geometry({', '.join(filter(None, parts))})"
 
 
 def check_geometry(geometry: object) -> None:

@@ -1,5 +1,6 @@
 """Checks and scaling of the channels that users hand to a module."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -11,8 +12,10 @@ from torch import Tensor
 
 from ..batching import needs_gradient, per_channel
 from .channel import energy, safe_sqrt
-from .checks import real_array
+from .checks import as_array, one_of, real_array
 from .geometry import Geometry
+from .measurement import Measurement
+from .pilots import Pilots
 
 
 @dataclass(frozen=True)
@@ -38,10 +41,92 @@ def checked_inputs(geometry: Geometry, y: Any, noise_std: Any, device: torch.dev
     return Inputs(y.reshape(-1, *geometry.shape), noise_std, batch_shape)
 
 
+@dataclass(frozen=True)
+class Observation:
+    """What was measured of B scenes, each seen in S snapshots.
+
+    Attributes:
+        y: (B, S, P, K, J), and 0 where it is not measured. K and J count antennas or beams.
+        mask: (B, S or 1, P or 1, K or 1, J or 1), true where measured; `None` if everywhere.
+        noise_std: (B,) if it was given.
+        snapshots: whether the user's `y` has the S axis.
+    """
+
+    y: Tensor
+    mask: Tensor | None
+    noise_std: Tensor | None
+    measurement: Measurement
+    snapshots: bool
+
+
+def checked_observation(
+    geometry: Geometry,
+    y: Any,
+    noise_std: Any,
+    device: torch.device,
+    snapshots: bool = False,
+    mask: Any = None,
+    pilots: Pilots | None = None,
+) -> tuple[Observation, tuple[int, ...]]:
+    """A flat batch, and the user's batch shape, or `ValueError`. Arrays go to `device`."""
+    one_of("snapshots", snapshots, (True, False))
+    y = _as_complex("y", y, device)
+    measurement = Measurement.of(geometry, pilots, y.device, torch.complex128)
+    shape = measurement.shape[: 2 if measurement.paired else 3]
+    core = len(shape) + snapshots
+    if (
+        y.ndim < core
+        or tuple(y.shape[-len(shape) :]) != shape
+        or (snapshots and not y.shape[-core])
+    ):
+        names = ["P, n_rx, n_tx", "P, K, J", "P, K"][measurement.has_beams + measurement.paired]
+        lead = "..., S, " if snapshots else "..., "
+        raise ValueError(
+            f"y must have shape ({lead}{names}) = ({lead}{', '.join(map(str, shape))}), "
+            f"got {tuple(y.shape)}"
+        )
+    batch_shape = tuple(y.shape[:-core])
+
+    def flat(values: Tensor) -> Tensor:
+        own = values.shape[-core:]
+        values = values.expand(*batch_shape, *own).reshape(math.prod(batch_shape), *own)
+        values = values if snapshots else values[:, None]
+        return values[..., None] if measurement.paired else values
+
+    if mask is not None:
+        mask = _checked_mask(mask, y)
+        y, mask = y.where(mask, 0), flat(mask)
+    _check_finite("y", y, ": pass a mask that is false where nothing was measured")
+    if noise_std is not None:
+        noise_std = _checked_noise(noise_std, y, batch_shape).reshape(-1)
+    return Observation(flat(y), mask, noise_std, measurement, snapshots), batch_shape
+
+
+def _checked_mask(mask: Any, y: Tensor) -> Tensor:
+    """`mask` with as many axes as `y`."""
+    if not isinstance(mask, Tensor):
+        array = as_array(mask)
+        if array.dtype != bool:
+            raise ValueError(f"mask must be boolean, true where measured, got {array.dtype}")
+        mask = torch.from_numpy(array.copy())
+    if mask.dtype != torch.bool:
+        raise ValueError(f"mask must be boolean, true where measured, got {mask.dtype}")
+    sizes = zip(mask.shape[::-1], y.shape[::-1], strict=False)
+    if mask.ndim > y.ndim or any(size not in (1, full) for size, full in sizes):
+        raise ValueError(
+            f"mask must broadcast to the shape of y, {tuple(y.shape)}, got {tuple(mask.shape)}; "
+            "one value per frequency needs trailing axes, as in mask[:, None, None]"
+        )
+    return mask.to(y.device).reshape((1,) * (y.ndim - mask.ndim) + tuple(mask.shape))
+
+
 @contextmanager
-def computing(inputs: Inputs, parameters: Iterable[Tensor]) -> Iterator[None]:
+def computing(inputs: Inputs | Observation, parameters: Iterable[Tensor]) -> Iterator[None]:
     """Record gradients only if something asks for them, and keep a caller's autocast out."""
-    tracked = needs_gradient(inputs.y, inputs.noise_std, *parameters)
+    beams = (
+        (inputs.measurement.rx, inputs.measurement.tx) if isinstance(inputs, Observation) else ()
+    )
+    tracked = needs_gradient(inputs.y, inputs.noise_std, *beams, *parameters)
     kind = inputs.y.device.type
     plain = (
         torch.autocast(kind, enabled=False)
@@ -54,6 +139,12 @@ def computing(inputs: Inputs, parameters: Iterable[Tensor]) -> Iterator[None]:
 
 def complex_tensor(name: str, values: Any, device: torch.device) -> Tensor:
     """`values` as a finite complex64 or complex128 tensor."""
+    values = _as_complex(name, values, device)
+    _check_finite(name, values)
+    return values
+
+
+def _as_complex(name: str, values: Any, device: torch.device) -> Tensor:
     if not isinstance(values, Tensor):
         array = np.asarray(values)
         if array.dtype.kind != "c":
@@ -62,13 +153,15 @@ def complex_tensor(name: str, values: Any, device: torch.device) -> Tensor:
         values = torch.from_numpy(np.require(array, native, ["C", "W"])).to(device)
     if values.dtype not in (torch.complex64, torch.complex128):
         raise ValueError(f"{name} must be complex (complex64 or complex128), got {values.dtype}")
-    values = values.resolve_conj()
+    return values.resolve_conj()
+
+
+def _check_finite(name: str, values: Tensor, cure: str = "") -> None:
     # The extremes show NaN and infinity, and need no copy of a large batch.
     if _has_values(values) and not all(
         extreme.isfinite() for extreme in torch.view_as_real(values.detach()).aminmax()
     ):
-        raise ValueError(f"{name} must be finite, got NaN or infinity")
-    return values
+        raise ValueError(f"{name} must be finite, got NaN or infinity{cure}")
 
 
 def _has_values(tensor: Tensor) -> bool:

@@ -9,13 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..batching import map_tensors
+from ..batching import map_tensors, per_channel
 from ..limits import MAX_FILE_ENTRIES, MAX_PATHS
-from .channel import synthesize
+from .array import Array
+from .channel import power
 from .checks import one_of, real_array, whole_number
+from .directions import direction_of
 from .geometry import Geometry
+from .measurement import Measurement
+from .pilots import Pilots
+from .responses import ideal_channel
 
 GAIN_MODELS = ("fading", "equal", "delayed")
+_MOST_DRAWS = 1000
 
 
 @dataclass(frozen=True)
@@ -23,11 +29,16 @@ class Channels:
     """B channels and their L true paths, strongest first.
 
     Attributes:
-        y, clean: (B, P, n_rx, n_tx), with and without noise.
-        doa, dod: (B, L) radians from broadside; NaN for a side with one antenna.
+        y: (B, P, n_rx, n_tx) with noise, or what the `pilots` measure of it.
+        clean: (B, P, n_rx, n_tx) the whole channel, through the calibration, without noise.
+        doa, dod: (B, L) azimuths in radians; NaN for a side with one antenna.
         delay: (B, L) seconds between the arrays' first elements; NaN unless gains are delayed.
         gains: (B, L, P) complex.
         noise_std: (B,) standard deviation of one complex entry's noise.
+        doa_elevation, dod_elevation: (B, L) radians, or `None` if the array cannot see them.
+        rx_range, tx_range: (B, L) metres, or `None` for plane waves.
+
+    With snapshots, `y`, `clean` and `gains` have an axis S after B.
     """
 
     y: Tensor
@@ -37,6 +48,11 @@ class Channels:
     delay: Tensor
     gains: Tensor
     noise_std: Tensor
+    doa_elevation: Tensor | None = None
+    dod_elevation: Tensor | None = None
+    rx_range: Tensor | None = None
+    tx_range: Tensor | None = None
+    pilots: Pilots | None = None
 
 
 def simulate(
@@ -52,6 +68,8 @@ def simulate(
     spread_db: float = 0.0,
     seed: int | Sequence[int] = 0,
     dtype: torch.dtype = torch.complex128,
+    snapshots: int | None = None,
+    pilots: Pilots | None = None,
 ) -> Channels:
     """Draw `batch` channels. The same arguments give the same channels.
 
@@ -63,8 +81,17 @@ def simulate(
         gap: the least distance between the sines on each side, which are uniform in +-`max_sine`.
         pair_gap: if given, two of the paths are exactly this far apart on both sides.
         spread_db: each path is weakened by a uniform draw from 0 to this many dB.
+        snapshots: the number of looks at each scene, which draw their gains anew.
+        pilots: measure through these beams. The SNR is then that of what they measure.
+
+    A plane's two direction cosines are uniform within a radius of `max_sine`, and at least `gap`
+    apart. In the near field, `nearest / range` is uniform from 0.2 to 0.9, and waves weaken as in
+    free space.
     """
-    batch = whole_number("batch", batch, 1, MAX_FILE_ENTRIES // math.prod(geometry.shape))
+    most = MAX_FILE_ENTRIES // math.prod(geometry.shape)
+    looks = 1 if snapshots is None else whole_number("snapshots", snapshots, 1, most)
+    batch = whole_number("batch", batch, 1, most // looks)
+    measurement = Measurement.of(geometry, pilots, torch.device("cpu"), torch.complex128)
     n_paths = whole_number("n_paths", n_paths, 1 if pair_gap is None else 2, MAX_PATHS)
     one_of("gains", gains, GAIN_MODELS)
     one_of("dtype", dtype, (torch.complex64, torch.complex128))
@@ -76,21 +103,85 @@ def simulate(
     seeds = seed if isinstance(seed, Sequence) else [seed]
     rng = np.random.default_rng([whole_number("seed", part, 0) for part in seeds])
 
-    sines = np.stack([_sines(rng, batch, n_paths, gap, pair_gap, max_sine) for _ in "rt"], -1)
-    c, delay = _gains(rng, geometry, (batch, n_paths), gains)
-    c *= 10 ** (-rng.uniform(0, spread_db, (batch, n_paths, 1)) / 20)
-    order = (np.arange(batch)[:, None], np.argsort(-np.linalg.norm(c, axis=-1).round(12), axis=1))
-    sines, c, delay = sines[order], c[order], delay[order]
+    layout = (batch, n_paths, gap, pair_gap, max_sine)
+    params = [_params(rng, array, *layout) for array in geometry.arrays]
+    c, delay = _gains(rng, geometry, (batch, n_paths, looks), gains)
+    c *= 10 ** (-rng.uniform(0, spread_db, (batch, n_paths, 1, 1)) / 20)
+    strength = np.linalg.norm(c.reshape(batch, n_paths, -1), axis=-1).round(12)
+    order = (np.arange(batch)[:, None], np.argsort(-strength, axis=1))
+    rx, tx, amplitudes, delays = (torch.from_numpy(part[order]) for part in (*params, c, delay))
+    amplitudes = amplitudes.transpose(1, 2)
 
-    clean = synthesize(geometry, torch.from_numpy(sines), torch.from_numpy(c)).numpy()
-    noise_std = np.sqrt(np.mean(np.abs(clean) ** 2, axis=(1, 2, 3))) * 10 ** (-snr / 20)
-    y = clean + noise_std[:, None, None, None] * _complex_normal(rng, clean.shape)
-    angles = np.where([side.n > 1 for side in geometry.sides], np.arcsin(sines), np.nan)
-    fields = (y, clean, angles[..., 0], angles[..., 1], delay, c, noise_std)
+    ideal = ideal_channel(geometry, (rx[:, None], tx[:, None]), amplitudes)
+    clean = measurement.calibrated(ideal)
+    seen = measurement.beamed(clean)
+    noise_std = power(seen).mean((1, 2, 3, 4)).sqrt() * torch.from_numpy(
+        np.array(10 ** (-snr / 20))
+    )
+    y = seen + per_channel(noise_std, seen) * torch.from_numpy(_complex_normal(rng, seen.shape))
+    y = y[..., 0] if measurement.paired else y
+    if snapshots is None:
+        y, clean, amplitudes = y[:, 0], clean[:, 0], amplitudes[:, 0]
+    (doa, rx_elevation, rx_range), (dod, tx_elevation, tx_range) = (
+        _direction(array, own) for array, own in zip(geometry.arrays, (rx, tx), strict=True)
+    )
+    extras = (rx_elevation, tx_elevation, rx_range, tx_range)
     return map_tensors(
         lambda field: field.to(dtype if field.is_complex() else dtype.to_real()),
-        Channels(*map(torch.from_numpy, fields)),
+        Channels(y, clean, doa, dod, delays, amplitudes, noise_std, *extras, pilots),
     )
+
+
+def _direction(array: Array, params: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    azimuth, elevation, distance = direction_of(array, params).unbind(-1)
+    return azimuth, elevation if array.sees_elevation else None, distance if array.nearest else None
+
+
+def _params(
+    rng: np.random.Generator,
+    array: Array,
+    batch: int,
+    n_paths: int,
+    gap: float,
+    pair_gap: float | None,
+    max_sine: float,
+) -> np.ndarray:
+    """One side's parameters (B, L, n_params)."""
+    if array.rank == 2:
+        params = _cosine_pairs(rng, batch, n_paths, gap, pair_gap, max_sine)
+    else:
+        params = _sines(rng, batch, n_paths, gap, pair_gap, max_sine)[..., None][..., : array.rank]
+    if not array.nearest:
+        return params
+    curvature = rng.uniform(0.2, 0.9, (batch, n_paths, 1))
+    return np.concatenate([params, curvature, np.ones_like(curvature)], -1)
+
+
+def _cosine_pairs(
+    rng: np.random.Generator,
+    batch: int,
+    n_paths: int,
+    gap: float,
+    pair_gap: float | None,
+    max_sine: float,
+) -> np.ndarray:
+    """Points (B, L, 2) of a disc, each drawn again until it is clear of the earlier ones."""
+    points = np.zeros((batch, n_paths), complex)
+    for index in range(n_paths):
+        rows, partner = np.arange(batch), index == 1 and pair_gap is not None
+        for _ in range(_MOST_DRAWS):
+            turn = np.exp(2j * np.pi * rng.uniform(size=len(rows)))
+            if partner:
+                drawn = points[rows, 0] + pair_gap * turn
+            else:
+                drawn = max_sine * np.sqrt(rng.uniform(size=len(rows))) * turn
+            points[rows, index] = drawn
+            crowded = (np.abs(points[rows, :index] - drawn[:, None]) < gap).any(1) & (not partner)
+            if not len(rows := rows[crowded | (np.abs(drawn) > max_sine)]):
+                break
+        else:
+            raise ValueError(f"{n_paths} paths with a gap of {gap} do not fit within {max_sine}")
+    return np.stack([points.real, points.imag], -1)
 
 
 def _sines(
@@ -116,16 +207,15 @@ def _sines(
 
 
 def _gains(
-    rng: np.random.Generator, geometry: Geometry, shape: tuple[int, int], model: str
+    rng: np.random.Generator, geometry: Geometry, shape: tuple[int, int, int], model: str
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Gains (B, L, S, P) and delays (B, L), for the `shape` (B, L, S)."""
     if model == "delayed":
-        delay = rng.uniform(size=shape) * geometry.delay_range
-        turns = (
-            rng.uniform(size=(*shape, 1)) - np.nan_to_num(delay)[..., None] * geometry.frequencies
-        )
-        return np.exp(2j * np.pi * turns), delay
+        delay = rng.uniform(size=shape[:2]) * geometry.delay_range
+        lags = np.nan_to_num(delay)[..., None, None] * geometry.frequencies
+        return np.exp(2j * np.pi * (rng.uniform(size=(*shape, 1)) - lags)), delay
     gains = _complex_normal(rng, (*shape, geometry.n_freq))
-    return (gains if model == "fading" else gains / np.abs(gains)), np.full(shape, np.nan)
+    return (gains if model == "fading" else gains / np.abs(gains)), np.full(shape[:2], np.nan)
 
 
 def _complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,37 +1,17 @@
 """Grating lobes: a path whose gain is mostly at an aliased frequency fits almost as well there."""
 
-from dataclasses import replace
-from functools import lru_cache
-
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..model.channel import phasor, power
-from ..model.geometry import Side
+from ..model.line import Side
+from ..model.lobes import line_shifts
 from .fit import Data, Fit, Model, atoms, superpose
 from .least_squares import RIDGE, real_products
 
-_LEAST_HEIGHT = 0.1
-_MOST_LOBES = 4
-_SHARP_ELEMENTS = 8
 
-
-@lru_cache(maxsize=64)
 def _shifts(side: Side) -> tuple[float, ...]:
-    """0, then the shifts to a side's highest grating lobes in both directions."""
-    if side.n > 1:
-        # A short array's wide beams blur the frequencies' lobes together, but a fit sticks on each.
-        side = replace(side, n=max(side.n, _SHARP_ELEMENTS))
-    shifts, heights = side.lobes
-    period = side.alias_period
-    # The first side lobes of a beam are high too, but refinement does not get stuck on them.
-    keep = (heights > _LEAST_HEIGHT) & (shifts > 2 / (np.mean(side.nu) * side.n))
-    if period:
-        keep &= shifts < period / 2 + side.resolution / 4
-    ahead = shifts[keep][np.argsort(-heights[keep])[:_MOST_LOBES]].tolist()
-    behind = [-shift for shift in ahead if not period or shift < period / 2 - side.resolution / 4]
-    return (0.0, *ahead, *behind)
+    return (0.0, *line_shifts(side))
 
 
 def has_lobes(model: Model) -> bool:

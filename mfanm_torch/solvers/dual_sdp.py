@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from ..batching import unflatten
 from ..model.checks import positive_number
-from ..model.geometry import Geometry, Side
+from ..model.geometry import Geometry
 from ..model.inputs import checked_inputs, to_unit_rms
+from ..model.line import Side
 from . import conic
 
 _MOST_ITERATIONS = 100_000

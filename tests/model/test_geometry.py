@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from mfanm_torch import Geometry
+from mfanm_torch.model.lobes import ambiguity
 
 BAND = np.linspace(26e9, 30e9, 5)
 
@@ -37,9 +38,9 @@ def test_a_comb_stored_in_single_precision_is_still_a_comb():
 
 
 def test_only_a_geometry_that_aliases_at_every_frequency_is_ambiguous():
-    assert Geometry.ula(8, 1, [1000], 0.34, 340).sides[0].ambiguity() == pytest.approx(1, abs=0.01)
-    assert Geometry.harmonic(8, 8, 4).sides[0].ambiguity() is None
-    assert Geometry.ula(8, 8, np.linspace(2.5e6, 4.5e6, 9), 1e-3, 1480).sides[0].ambiguity() is None
+    assert ambiguity(Geometry.ula(8, 1, [1000], 0.34, 340).arrays[0]) == pytest.approx(1, abs=0.01)
+    assert ambiguity(Geometry.harmonic(8, 8, 4).arrays[0]) is None
+    assert ambiguity(Geometry.ula(8, 8, np.linspace(2.5e6, 4.5e6, 9), 1e-3, 1480).arrays[0]) is None
 
 
 @pytest.mark.parametrize(
@@ -47,7 +48,7 @@ def test_only_a_geometry_that_aliases_at_every_frequency_is_ambiguous():
     [
         ((0, 4, BAND, 5e-3), "n_rx"),
         ((4.0, 4, BAND, 5e-3), "n_rx"),
-        ((4, 257, BAND, 5e-3), "n_tx"),
+        ((4, 1025, BAND, 5e-3), "n_tx"),
         ((1, 1, BAND, 5e-3), "2 antennas"),
         ((4, 4, [], 5e-3), "frequencies"),
         ((4, 4, np.ones((2, 2)), 5e-3), "vector"),

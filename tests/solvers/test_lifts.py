@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from mfanm_torch import Geometry, simulate
-from mfanm_torch.model.geometry import Side
+from mfanm_torch.model.line import Side
 from mfanm_torch.solvers import step
 from mfanm_torch.solvers.relaxation.lifts import ChebyshevLift, HarmonicLift, make_lift
 from mfanm_torch.solvers.relaxation.problem import Problem, Variables

@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from ...limits import MAX_MOMENTS, MAX_SOLVER_ENTRIES
 from ...model.channel import phasor
-from ...model.geometry import Side
+from ...model.line import Side
 from .toeplitz import diagonal_lengths, lags_of, pool, spread, toeplitz
 
 _CHEBYSHEV_TAIL = 1e-7

@@ -1,0 +1,89 @@
+"""Between an array's parameters and the azimuth, elevation and range that users see."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .array import Array
+from .positions import plane_normal
+
+
+def params_of(
+    array: Array,
+    azimuth: Tensor,
+    elevation: Tensor | None = None,
+    distance: Tensor | None = None,
+    spreading: Tensor | None = None,
+) -> Tensor:
+    """The parameters (..., n_params) of directions (...) in radians, and distances in metres.
+
+    Angles that are NaN or missing count as 0, distances as infinite, and the spreading as 1.
+    """
+    azimuth = azimuth.nan_to_num()
+    elevation = torch.zeros_like(azimuth) if elevation is None else elevation.nan_to_num()
+    level = elevation.cos()
+    pointing = torch.stack([level * azimuth.cos(), level * azimuth.sin(), elevation.sin()], -1)
+    cosines = -pointing @ pointing.new_tensor(array.axes.T)
+    if not array.nearest:
+        return cosines
+    curvature = 0 * azimuth if distance is None else (array.nearest / distance).nan_to_num()
+    spreading = torch.ones_like(azimuth) if spreading is None else spreading
+    return torch.cat([cosines, curvature[..., None], spreading[..., None]], -1)
+
+
+def direction_of(array: Array, params: Tensor) -> Tensor:
+    """The azimuth, the elevation and the range (..., 3) of `params` (..., n_params).
+
+    Of directions that look the same, it is the one with the elevation nearest 0, then toward +x,
+    +y and +z. What the array cannot see is NaN, and a plane wave's range is infinite.
+    """
+    unknown = params.new_full(params.shape[:-1], math.nan)
+    if not array.rank:
+        return torch.stack([unknown, unknown, torch.full_like(unknown, math.inf)], -1)
+    angles = _on_a_line if array.rank == 1 else _on_a_plane
+    azimuth, elevation = angles(array, params[..., : array.rank])
+    distance = torch.full_like(unknown, math.inf)
+    if array.nearest:
+        curved = params[..., -2] > 0
+        distance = torch.where(curved, array.nearest / params[..., -2].where(curved, 1), distance)
+    return torch.stack([azimuth, elevation if array.sees_elevation else unknown, distance], -1)
+
+
+def wrapped_angle(angle: Tensor) -> Tensor:
+    """The same angle in (-pi, pi]."""
+    return angle - 2 * math.pi * ((angle.detach() - math.pi) / (2 * math.pi)).ceil()
+
+
+def _arcsine(sines: Tensor) -> Tensor:
+    """With a slope of 0 at and past end-fire, where the true one is infinite."""
+    inside = sines.abs() < 1
+    return torch.where(inside, (sines * inside).asin(), sines.detach().sign() * math.pi / 2)
+
+
+def _on_a_line(array: Array, cosines: Tensor) -> tuple[Tensor, Tensor]:
+    (x, y, z), along = -array.axes[0], cosines[..., 0]
+    level = math.hypot(x, y)
+    if not level:
+        return 0 * along, _arcsine(along * z)
+    # Broadside is the horizontal normal, and the azimuth turns from there toward the axis.
+    normal = plane_normal(np.array([[x, y, 0], [0, 0, 1]]))
+    turn = math.copysign(1, normal[0] * y - normal[1] * x)
+    azimuth = math.atan2(normal[1], normal[0]) + turn * _arcsine(along / level)
+    if not z:
+        return wrapped_angle(azimuth), 0 * along
+    # A tilted line's cone misses the horizon near end-fire.
+    lift = (_arcsine(along.abs()) - math.asin(level)).clamp(min=0)
+    return wrapped_angle(azimuth), lift * (along * z).sign()
+
+
+def _on_a_plane(array: Array, cosines: Tensor) -> tuple[Tensor, Tensor]:
+    normal = cosines.new_tensor(plane_normal(array.axes))
+    within = -cosines @ cosines.new_tensor(array.axes)
+    left = 1 - cosines.square().sum(-1, keepdim=True)
+    out = left.where(left > 1e-14, 1).sqrt() * (left > 1e-14) * normal
+    pointing = torch.where(within[..., 2:] * normal[2] > 1e-12, within - out, within + out)
+    x, y, z = pointing.unbind(-1)
+    overhead = (x == 0) & (y == 0)
+    return wrapped_angle(torch.atan2(y, x.where(~overhead, 1))), _arcsine(z)
