@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..model.geometry import Geometry
-from ..model.scenarios import SCENARIOS, Scenario, radio_geometry
+from ..model.scenarios import CORE_SCENARIOS, SCENARIOS, Scenario, radio_geometry
 from .harness import Settings, Table, score, sine_bound
 from .methods import line_up
 
@@ -35,7 +35,8 @@ def _rows(
 
 
 def scenarios(settings: Settings) -> Iterator[Table]:
-    for name, scenario in SCENARIOS.items():
+    for name in CORE_SCENARIOS:
+        scenario = SCENARIOS[name]
         count = settings.size(512 if name == "squint" else 2048, 2 if name == "squint" else 8)
         rows = _rows(scenario, count, settings)
         yield Table(name, f"Scenario `{name}`", f"{count} channels.", rows)

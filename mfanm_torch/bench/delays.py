@@ -13,7 +13,7 @@ from ..model.bounds import cramer_rao_bound
 from ..model.channel import phasor, power, sines_of, synthesize
 from ..model.geometry import Geometry
 from ..model.metrics import FAILURE_ERROR, sine_errors
-from ..model.scenarios import SCENARIOS, Scenario, radio_geometry
+from ..model.scenarios import CORE_SCENARIOS, SCENARIOS, Scenario, radio_geometry
 from ..model.simulate import Channels
 from ..paths.result import Paths
 from .harness import BATCH, Settings, Table, race
@@ -99,7 +99,8 @@ def _accuracy(settings: Settings) -> Table:
 
 def _cost_of_auto(settings: Settings) -> Table:
     rows = []
-    for name, scenario in SCENARIOS.items():
+    for name in CORE_SCENARIOS:
+        scenario = SCENARIOS[name]
         channels = settings.draw(scenario, settings.size(512 if name == "squint" else 2048, 2))
         y, row = settings.place(channels.y), {"scenario": name, "channels": len(channels.y)}
         estimators = {

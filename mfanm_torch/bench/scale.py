@@ -11,7 +11,7 @@ import torch
 from ..batching import collect, over_chunks
 from ..model.geometry import Geometry
 from ..model.inputs import to_unit_rms
-from ..model.scenarios import SCENARIOS, Scenario
+from ..model.scenarios import CORE_SCENARIOS, SCENARIOS, Scenario
 from ..solvers.relaxation.psd import PLAIN_BEND, project_psd, project_psd_by_polynomial
 from ..solvers.step import Projection
 from ..solvers.unrolled import UnrolledADMM, run_layers
@@ -65,7 +65,7 @@ def _full(geometry: Geometry, y: torch.Tensor, project: Projection) -> torch.Ten
 
 def throughput(settings: Settings) -> Iterator[Table]:
     batch, batches = settings.size((BATCH, 16), (2, 1))
-    rows = [_milliseconds(name, batch, batches, settings) for name in SCENARIOS]
+    rows = [_milliseconds(name, batch, batches, settings) for name in CORE_SCENARIOS]
     note = f"Milliseconds per channel over {batches} batches of {batch}, count given."
     yield Table("throughput", "Time in a batch", note, rows)
 

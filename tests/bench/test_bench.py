@@ -10,7 +10,7 @@ from mfanm_torch.bench import stolen
 from mfanm_torch.bench.harness import Settings, Table, errors_of
 from mfanm_torch.bench.methods import line_up
 from mfanm_torch.bench.peers import acoustic_peers
-from mfanm_torch.model.scenarios import radio_geometry
+from mfanm_torch.model.scenarios import CORE_SCENARIOS, radio_geometry
 
 QUICK = Settings(0, True, torch.device("cpu"))
 EASY = replace(
@@ -53,7 +53,7 @@ def test_the_quick_benchmark_writes_every_part(mfanm, tmp_path):
     document = json.loads((tmp_path / "results.json").read_text())
     tables = {table["name"]: table for table in document["tables"]}
     assert document["format"] == 1
-    assert tables.keys() >= {*SCENARIOS, "exact", "cones", "growth", "recovery", "held-out"}
+    assert tables.keys() >= {*CORE_SCENARIOS, "exact", "cones", "growth", "recovery", "held-out"}
     assert tables["links"]["rows"][1]["strong paths found (%)"] == 100
     for name, table in tables.items():
         assert table["rows"]

@@ -7,6 +7,7 @@ import torch
 from mfanm_torch import SCENARIOS, Geometry, cramer_rao_bound, simulate
 from mfanm_torch.model.metrics import sine_errors
 from mfanm_torch.model.noise import estimate_noise
+from mfanm_torch.model.scenarios import CORE_SCENARIOS
 
 UNEVEN = Geometry.ula(5, 3, [26e9, 29.1e9, 27.3e9], (5e-3, 4e-3))
 
@@ -31,7 +32,7 @@ def test_a_seed_fixes_the_draw():
     assert not torch.equal(simulate(UNEVEN, 2, seed=3).y, simulate(UNEVEN, 2, seed=4).y)
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", [*CORE_SCENARIOS, "tight"])
 def test_scenarios_have_their_gaps_and_snr(name):
     scenario = SCENARIOS[name]
     drawn = scenario.simulate(100)
