@@ -12,6 +12,7 @@ from ..model.geometry import Geometry
 from . import step
 from .anderson import History
 from .base import Solver
+from .data_term import DataTerm
 from .implicit import state_at_optimum
 from .relaxation.problem import Cones, Variables
 
@@ -26,7 +27,7 @@ class _Run:
     """The channels that are still iterating. `rows` are their places in the batch."""
 
     rows: Tensor
-    y: Tensor
+    data: DataTerm
     tau: Tensor
     state: step.State
     reviewed: step.State
@@ -51,23 +52,23 @@ class ADMM(Solver):
         self.tol = positive_number("tol", tol)
         self.max_iter = whole_number("max_iter", max_iter, 1)
 
-    def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
+    def _solve(self, data: DataTerm, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
         with torch.no_grad():
-            points, penalties, converged = self._iterate_to_tolerance(y.detach(), tau.detach())
-        state = state_at_optimum(self.problem, y, tau, points, penalties, self.tol)
+            points, penalties, converged = self._iterate_to_tolerance(data, tau)
+        state = state_at_optimum(self.problem, data, tau, points, penalties, self.tol)
         return state.x, state.dual, converged
 
     def _iterate_to_tolerance(
-        self, y: Tensor, tau: Tensor
+        self, data: DataTerm, tau: Tensor
     ) -> tuple[Cones, tuple[Tensor, ...], Tensor]:
         """Each channel's last points `W`, its penalties, and whether it converged."""
         problem = self.problem
-        penalties = step.fixed_penalties(problem, step.GOOD_RHO, tau)
-        state = step.start(problem, y)
+        penalties = step.fixed_penalties(problem, data, step.GOOD_RHO)
+        state = step.start(problem, data)
         points = step.aim(state, problem.cones(state.x), penalties, (1.0, 1.0))
-        state = step.advance(problem, y, tau, points, penalties)
-        rows = torch.arange(len(y), device=y.device)
-        run = _Run(rows, y, tau, state, state, History.empty(step.flatten(points, penalties)))
+        state = step.advance(problem, data, tau, points, penalties)
+        rows = torch.arange(len(tau), device=tau.device)
+        run = _Run(rows, data, tau, state, state, History.empty(step.flatten(points, penalties)))
 
         finished, review = [], _FIRST_REVIEW
         for iteration in range(1, self.max_iter + 1):
@@ -81,7 +82,7 @@ class ADMM(Solver):
                 run, cones = take((run, cones), rows_where(~done))
             penalties = run.state.penalties
             if iteration == _OPENING_STEPS:
-                penalties = step.fixed_penalties(problem, step.SETTLED_RHO, run.tau)
+                penalties = step.fixed_penalties(problem, run.data, step.SETTLED_RHO)
             elif iteration == review:
                 review = round(review * _REVIEW_GROWTH) + 10
                 penalties = self._review_penalties(run)
@@ -94,12 +95,12 @@ class ADMM(Solver):
     ) -> None:
         points = step.aim(run.state, cones, penalties, step.GOOD_ALPHA)
         points = _accelerated(run, points, penalties, iteration)
-        run.state = step.advance(self.problem, run.y, run.tau, points, penalties)
+        run.state = step.advance(self.problem, run.data, run.tau, points, penalties)
 
     def _review_penalties(self, run: _Run) -> tuple[Tensor, ...]:
         """Move each penalty toward how far its multiplier went over how far its cone went."""
         now, then, penalties = run.state, run.reviewed, []
-        for i, unit in enumerate(self.problem.penalty_units):
+        for i, unit in enumerate(self.problem.penalty_units(now.dual.shape[1])):
             rho = now.penalties[i]
             multiplier = energy(step.multiplier(now, i) - step.multiplier(then, i))
             cone = energy(now.z[i] - then.z[i])

@@ -1,18 +1,24 @@
-"""What all solvers share: input checks, scaling, batching and the result."""
+"""What all solvers share: input checks, batching and the result."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from ..batching import collect, over_chunks, per_channel, unflatten
+from ..batching import Record, collect, map_tensors, over_chunks, per_channel, unflatten
 from ..model.geometry import Geometry, check_geometry
-from ..model.inputs import checked_inputs, computing, to_unit_rms
-from ..model.noise import estimate_noise
-from .relaxation.problem import Problem, Variables, noise_weight
+from ..model.inputs import Observation, checked_observation, computing
+from ..model.pilots import Pilots
+from .data_term import DataTerm, working_entries
+from .embedding import Embedding
+from .posing import Posed, pose
+from .relaxation.problem import Problem, Variables, check_size
+
+# The moments (B, size) of each side with several antennas.
+Moments = tuple[Tensor, ...]
 
 
 @dataclass(frozen=True)
@@ -20,10 +26,14 @@ class Solution:
     """A solver's answer, in the input's units, precision and batch shape.
 
     Attributes:
-        channel: (..., P, n_rx, n_tx) the fitted channel `X`, which the norm shrinks a little.
-        value: (...) the norm of `X`; `sum_l norm(c[l])` for separated paths under `l2`.
-        toeplitz_rx, toeplitz_tx: (..., order, order) each side's complex moment matrix `T`.
-        dual: (..., P, n_rx, n_tx) `Q`, which is `(y - X) / tau` with noise.
+        channel: (..., P, n_rx, n_tx) the whole fitted channel, through the calibration, which the
+            norm shrinks a little. With snapshots it is (..., S, P, n_rx, n_tx).
+        value: (...) the norm of the ideal channel `X`; `sum_l norm(c[l])` for separated paths
+            under `l2`.
+        toeplitz_rx, toeplitz_tx: (..., order, order) each side's complex moment matrix `T`. For a
+            panel they are those of its two axes.
+        dual: like `y`; with noise it is `y` less what is measured of `X`, over `tau`. It leaves
+            out what no channel could explain, such as the disagreement of two equal beams.
         converged: (...) whether the solver's tolerance was met. A network never claims so.
         noise_std: (...) the noise level that set `tau`, given or estimated.
     """
@@ -37,8 +47,23 @@ class Solution:
     noise_std: Tensor
 
 
+@dataclass(frozen=True)
+class Relaxed:
+    """What a search needs of a solution, in the units and the precision of `y`.
+
+    `channel` (B, S, P, rows, columns) is the ideal one on `problem.geometry`. `noise_std` is (B,).
+    """
+
+    moments: Moments
+    channel: Tensor
+    noise_std: Tensor
+
+
 class Solver(nn.Module, ABC):
-    """Minimises `0.5 norm(y - X)^2 + tau value(X)`, or `value(y)` when there is no noise."""
+    """Minimises `0.5 norm(y - K(X))^2 + tau value(X)`, where `K(X)` is what is measured of `X`.
+
+    Without noise it minimises `value(X)` among the `X` that fit.
+    """
 
     # Tight tolerances are out of single precision's reach.
     works_in_double: ClassVar[bool] = True
@@ -47,44 +72,101 @@ class Solver(nn.Module, ABC):
         super().__init__()
         check_geometry(geometry)
         self.geometry, self.norm = geometry, norm
-        self.problem = Problem(geometry, norm)
+        self.embedding = Embedding(geometry)
+        self.problem = Problem(self.embedding.lines, norm)
 
-    def forward(self, y: Any, noise_std: Any = None) -> Solution:
+    def forward(
+        self,
+        y: Any,
+        noise_std: Any = None,
+        *,
+        snapshots: bool = False,
+        mask: Any = None,
+        pilots: Pilots | None = None,
+    ) -> Solution:
         """Solve for complex `y` (..., P, n_rx, n_tx), a tensor or an array.
 
-        `noise_std`, one number or one per channel, is the standard deviation of one complex
-        entry. `None` estimates it from `y`, and 0 asks for `X = y`.
+        Args:
+            noise_std: the standard deviation of one complex entry of `y`, one number or one per
+                channel. `None` estimates it, and 0 asks for an exact fit.
+            snapshots: `y` is (..., S, P, n_rx, n_tx), S looks that share their angles.
+            mask: boolean, and broadcasts to `y`. Where it is false, `y` may hold anything.
+            pilots: the beams through which `y` (..., P, K, J) or (..., P, K) was measured.
         """
-        inputs = checked_inputs(self.geometry, y, noise_std, self.problem.device)
-        with computing(inputs, self.parameters()):
-            parts = self._solve_chunks(inputs.y, inputs.noise_std)
-            return unflatten(collect(parts, len(inputs.y)), inputs.batch_shape)
-
-    def _solve_chunks(self, y: Tensor, noise_std: Tensor | None) -> Iterator[Solution]:
-        return over_chunks(self._solve_scaled, (y, noise_std), 4 * self.problem.entries)
-
-    def _solve_scaled(self, y: Tensor, noise_std: Tensor | None) -> Solution:
-        dtype, real = y.dtype, y.real.dtype
-        if self.works_in_double:
-            y = y.to(torch.complex128)
-        y, noise_std, scale = to_unit_rms(y, noise_std)
-        if noise_std is None:
-            noise_std = estimate_noise(y)
-        x, dual, converged = self._solve(y, noise_weight(self.geometry, noise_std))
-        # An all-zero channel has the optimum 0, wherever the iteration has got to.
-        scale = scale * (y != 0).flatten(1).any(1)
-        channel, rx, tx = (
-            (field * per_channel(scale, field)).to(dtype)
-            for field in (x.channel, *self.problem.toeplitz_pair(x))
+        observation, batch_shape = checked_observation(
+            self.geometry, y, noise_std, self.problem.device, snapshots, mask, pilots
         )
-        value = (self.problem.value(x) * scale).to(real)
-        return Solution(
-            channel, value, rx, tx, dual.to(dtype), converged, (noise_std * scale).to(real)
+        return unflatten(self._over_batch(self._solution, observation), batch_shape)
+
+    def relax(self, observation: Observation) -> Relaxed:
+        """The same for a checked, flat batch at this solver's frequencies."""
+        return self._over_batch(self.relax_chunk, observation)
+
+    def relax_chunk(self, observation: Observation) -> Relaxed:
+        """`relax` in one piece, with no regard for memory."""
+        posed = self._pose(observation)
+        x = self._solve(posed.data, posed.tau)[0]
+        moments = tuple(x.moments[self.problem.lifted.index(i)] for i, _ in self.problem.arrays)
+        channel = x.channel.unflatten(1, observation.y.shape[1:3])
+        moments, channel = map_tensors(
+            lambda field: field * per_channel(posed.scale, field), (moments, channel)
         )
+        return _like(observation.y, Relaxed(moments, channel, posed.noise_std))
+
+    def entries(self, observation: Observation) -> int:
+        """The working size of one channel, or `ValueError` if that is over a limit."""
+        problem, looks = self.problem, observation.y.shape[1]
+        if looks > 1:
+            check_size(problem.geometry, self.norm, looks)
+        cones = problem.entries + (looks - 1) * problem.block_entries
+        return 4 * cones + working_entries(
+            self.embedding, observation.measurement, observation.mask
+        )
+
+    def _over_batch(
+        self, function: Callable[[Observation], Record], observation: Observation
+    ) -> Record:
+        entries = self.entries(observation)
+        with computing(observation, self.parameters()):
+            return collect(self._over_chunks(function, observation, entries), len(observation.y))
+
+    def _over_chunks(
+        self, function: Callable[[Observation], Record], observation: Observation, entries: int
+    ) -> Iterator[Record]:
+        return over_chunks(lambda _, part: function(part), (observation.y, observation), entries)
+
+    def _pose(self, observation: Observation) -> Posed:
+        dtype = torch.complex128 if self.works_in_double else observation.y.dtype
+        return pose(self.geometry, self.embedding, observation, dtype)
+
+    def _solution(self, observation: Observation) -> Solution:
+        posed, measurement = self._pose(observation), observation.measurement
+        x, dual, converged = self._solve(posed.data, posed.tau)
+        channel, value, rx, tx = (
+            field * per_channel(posed.scale, field)
+            for field in (x.channel, self.problem.value(x), *self.problem.toeplitz_pair(x))
+        )
+        channel = self.embedding(channel.unflatten(1, observation.y.shape[1:3]))
+        channel = measurement.to(channel.dtype).calibrated(channel)
+        dual = posed.data.on_measurements(dual) / posed.gain
+        dual = dual[..., 0] if measurement.paired else dual
+        if not observation.snapshots:
+            channel, dual = channel[:, 0], dual[:, 0]
+        solution = Solution(channel, value, rx, tx, dual, converged, posed.noise_std)
+        return _like(observation.y, solution)
 
     @abstractmethod
-    def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
-        """The variables, the dual and `converged` for unit-RMS channels (B, P, n_rx, n_tx)."""
+    def _solve(self, data: DataTerm, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
+        """The variables, the dual `Q` (like `X`) and `converged`, for channels of unit RMS."""
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, norm={self.norm!r}"
+
+
+def _like(y: Tensor, record: Record) -> Record:
+    """The record in the precision of `y`."""
+    real = y.real.dtype
+    return map_tensors(
+        lambda t: t.to(y.dtype) if t.is_complex() else t.to(real) if t.is_floating_point() else t,
+        record,
+    )

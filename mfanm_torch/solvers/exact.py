@@ -1,19 +1,22 @@
 """The semidefinite problem as a cvxpylayers layer: the reference for the iterative solvers."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..batching import map_tensors, needs_gradient, per_channel, take
+from ..batching import Record, map_tensors, needs_gradient, per_channel, take
 from ..model.checks import positive_number, whole_number
 from ..model.geometry import Geometry
+from ..model.inputs import Observation
 from . import conic, step
-from .base import Solution, Solver
+from .base import Solver
+from .data_term import DataTerm
 from .implicit import state_at_optimum
 from .relaxation.problem import Cones, Problem, Variables
 
@@ -33,9 +36,9 @@ class ExactSDP(Solver):
         tol: SCS's absolute and relative tolerance. It is ten times finer if `y` needs a gradient.
         max_iter: SCS's iteration limit.
 
-    The problem is compiled on first use, once per geometry and norm. `converged` comes from the
-    optimality conditions, checked on the result. The backward pass differentiates those
-    conditions with the ADMM step, which is far quicker than any of diffcp's modes.
+    The problem is compiled on first use, once per geometry, norm and shape of the measurement.
+    `converged` comes from the optimality conditions, checked on the result. The backward pass
+    differentiates those conditions with the ADMM step, which is far quicker than diffcp's modes.
     """
 
     def __init__(
@@ -44,34 +47,41 @@ class ExactSDP(Solver):
         super().__init__(geometry, norm)
         self.tol = positive_number("tol", tol)
         self.max_iter = whole_number("max_iter", max_iter, 1)
-        blocks = self.problem.families * geometry.n_freq * (geometry.n_rx + geometry.n_tx) ** 2
-        conic.check_size(geometry, 3 * blocks + self.problem.entries)
+        _check_size(self.problem, geometry.n_freq)
 
-    def _solve_chunks(self, y: Tensor, noise_std: Tensor | None) -> Iterator[Solution]:
+    def _over_chunks(
+        self, function: Callable[[Observation], Record], observation: Observation, entries: int
+    ) -> Iterator[Record]:
         # diffcp spreads a batch over the cores itself.
-        starts = range(0, max(len(y), 1), _CHANNELS_PER_CALL)
-        chunks = (take((y, noise_std), slice(at, at + _CHANNELS_PER_CALL)) for at in starts)
-        return (self._solve_scaled(*chunk) for chunk in chunks)
+        starts = range(0, max(len(observation.y), 1), _CHANNELS_PER_CALL)
+        return (function(take(observation, slice(at, at + _CHANNELS_PER_CALL))) for at in starts)
 
-    def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
-        problem = self.problem
-        if not len(y):
-            return step.start(problem, y).x, y, tau > 0
-        parameters = torch.view_as_real(y).flatten(1), (tau / _cost_scale(problem)).sqrt()
-        layer = _compiled(self.geometry, self.norm)
-        tol = self.tol / _GRADIENT_MARGIN if needs_gradient(y, tau) else self.tol
+    def _solve(self, data: DataTerm, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
+        problem, blocks = self.problem, data.guess.shape[1]
+        _check_size(problem, blocks)
+        if not len(tau):
+            return step.start(problem, data).x, data.guess, tau > 0
+        with torch.no_grad():
+            matrices, values = data.equations()
+        layer = _compiled(problem.geometry, self.norm, matrices.shape[1:])
+        parameters = (
+            torch.view_as_real(matrices.resolve_conj()).flatten(1),
+            torch.view_as_real(values.resolve_conj()).flatten(1),
+            (tau / _cost_scale(problem, blocks)).sqrt(),
+        )
+        tol = self.tol / _GRADIENT_MARGIN if needs_gradient(data.guess, tau) else self.tol
         flat, *duals = conic.solve(layer, parameters, tol, self.max_iter)
-        x = _variables(problem, flat)
+        x = _variables(problem, blocks, flat)
         cones = problem.cones(x)
         multipliers = _multipliers(problem, cones, duals)
 
         # The optimum is a fixed point of the ADMM step, whose residual is the check.
-        penalties = step.fixed_penalties(problem, step.SETTLED_RHO, tau)
+        penalties = step.fixed_penalties(problem, data, step.SETTLED_RHO)
         points = tuple(
             cone - multiplier / per_channel(rho, cone)
             for cone, multiplier, rho in zip(cones, multipliers, penalties, strict=True)
         )
-        state = state_at_optimum(problem, y, tau, points, penalties, self.tol)
+        state = state_at_optimum(problem, data, tau, points, penalties, self.tol)
         converged = step.residual(state, problem.cones(state.x)) <= _RESIDUAL_SLACK * self.tol
         dual = -2 * problem.families * problem.nearest(multipliers, penalties)[0]
         x, dual = map_tensors(
@@ -82,23 +92,28 @@ class ExactSDP(Solver):
         return x, dual, converged
 
 
-def _cost_scale(problem: Problem) -> float:
+def _check_size(problem: Problem, blocks: int) -> None:
+    looks = blocks // problem.geometry.n_freq
+    conic.check_size(problem.geometry, (4 * looks - 1) * problem.block_entries + problem.entries)
+
+
+def _cost_scale(problem: Problem, blocks: int) -> float:
     """The objective's scale at which SCS was found to reach a given accuracy soonest."""
-    return _COST_SCALE / problem.penalty_units[0]
+    return _COST_SCALE / problem.penalty_units(blocks)[0]
 
 
-def _sizes(problem: Problem) -> list[int]:
+def _sizes(problem: Problem, blocks: int) -> list[int]:
     """The real unknowns of the channel, of each side's moments, and of each side's free lags."""
-    n_freq, *antennas = problem.geometry.shape
+    _, *antennas = problem.geometry.shape
     free = [
-        n_freq * (2 * antennas[1 - side] - 1) for side in problem.lifted if problem.norm == "l2"
+        blocks * (2 * antennas[1 - side] - 1) for side in problem.lifted if problem.norm == "l2"
     ]
-    return [2 * math.prod(problem.geometry.shape), *(lift.size for lift in problem.lifts), *free]
+    return [2 * blocks * math.prod(antennas), *(lift.size for lift in problem.lifts), *free]
 
 
-def _variables(problem: Problem, flat: Tensor) -> Variables:
-    channel, *rest = flat.split(_sizes(problem), dim=1)
-    shape, sides = problem.geometry.shape, len(problem.lifted)
+def _variables(problem: Problem, blocks: int, flat: Tensor) -> Variables:
+    channel, *rest = flat.split(_sizes(problem, blocks), dim=1)
+    shape, sides = (blocks, *problem.geometry.shape[1:]), len(problem.lifted)
     lags = [part.unflatten(1, (shape[0], -1)) for part in rest[sides:]]
     free = (torch.cat([part[..., :1], 0 * part[..., :1], part[..., 1:]], -1) for part in lags)
     return Variables(
@@ -116,7 +131,7 @@ def _real_cones(cones: Cones) -> list[Tensor]:
 
 def _multipliers(problem: Problem, like: Cones, duals: list[Tensor]) -> Cones:
     """The adjoint of `_real_cones`, on the duals of the scaled problem."""
-    stream = iter(dual / _cost_scale(problem) for dual in duals)
+    stream = iter(dual / _cost_scale(problem, like[0].shape[2]) for dual in duals)
     blocks, *rest = (
         torch.stack([next(stream) for _ in range(cone.shape[1:-2].numel())], 1) for cone in like
     )
@@ -124,29 +139,50 @@ def _multipliers(problem: Problem, like: Cones, duals: list[Tensor]) -> Cones:
 
 
 @lru_cache(maxsize=8)
-def _compiled(geometry: Geometry, norm: str) -> Any:
-    """The layer. It is cached here because a module that holds one cannot be copied or pickled."""
+def _compiled(geometry: Geometry, norm: str, shape: tuple[int, int, int]) -> Any:
+    """The layer for `DataTerm.equations` whose matrices have this `shape`.
+
+    It is cached here because a module that holds one cannot be copied or pickled.
+    """
     import cvxpy as cp
 
-    problem = Problem(geometry, norm)
-    sizes = _sizes(problem)
+    problem, (blocks, rows, _) = Problem(geometry, norm), shape
+    sizes = _sizes(problem, blocks)
     columns, costs = [], []
     for units in torch.arange(sum(sizes)).split(128):
-        x = _variables(problem, torch.nn.functional.one_hot(units, sum(sizes)).double())
+        x = _variables(problem, blocks, torch.nn.functional.one_hot(units, sum(sizes)).double())
         costs.append(problem.value(x))
         images = [cone.flatten(1) for cone in _real_cones(problem.cones(x))]
         columns.append([scipy.sparse.csr_array((m * (m.abs() > 1e-13)).numpy()) for m in images])
 
-    unknowns, scaled_noise = cp.Variable(sum(sizes)), cp.Variable(sizes[0])
-    y, root_tau = cp.Parameter(sizes[0]), cp.Parameter(nonneg=True)
+    unknowns, scaled_noise = cp.Variable(sum(sizes)), cp.Variable(2 * blocks * rows)
+    matrices, y = cp.Parameter(2 * math.prod(shape)), cp.Parameter(2 * blocks * rows)
+    root_tau = cp.Parameter(nonneg=True)
     cones = []
     for pieces in zip(*columns, strict=True):
         linear_map = scipy.sparse.vstack(pieces).T
         side = math.isqrt(linear_map.shape[0])
         cones.append(cp.reshape(linear_map @ unknowns, (side, side), order="C") >> 0)
-    # Writing y - X as sqrt(tau) times a variable lets one problem serve tau = 0 as well.
-    fits = unknowns[: sizes[0]] + root_tau * scaled_noise == y
-    value = (_cost_scale(problem) * torch.cat(costs).numpy()) @ unknowns
+    # Writing y - K(X) as sqrt(tau) times a variable lets one problem serve tau = 0 as well.
+    fits = _applied(matrices, unknowns, shape) + root_tau * scaled_noise == y
+    value = (_cost_scale(problem, blocks) * torch.cat(costs).numpy()) @ unknowns
     program = cp.Problem(cp.Minimize(value + cp.sum_squares(scaled_noise) / 2), [fits, *cones])
     duals = [cone.dual_variables[0] for cone in cones]
-    return conic.make_layer(program, [y, root_tau], [unknowns, *duals])
+    return conic.make_layer(program, [matrices, y, root_tau], [unknowns, *duals])
+
+
+def _applied(matrices: Any, unknowns: Any, shape: tuple[int, int, int]) -> Any:
+    """The blocks' `matrices` times their channels, all with real and imaginary parts in turn."""
+    import cvxpy as cp
+
+    blocks, rows, width = shape
+    block, row, column = np.indices(shape).reshape(3, -1)
+    equation = block * rows + row
+    entry = block * width + column if width > 1 else equation
+    total = 0
+    for own, other in np.ndindex(2, 2):
+        signs = np.full(len(entry), -1.0 if own and other else 1.0)
+        places = (2 * equation + (own ^ other), np.arange(len(entry)))
+        sums = scipy.sparse.csr_array((signs, places), shape=(2 * blocks * rows, len(entry)))
+        total += sums @ cp.multiply(matrices[own::2], unknowns[2 * entry + other])
+    return total

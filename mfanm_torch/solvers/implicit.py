@@ -15,6 +15,7 @@ from ..batching import choose, needs_gradient
 from ..model.channel import energy
 from . import step
 from .anderson import History
+from .data_term import DataTerm
 from .relaxation.problem import Cones, Problem
 
 _MOST_STEPS = 3000
@@ -22,30 +23,28 @@ _MOST_STEPS = 3000
 
 def state_at_optimum(
     problem: Problem,
-    y: Tensor,
+    data: DataTerm,
     tau: Tensor,
     points: Cones,
     penalties: tuple[Tensor, ...],
     tol: float,
 ) -> step.State:
-    """The state that the fixed point `points` gives, differentiable in `y` and `tau`."""
-    if not needs_gradient(y, tau):
-        return step.advance(problem, y, tau, points, penalties)
+    """The state that the fixed point `points` gives, differentiable in `data` and `tau`."""
+    if not needs_gradient(data.guess, tau):
+        return step.advance(problem, data, tau, points, penalties)
 
-    def state_of(flat: Tensor, y: Tensor, tau: Tensor) -> step.State:
+    def state_of(flat: Tensor) -> step.State:
         # The step would pass a skew part through unchanged, and its adjoint would never settle.
         cones = tuple((w + w.mH) / 2 for w in step.unflatten(flat, points, penalties))
-        return step.advance(problem, y, tau, cones, penalties)
+        return step.advance(problem, data, tau, cones, penalties)
 
-    def image(flat: Tensor, y: Tensor, tau: Tensor) -> Tensor:
-        state = state_of(flat, y, tau)
+    def image(flat: Tensor) -> Tensor:
+        state = state_of(flat)
         following = step.aim(state, problem.cones(state.x), penalties, step.GOOD_ALPHA)
         return step.flatten(following, penalties)
 
     fixed = step.flatten(points, penalties)
-    held = y.detach(), tau.detach()
-    tied = _FixedPoint.apply(image(fixed, y, tau), fixed, lambda flat: image(flat, *held), tol)
-    return state_of(tied, y, tau)
+    return state_of(_FixedPoint.apply(image(fixed), fixed, image, tol))
 
 
 class _FixedPoint(torch.autograd.Function):

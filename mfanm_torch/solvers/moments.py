@@ -7,11 +7,9 @@ from torch import Tensor
 
 from ..model.channel import sines_of
 from ..model.simulate import Channels
+from .base import Moments as Moments
 from .base import Solution
 from .relaxation.problem import Problem
-
-# The moments (B, size) of each side with several antennas.
-Moments = tuple[Tensor, ...]
 
 
 def side_moments(problem: Problem, solution: Solution) -> Moments:

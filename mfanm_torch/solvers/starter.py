@@ -1,18 +1,23 @@
 """A network of one or two layers, which is enough to start the search for a known path count."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
 from ..batching import collect, over_chunks
 from ..model.geometry import Geometry
-from ..model.inputs import to_unit_rms
+from ..model.inputs import Observation, to_unit_rms
+from ..model.measurement import Measurement
+from .base import Moments, Relaxed
 from .choice import frequencies_of, thinned
-from .moments import Moments
-from .unrolled import UnrolledADMM, default_network, run_layers
+from .unrolled import UnrolledADMM, default_network
 
 _FREQUENCIES = 4
 # On shorter arrays its starts fail more often than those of a deep network.
 LEAST_ANTENNAS = 5
+# A share of the RMS. With none, weak beams and antennas would have their noise blown up.
+_ASSUMED_NOISE = 0.1
 
 
 class Starter(nn.Module):
@@ -28,13 +33,27 @@ class Starter(nn.Module):
                 delattr(module, name)
                 module.register_buffer(name, parameter.detach(), persistent=False)
 
-    def forward(self, y: Tensor, dtype: torch.dtype) -> Moments:
-        """Each side's moments (B, size), up to a factor, of channels (B, P, n_rx, n_tx)."""
-        chunks = (y[:, self.frequencies].to(dtype),)
-        parts = over_chunks(self._moments, chunks, 4 * self.network.problem.entries, len(y))
+    def relax(self, observation: Observation) -> Relaxed:
+        """As `Solver.relax`, for an observation at all of the geometry's frequencies.
+
+        So few layers hardly denoise, so the noise level is neither used nor estimated, and the
+        result's is a stand-in.
+        """
+        y, mask = observation.y[:, :, self.frequencies], observation.mask
+        if mask is not None and mask.shape[2] > 1:
+            mask = mask[:, :, self.frequencies]
+        measurement = observation.measurement.at(self.frequencies)
+        noise_std = y.real.new_zeros(len(y))
+        if measurement.has_beams or measurement.calibration is not None:
+            noise_std = _ASSUMED_NOISE * to_unit_rms(y, None)[2]
+        own = replace(observation, y=y, mask=mask, noise_std=noise_std, measurement=measurement)
+        network = self.network
+        parts = over_chunks(
+            lambda _, part: network.relax_chunk(part), (y, own), network.entries(own), len(y)
+        )
         return collect(parts, len(y))
 
-    def _moments(self, y: Tensor) -> Moments:
-        # So few layers hardly denoise, so the noise level is not worth estimating.
-        tau = y.real.new_zeros(len(y))
-        return run_layers(self.network, to_unit_rms(y, None)[0], tau).x.moments
+    def forward(self, y: Tensor, dtype: torch.dtype) -> Moments:
+        """Each side's moments (B, size) of plain channels (B, P, n_rx, n_tx)."""
+        plain = Measurement((y.shape[1], y.shape[2], y.shape[3]))
+        return self.relax(Observation(y[:, None].to(dtype), None, None, plain, False)).moments

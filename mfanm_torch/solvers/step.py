@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from ..batching import map_tensors, per_channel
-from ..model.channel import as_real, between, energy, mix
+from ..model.channel import between, energy, mix
+from .data_term import DataTerm
 from .relaxation.problem import Cones, Problem, Variables
 from .relaxation.psd import project_psd
 
@@ -43,20 +44,23 @@ class State:
     penalties: tuple[Tensor, ...]
 
 
-def start(problem: Problem, y: Tensor, warmth: Tensor | float = 1.0) -> State:
+def start(problem: Problem, data: DataTerm, warmth: Tensor | float = 1.0) -> State:
     """No multipliers, and `warmth` times the measure that the channel's covariances suggest."""
-    x = Variables(y, *map_tensors(lambda part: warmth * part, problem.guess_measure(y)))
-    return State(x, torch.zeros_like(y), (), (), ())
+    measure = map_tensors(lambda part: warmth * part, problem.guess_measure(data.guess))
+    return State(Variables(data.guess, *measure), torch.zeros_like(data.guess), (), (), ())
 
 
-def scaled_penalties(problem: Problem, rho: Tensor) -> tuple[Tensor, ...]:
-    """Each cone's penalty (B,), from the pure numbers `rho` (B, 2): for blocks, and for `T`."""
-    return tuple(rho[:, min(i, 1)] * unit for i, unit in enumerate(problem.penalty_units))
+def scaled_penalties(problem: Problem, data: DataTerm, rho: Tensor) -> tuple[Tensor, ...]:
+    """Each cone's penalty (B,), from the pure numbers `rho` (2,): for blocks, and for `T`."""
+    batch, blocks = data.guess.shape[:2]
+    rho = rho.expand(batch, 2)
+    return tuple(rho[:, min(i, 1)] * unit for i, unit in enumerate(problem.penalty_units(blocks)))
 
 
-def fixed_penalties(problem: Problem, rho: tuple[float, float], like: Tensor) -> tuple[Tensor, ...]:
-    """`scaled_penalties` of the same `rho` for every channel of `like` (B,)."""
-    return scaled_penalties(problem, like.new_tensor(rho).expand(len(like), 2))
+def fixed_penalties(
+    problem: Problem, data: DataTerm, rho: tuple[float, float]
+) -> tuple[Tensor, ...]:
+    return scaled_penalties(problem, data, data.guess.real.new_tensor(rho))
 
 
 def aim(
@@ -89,7 +93,7 @@ def aim(
 
 def advance(
     problem: Problem,
-    y: Tensor,
+    data: DataTerm,
     tau: Tensor,
     points: Cones,
     penalties: tuple[Tensor, ...],
@@ -104,16 +108,10 @@ def advance(
     )
     pull = 2 * problem.families * penalties[0]
     target, measure = problem.nearest(targets, penalties)
-    channel = fit_channel(y, tau, target, pull)
-    # This is (y - X) / tau, in a form that holds at tau = 0 too.
-    dual = per_channel(pull, y) * (channel - target)
+    channel = data.fit(target, tau * pull)
+    # This is K^H (y - K(X)) / tau, in a form that holds at tau = 0 too.
+    dual = per_channel(pull, target) * (channel - target)
     return State(Variables(channel, *measure), dual, z, points, penalties)
-
-
-def fit_channel(y: Tensor, tau: Tensor, target: Tensor, pull: Tensor) -> Tensor:
-    """The data term: `argmin norm(y - X)^2 / tau + pull norm(X - target)^2`; `y` at `tau = 0`."""
-    odds = tau * pull
-    return between(y, target, per_channel(odds / (1 + odds), as_real(y)))
 
 
 def multiplier(state: State, index: int) -> Tensor:

@@ -14,6 +14,8 @@ from ..model.checks import whole_number
 from ..model.geometry import Geometry
 from . import checkpoint, step
 from .base import Solver
+from .data_term import DataTerm
+from .embedding import served_layout
 from .relaxation.lifts import harmonic_base
 from .relaxation.problem import Problem, Variables
 from .relaxation.psd import PLAIN_BEND, project_psd, project_psd_by_polynomial, project_psd_roughly
@@ -49,12 +51,12 @@ class ADMMLayer(nn.Module):
         self.names = [name for name, _ in self.named_parameters()]
 
     def forward(
-        self, problem: Problem, y: Tensor, tau: Tensor, state: step.State, before: step.State
+        self, problem: Problem, data: DataTerm, tau: Tensor, state: step.State, before: step.State
     ) -> step.State:
         """The state after `state`. `before` is the state one layer earlier."""
         own = {name: getattr(self, name).to(tau.dtype) for name in self.names}
         x = map_tensors(partial(between, weight=-own["momentum"]), state.x, before.x)
-        penalties = step.scaled_penalties(problem, own["log_rho"].exp().expand(len(y), 2))
+        penalties = step.scaled_penalties(problem, data, own["log_rho"].exp())
         if not state.w:
             # A first layer has nothing to carry, but DDP wants a gradient for every parameter.
             own["alpha"] = own["alpha"] + 0 * (own["carry"] + own["inertia"])
@@ -62,7 +64,7 @@ class ADMMLayer(nn.Module):
         points = step.aim(state, problem.cones(x), penalties, own["alpha"], own["carry"], inertia)
         projections = self._projection(own, 0), self._projection(own, 1)
         tau = tau * own["log_tau"].exp()
-        return step.advance(problem, y, tau, points, penalties, projections, own["reflection"])
+        return step.advance(problem, data, tau, points, penalties, projections, own["reflection"])
 
     def _projection(self, own: dict[str, Tensor], cone: int) -> step.Projection:
         if self.sign_steps is None:
@@ -140,20 +142,20 @@ class UnrolledADMM(Solver):
                 columns[name.removeprefix("log_") + suffix] = column.tolist()
         return columns
 
-    def _solve(self, y: Tensor, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
-        state = run_layers(self, y, tau)
+    def _solve(self, data: DataTerm, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
+        state = run_layers(self, data, tau)
         return state.x, state.dual, torch.zeros_like(tau, dtype=torch.bool)
 
 
-def run_layers(network: UnrolledADMM, y: Tensor, tau: Tensor) -> step.State:
-    """The last layer's state, for unit-RMS channels (B, P, n_rx, n_tx) and `tau` (B,)."""
-    state = before = step.start(network.problem, y, network.warmth.to(tau.dtype))
+def run_layers(network: UnrolledADMM, data: DataTerm, tau: Tensor) -> step.State:
+    """The last layer's state, for `tau` (B,)."""
+    state = before = step.start(network.problem, data, network.warmth.to(tau.dtype))
     for layer in network.layers:
-        state, before = layer(network.problem, y, tau, state, before), state
+        state, before = layer(network.problem, data, tau, state, before), state
     return state
 
 
 def default_network(geometry: Geometry) -> str:
     """The name of the shipped network that was trained on this geometry's kind of lift."""
-    longest = max(geometry.sides, key=lambda side: side.n)
+    longest = max(served_layout(geometry).lines.sides, key=lambda side: side.n)
     return "harmonic" if harmonic_base(longest) else "wideband"

@@ -5,6 +5,8 @@ import torch
 from mfanm_torch import Geometry, simulate
 from mfanm_torch.model.line import Side
 from mfanm_torch.solvers import step
+from mfanm_torch.solvers.data_term import whole_channel
+from mfanm_torch.solvers.embedding import Embedding
 from mfanm_torch.solvers.relaxation.lifts import ChebyshevLift, HarmonicLift, make_lift
 from mfanm_torch.solvers.relaxation.problem import Problem, Variables
 from mfanm_torch.solvers.relaxation.toeplitz import lower_sums, toeplitz
@@ -69,11 +71,13 @@ def test_adjoints(side):
 @pytest.mark.parametrize(
     "geometry", [Geometry.harmonic(4, 3, 2), Geometry.ula(1, 4, [26e9, 29.1e9], 5e-3)]
 )
-def test_the_step_minimises_the_augmented_lagrangian(geometry, norm):
-    problem, y = Problem(geometry, norm), simulate(geometry).y
-    points = tuple(map(hermitian_like, problem.cones(step.start(problem, y).x)))
+@pytest.mark.parametrize("looks", [1, 3])
+def test_the_step_minimises_the_augmented_lagrangian(geometry, norm, looks):
+    problem, y = Problem(geometry, norm), simulate(geometry, snapshots=looks).y.flatten(1, 2)
+    data = whole_channel(Embedding(geometry), y)
+    points = tuple(map(hermitian_like, problem.cones(step.start(problem, data).x)))
     penalties = tuple(torch.rand(1, dtype=torch.float64) + 0.1 for _ in points)
-    state = step.advance(problem, y, torch.tensor([0.7], dtype=torch.float64), points, penalties)
+    state = step.advance(problem, data, torch.tensor([0.7], dtype=torch.float64), points, penalties)
     x = state.x
     leaves = [part.clone().requires_grad_() for part in (x.channel, *x.moments, *x.free)]
     sides = len(x.moments)

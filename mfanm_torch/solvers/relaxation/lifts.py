@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 from ...limits import MAX_MOMENTS, MAX_SOLVER_ENTRIES
 from ...model.channel import phasor
 from ...model.line import Side
+from .table import Table
 from .toeplitz import diagonal_lengths, lags_of, pool, spread, toeplitz
 
 _CHEBYSHEV_TAIL = 1e-7
@@ -26,28 +27,15 @@ _CHEBYSHEV_TAIL = 1e-7
 class Lift(nn.Module, ABC):
     """One side's maps. `order` is the size of `T`, and `size` the number of moments."""
 
-    table: Tensor
-    basis: Tensor
-    curvature: Tensor
     near: Tensor
     far: Tensor
 
     def __init__(self, side: Side, order: int, size: int) -> None:
         super().__init__()
         self.side, self.order, self.size = side, order, size
-        if size > MAX_MOMENTS:
-            raise ValueError(
-                f"an array {max(side.nu) * (side.n - 1):.0f} wavelengths long needs {size} "
-                f"moments, over the limit of {MAX_MOMENTS}: is the spacing in metres?"
-            )
-        if size * len(side.nu) * side.n > MAX_SOLVER_ENTRIES:
-            raise ValueError(
-                f"{len(side.nu)} frequencies on {side.n} antennas are over the solver's limit: "
-                "build it on geometry.at(fewer), as Estimator does by default"
-            )
         # Real, so that `.to(dtype)` and distributed backends treat it like any other buffer.
         table = torch.view_as_real(self._lag_table())
-        self.register_buffer("table", table.flatten(1), persistent=False)
+        self.table = Table(table.flatten(1))
         far = self._hankel_places()
         near = lags_of(far.shape[-1]).abs()[None]
         self.register_buffer("near", near, persistent=False)
@@ -56,22 +44,21 @@ class Lift(nn.Module, ABC):
         # One simultaneous diagonalisation serves every pair of penalties.
         weighted = (table * diagonal_lengths(side.n, table)[:, None]).flatten(1)
         root = self._cone_curvature().rsqrt()
-        curvature, basis = torch.linalg.eigh(root[:, None] * (weighted @ self.table.T) * root)
-        self.register_buffer("basis", root[:, None] * basis, persistent=False)
-        self.register_buffer("curvature", curvature.clamp(min=0), persistent=False)
+        curvature, basis = torch.linalg.eigh(root[:, None] * (weighted @ table.flatten(1).T) * root)
+        self.basis, self.curvature = Table(root[:, None] * basis), Table(curvature.clamp(min=0))
 
     def lags(self, t: Tensor) -> Tensor:
         """The first columns (B, P, n) of the `U_p`, from moments (B, size)."""
-        parts = (t @ self.table.to(t.dtype)).unflatten(-1, (len(self.side.nu), self.side.n, 2))
+        parts = (t @ self.table.at(t.dtype)).unflatten(-1, (len(self.side.nu), self.side.n, 2))
         return torch.view_as_complex(parts)
 
     def lags_adjoint(self, lags: Tensor) -> Tensor:
         parts = torch.view_as_real(lags.resolve_conj()).flatten(1)
-        return parts @ self.table.to(parts.dtype).T
+        return parts @ self.table.at(parts.dtype).T
 
     def solve(self, right: Tensor, block_penalty: Tensor, cone_penalty: Tensor) -> Tensor:
         """`t` such that `(block_penalty H_blocks + cone_penalty H_T) t = right`; both (B, 1)."""
-        basis, curvature = self.basis.to(right.dtype), self.curvature.to(right.dtype)
+        basis, curvature = self.basis.at(right.dtype), self.curvature.at(right.dtype)
         scales = cone_penalty.addcmul(block_penalty, curvature)
         return (right @ basis / scales) @ basis.T
 
@@ -80,7 +67,7 @@ class Lift(nn.Module, ABC):
 
         Each is a Toeplitz matrix of the first moments plus a Hankel matrix.
         """
-        signed = torch.cat([t, -t, t.new_zeros(len(t), 1)], 1)
+        signed = torch.cat([t, -t, t.new_zeros(t.shape[0], 1)], 1)
         return spread(signed, self.far).add_(spread(t, self.near))
 
     def cone_adjoint(self, blocks: Tensor) -> Tensor:
@@ -189,10 +176,27 @@ class ChebyshevLift(Lift):
 
 def make_lift(side: Side) -> Lift:
     """The lift with the smaller `T`. A single antenna has one moment, the total weight."""
+    check_lift(side)
     if side.n == 1:
         return HarmonicLift(side, min(side.nu))
     base = harmonic_base(side)
     return HarmonicLift(side, base) if base else ChebyshevLift(side)
+
+
+def check_lift(side: Side) -> None:
+    """Raise `ValueError` if the side's lift would be over a size limit."""
+    base = min(side.nu) if side.n == 1 else harmonic_base(side)
+    size = 2 * _harmonic_order(side, base) - 1 if base else _chebyshev_order(side)
+    if size > MAX_MOMENTS:
+        raise ValueError(
+            f"an array {max(side.nu) * (side.n - 1):.0f} wavelengths long needs {size} "
+            f"moments, over the limit of {MAX_MOMENTS}: is the spacing in metres?"
+        )
+    if size * len(side.nu) * side.n > MAX_SOLVER_ENTRIES:
+        raise ValueError(
+            f"{len(side.nu)} frequencies on {side.n} antennas are over the solver's limit: "
+            "build it on geometry.at(fewer), as Estimator does by default"
+        )
 
 
 def harmonic_base(side: Side) -> float | None:

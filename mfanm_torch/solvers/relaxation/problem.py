@@ -2,7 +2,8 @@
 
 Every block is `[[top_p, X_p], [X_p^H, bottom_p]]`, with Toeplitz corners. `linf` has one family
 of P blocks, whose corners are `U_p(t_rx)` and `conj(U_p(t_tx))`. `l2` has one family for each
-side with several antennas, in which the other side's corner is a free `V_p`.
+side with several antennas, in which the other side's corner is a free `V_p`. S snapshots are
+S P blocks on the same moments, as if each frequency had been listed S times.
 """
 
 import math
@@ -12,15 +13,16 @@ import torch
 from torch import Tensor, nn
 
 from ...limits import MAX_SOLVER_ENTRIES
-from ...model.channel import between, power
+from ...model.channel import between, power, safe_sqrt
 from ...model.checks import one_of
 from ...model.geometry import Geometry
-from .lifts import Lift, make_lift
+from .lifts import Lift, check_lift, make_lift
+from .table import Table
 from .toeplitz import diagonal_lengths, lags_of, lower_sums, mirrored, pool, spread, with_conjugates
 
 NORMS = ("l2", "linf")
 
-# The blocks (B, families, P, n_rx + n_tx, n_rx + n_tx), then each lifted side's `Lift.cone`.
+# The blocks (B, families, S P, n_rx + n_tx, n_rx + n_tx), then each lifted side's `Lift.cone`.
 Cones = tuple[Tensor, ...]
 # The `moments` and the `free` lags of `Variables`.
 Measure = tuple[tuple[Tensor, ...], tuple[Tensor, ...]]
@@ -28,26 +30,44 @@ Measure = tuple[tuple[Tensor, ...], tuple[Tensor, ...]]
 
 @dataclass(frozen=True)
 class Variables:
-    """`X` (B, P, n_rx, n_tx); each lifted side's `t`; for `l2`, its `V_p` as lags (B, P, n)."""
+    """`X` (B, S P, n_rx, n_tx); each lifted side's `t`; for `l2`, the lags (B, S P, n) of `V`."""
 
     channel: Tensor
     moments: tuple[Tensor, ...]
     free: tuple[Tensor, ...]
 
 
-def noise_weight(geometry: Geometry, noise_std: Tensor) -> Tensor:
-    """`tau`: about the largest correlation that noise alone has with any path."""
+def noise_weight(geometry: Geometry, noise_std: Tensor, energies: Tensor | None = None) -> Tensor:
+    """`tau`: about the largest correlation that noise alone has with any path.
+
+    `energies` (B, S P) are those measured of a path of unit gain; by default `n_rx n_tx`, once.
+    """
     n_freq, n_rx, n_tx = geometry.shape
-    spread = math.sqrt(n_freq) + math.sqrt(math.log(n_freq * n_rx * n_tx))
-    return noise_std * math.sqrt(n_rx * n_tx) * spread
+    spread = math.sqrt(math.log(n_freq * n_rx * n_tx))
+    if energies is None:
+        return noise_std * math.sqrt(n_rx * n_tx) * (math.sqrt(n_freq) + spread)
+    return noise_std * (safe_sqrt(energies.sum(1)) + spread * safe_sqrt(energies.amax(1)))
+
+
+def check_size(geometry: Geometry, norm: str, looks: int = 1) -> None:
+    """Raise `ValueError` if the problem of `looks` snapshots would be over a size limit."""
+    n_freq, n_rx, n_tx = geometry.shape
+    families = 2 if norm == "l2" and min(n_rx, n_tx) > 1 else 1
+    if families * looks * n_freq * (n_rx + n_tx) ** 2 > MAX_SOLVER_ENTRIES:
+        many = f"{looks} snapshots of " if looks > 1 else ""
+        raise ValueError(
+            f"{many}{n_freq} frequencies on {n_rx}x{n_tx} antennas are over the solver's limit: "
+            "build it on geometry.at(fewer), as Estimator does by default"
+        )
+    if looks == 1:
+        for side in geometry.sides:
+            check_lift(side)
 
 
 class Problem(nn.Module):
     """The maps of one geometry and norm. `lifted` lists the sides with moments: 0 rx, 1 tx."""
 
     places: Tensor
-    repeats: Tensor
-    shares: Tensor
 
     def __init__(self, geometry: Geometry, norm: str) -> None:
         super().__init__()
@@ -56,31 +76,31 @@ class Problem(nn.Module):
         self.lifted = [i for i, side in enumerate(geometry.sides) if side.n > 1 or norm == "linf"]
         self.families = len(self.lifted) if norm == "l2" else 1
         n_freq, n_rx, n_tx = geometry.shape
-        block_entries = self.families * n_freq * (n_rx + n_tx) ** 2
-        if block_entries > MAX_SOLVER_ENTRIES:
-            raise ValueError(
-                f"{n_freq} frequencies on {n_rx}x{n_tx} antennas are over the solver's limit: "
-                "build it on geometry.at(fewer), as Estimator does by default"
-            )
+        check_size(geometry, norm)
         self.lift_modules = nn.ModuleList(make_lift(geometry.sides[i]) for i in self.lifted)
-        self.entries = block_entries + sum(lift.order**2 for lift in self.lifts)
+        self.block_entries = self.families * n_freq * (n_rx + n_tx) ** 2
+        self.entries = self.block_entries + sum(lift.order**2 for lift in self.lifts)
         self.register_buffer("places", _block_places(n_rx, n_tx), persistent=False)
         # A lag's two parts each stand on both sides of the diagonal. Lag 0 is real, and on it.
         repeats = torch.full((n_rx + n_tx, 2), 2, dtype=torch.float64)
         repeats[[0, n_rx]] = repeats.new_tensor([1, 0])
         lengths = torch.cat([diagonal_lengths(n, repeats) for n in (n_rx, n_tx)])[:, None]
-        self.register_buffer("repeats", repeats, persistent=False)
-        self.register_buffer("shares", repeats / lengths, persistent=False)
+        self.repeats, self.shares = Table(repeats), Table(repeats / lengths)
+        self._cone_shares = [(lift.side.n / lift.order) ** 2 for lift in self.lifts]
 
-        # value = moment_cost * sum(t[0]) + free_cost * sum(V_p[0, 0])
-        self.moment_cost = math.sqrt(n_freq) / (2 * self.families)
-        self.free_cost = self.moment_cost / n_freq
-        # Units that make penalties pure numbers: a block's multiplier over its entries for a
-        # unit-RMS channel, and for a T cone the same total weight as its side's corners.
-        block_unit = 2 / (self.families * math.sqrt(n_freq) * n_rx * n_tx)
-        self.penalty_units = [block_unit] + [
-            block_unit * n_freq * (lift.side.n / lift.order) ** 2 for lift in self.lifts
-        ]
+    def costs(self, blocks: int) -> tuple[float, float]:
+        """The weights in `value` of `sum(t[0])` and of `sum(V_p[0, 0])`, for S P `blocks`."""
+        moment_cost = math.sqrt(blocks) / (2 * self.families)
+        return moment_cost, moment_cost / blocks
+
+    def penalty_units(self, blocks: int) -> list[float]:
+        """Units that make each cone's penalty a pure number, for S P `blocks`.
+
+        They are a block's multiplier over its entries for a unit-RMS channel, and for a `T` cone
+        the same total weight as its side's corners.
+        """
+        unit = 2 / (self.families * math.sqrt(blocks) * self.geometry.n_rx * self.geometry.n_tx)
+        return [unit, *(unit * blocks * share for share in self._cone_shares)]
 
     @property
     def lifts(self) -> list[Lift]:
@@ -93,7 +113,7 @@ class Problem(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return self.lifts[0].table.device
+        return self.places.device
 
     def guess_measure(self, y: Tensor) -> Measure:
         """The measure nearest to each frequency's covariances. It is exact for one `l2` path
@@ -102,14 +122,16 @@ class Problem(nn.Module):
         rms = (power(y).mean((2, 3))[..., None] + 1e-6).sqrt()
         sums = torch.cat([lower_sums(rows @ rows.mH) / rows.shape[-1] for rows in (y, y.mH)], -1)
         # Penalties so high that the costs do not count; the lower one damps unobserved moments.
-        high = y.real.new_full((len(y),), 1e6)
+        high = y.real.new_full((y.shape[0],), 1e6)
         cone_sums = [high.new_zeros(lift.size) for lift in self.lifts]
         by_family = (sums / rms)[:, None].expand(-1, self.families, -1, -1)
-        return self._fit_sums(by_family, cone_sums, (high, *[high / 100] * len(self.lifted)))
+        low = high * (y.shape[1] // self.geometry.n_freq / 100)
+        return self._fit_sums(by_family, cone_sums, (high, *[low] * len(self.lifted)))
 
     def value(self, x: Variables) -> Tensor:
-        total = self.moment_cost * torch.stack([t[:, 0] for t in x.moments]).sum(0)
-        return total + self.free_cost * sum(lags[..., 0].real.sum(1) for lags in x.free)
+        moment_cost, free_cost = self.costs(x.channel.shape[1])
+        total = moment_cost * torch.stack([t[:, 0] for t in x.moments]).sum(0)
+        return total + free_cost * sum(lags[..., 0].real.sum(1) for lags in x.free)
 
     def cones(self, x: Variables) -> Cones:
         """`M(x)`."""
@@ -118,6 +140,8 @@ class Problem(nn.Module):
             lift.lags(t).conj() if side else lift.lags(t)
             for side, lift, t in zip(self.lifted, self.lifts, x.moments, strict=True)
         ]
+        if (looks := x.channel.shape[1] // self.geometry.n_freq) > 1:
+            own = [lags.repeat(1, looks, 1) for lags in own]
         if self.norm == "linf":
             corners = [(own[0], own[1])]
         else:
@@ -148,22 +172,26 @@ class Problem(nn.Module):
     def _fit_sums(
         self, sums: Tensor, cone_sums: list[Tensor], penalties: tuple[Tensor, ...]
     ) -> Measure:
-        """`sums` (B, families, P, n_rx + n_tx) are along the corners' lower diagonals."""
+        """`sums` (B, families, S P, n_rx + n_tx) are along the corners' lower diagonals."""
         rho, sizes = penalties[0][:, None], list(self.geometry.shape[1:])
         parts = torch.view_as_real(sums)
-        repeats, shares = self.repeats.to(parts.dtype), self.shares.to(parts.dtype)
+        repeats, shares = self.repeats.at(parts.dtype), self.shares.at(parts.dtype)
+        moment_cost, free_cost = self.costs(sums.shape[2])
+        looks = sums.shape[2] // self.geometry.n_freq
         corners = torch.view_as_complex(parts * repeats).split(sizes, -1)
         moments = []
         for index, (side, lift) in enumerate(zip(self.lifted, self.lifts, strict=True)):
             own, rho_cone = corners[side][:, index % self.families], penalties[1 + index][:, None]
+            if looks > 1:
+                own = own.unflatten(1, (looks, -1)).sum(1)
             right = rho * lift.lags_adjoint(own.conj() if side else own)
             right = right.addcmul(rho_cone, cone_sums[index])
-            right[:, 0] -= self.moment_cost
-            moments.append(lift.solve(right, rho, rho_cone))
+            right[:, 0] -= moment_cost
+            moments.append(lift.solve(right, rho * looks if looks > 1 else rho, rho_cone))
         if self.norm == "linf":
             return tuple(moments), ()
         # A free corner pays for its diagonal, and is otherwise the mean along each diagonal.
-        cost = (self.free_cost / rho)[..., None, None, None] * (repeats == 1)
+        cost = (free_cost / rho)[..., None, None, None] * (repeats == 1)
         means = (parts - cost) * shares
         corners = torch.view_as_complex(means).split(sizes, -1)
         return tuple(moments), tuple(corners[1 - side][:, i] for i, side in enumerate(self.lifted))

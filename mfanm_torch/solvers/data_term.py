@@ -1,0 +1,277 @@
+"""The data term `0.5 norm(y - K(X))^2`, which is all that a solver knows of the measurement.
+
+`K` is the embedding, then the calibration, the pilots and the mask. The step needs
+
+    argmin norm(y - K(X))^2 + odds norm(X - target)^2
+        = target + K^H (K K^H + odds)^-1 (y - K(target))
+
+and one decomposition of `K K^H` serves every `odds`. Snapshots and frequencies share one axis of
+`X`, (B, S P, rows, columns), since each of them is one block of the problem.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..batching import needs_gradient, per_channel
+from ..limits import MAX_SOLVER_ENTRIES
+from ..model.channel import between, power
+from ..model.inputs import to_unit_rms
+from ..model.measurement import Measurement
+from ..model.noise import by_side
+from .embedding import Embedding
+
+# The first guess damps what is measured with less than this share of the strongest weight.
+_GUESS_DAMPING = 0.03
+
+
+@dataclass(frozen=True)
+class DataTerm(ABC):
+    """`guess` is a first `X`, of unit RMS."""
+
+    guess: Tensor
+
+    @abstractmethod
+    def fit(self, target: Tensor, odds: Tensor) -> Tensor:
+        """The minimiser above, for `odds` (B,). At 0, the `X` nearest `target` that fits best."""
+
+    @abstractmethod
+    def on_measurements(self, dual: Tensor) -> Tensor:
+        """The least `w` (B, S, P, K, J) with `K^H w = dual`."""
+
+    @abstractmethod
+    def equations(self) -> tuple[Tensor, Tensor]:
+        """`R` and `v` (B, S P, M), with `norm(v - R x)` the misfit of each block that `X` can cure.
+
+        `R` is (B, S P, M, rows columns), or has one column if it is that diagonal.
+        """
+
+    @abstractmethod
+    def weight_range(self) -> tuple[Tensor, Tensor]:
+        """The least and the largest eigenvalue (B,) of `K^H K`."""
+
+
+def data_term(
+    embedding: Embedding, measurement: Measurement, y: Tensor, mask: Tensor | None
+) -> DataTerm:
+    """That of `y` (B, S, P, K, J), which is 0 where `mask` is false."""
+    mixes = measurement.has_beams or embedding.interpolates
+    if not mixes and embedding.complete and mask is None and measurement.calibration is None:
+        return whole_channel(embedding, embedding.adjoint(y).flatten(1, 2))
+    term = (_Mixed if mixes else _Diagonal).of(embedding, measurement, y, mask)
+    rough = term.fit(term.guess, _GUESS_DAMPING * term.weight_range()[1])
+    return replace(term, guess=to_unit_rms(rough, None)[0])
+
+
+def whole_channel(embedding: Embedding, channel: Tensor) -> DataTerm:
+    """The term of `channel` (B, S P, rows, columns), measured entry by entry on the two lines."""
+    return _Diagonal(channel, channel, None, embedding, None)
+
+
+def working_entries(embedding: Embedding, measurement: Measurement, mask: Tensor | None) -> int:
+    """The size of one channel's decomposition, or `ValueError` if that is over the limit."""
+    if not measurement.has_beams and not embedding.interpolates:
+        return 0
+    n_freq, rows, columns = measurement.shape
+    blocks = n_freq * (1 if mask is None else mask.shape[1])
+    if _separable(measurement, mask):
+        entries = blocks * (rows**2 + columns**2)
+    else:
+        unknowns = math.prod(embedding.lines.shape)
+        entries = rows * columns * max(blocks * rows * columns, unknowns)
+    if entries > MAX_SOLVER_ENTRIES:
+        raise ValueError(
+            f"{rows * columns:,} coupled measurements in each of {blocks:,} blocks are over the "
+            "solver's limit: use fewer frequencies or beams, or an Estimator with no solver"
+        )
+    return entries
+
+
+@dataclass(frozen=True)
+class _Diagonal(DataTerm):
+    """Each measurement is of one entry of `X`, which it puts at `known` with a weight.
+
+    `weights` (B, S P, rows, columns) are `None` if they are all 1. `factors` (B, ...) are the
+    calibration times the mask.
+    """
+
+    known: Tensor
+    weights: Tensor | None
+    embedding: Embedding
+    factors: Tensor | None
+
+    @classmethod
+    def of(
+        cls, embedding: Embedding, measurement: Measurement, y: Tensor, mask: Tensor | None
+    ) -> "_Diagonal":
+        factors = measurement.calibrated(y.new_ones(()) if mask is None else mask.to(y.dtype))
+        factors = factors.expand(y.shape)
+        weights = power(factors)
+        known = embedding.adjoint(y / factors.where(weights > 0, 1) * (weights > 0)).flatten(1, 2)
+        weights = embedding.adjoint(weights).flatten(1, 2)
+        return cls(torch.zeros_like(known), known, weights, embedding, factors)
+
+    def fit(self, target: Tensor, odds: Tensor) -> Tensor:
+        odds = per_channel(odds, target)
+        if self.weights is None:
+            return between(self.known, target, (odds / (1 + odds))[..., None])
+        trust = self.weights / (self.weights + odds).where(self.weights > 0, 1)
+        return between(target, self.known, trust[..., None])
+
+    def on_measurements(self, dual: Tensor) -> Tensor:
+        dual = self.embedding(dual.unflatten(1, (-1, self.embedding.lines.n_freq)))
+        if self.factors is None:
+            return dual
+        measured = power(self.factors) > 0
+        return dual / self.factors.conj().where(measured, 1) * measured
+
+    def equations(self) -> tuple[Tensor, Tensor]:
+        known = self.known.flatten(2)
+        roots = torch.ones_like(known.real) if self.weights is None else self.weights.sqrt()
+        return roots.flatten(2)[..., None].to(known.dtype), roots.flatten(2) * known
+
+    def weight_range(self) -> tuple[Tensor, Tensor]:
+        weights = torch.ones_like(self.known.real) if self.weights is None else self.weights
+        return weights.flatten(1).amin(1), weights.flatten(1).amax(1)
+
+
+@dataclass(frozen=True)
+class _Mixed(DataTerm):
+    """`K K^H` is `kron(left, right)` of two eigenvector bases, with the eigenvalues `values`.
+
+    Where the sides do not separate, `left` (B, S or 1, P or 1, K J, K J) is the whole basis.
+    """
+
+    y: Tensor
+    mask: Tensor | None
+    left: Tensor
+    right: Tensor
+    values: Tensor
+    embedding: Embedding
+    measurement: Measurement
+
+    @classmethod
+    def of(
+        cls, embedding: Embedding, measurement: Measurement, y: Tensor, mask: Tensor | None
+    ) -> "_Mixed":
+        with torch.no_grad():
+            grams = _grams(embedding, measurement, y, mask)
+            (first, left), (second, right) = (torch.linalg.eigh(gram) for gram in grams)
+        values = first.clamp(min=0)[..., None] * second.clamp(min=0)[..., None, :]
+        left, right, values = (
+            own.expand(y.shape[0], -1, -1, -1, -1) for own in (left, right, values)
+        )
+        n_freq, *sizes = embedding.lines.shape
+        nothing = y.new_zeros(y.shape[0], y.shape[1] * n_freq, *sizes)
+        return cls(nothing, y, mask, left, right, values, embedding, measurement)
+
+    def fit(self, target: Tensor, odds: Tensor) -> Tensor:
+        misfit = self.y - self._forward(target.unflatten(1, self.y.shape[1:3]))
+        return target + self._adjoint(self._solve(misfit, odds)).flatten(1, 2)
+
+    def on_measurements(self, dual: Tensor) -> Tensor:
+        seen = self._forward(dual.unflatten(1, self.y.shape[1:3]))
+        return self._solve(seen, seen.real.new_zeros(seen.shape[0]))
+
+    def equations(self) -> tuple[Tensor, Tensor]:
+        n_freq, rows, columns = self.embedding.lines.shape
+        units = torch.eye(rows * columns, dtype=self.y.dtype, device=self.y.device)
+        units = units.view(-1, 1, 1, 1, rows, columns).expand(-1, -1, -1, n_freq, -1, -1)
+        live = self.values > self._rounding
+        images = (self._analysed(self._forward(units)) * live).movedim(0, -1)
+        values = self._analysed(self.y) * live
+        images = images.expand(*values.shape, -1)
+        return images.flatten(3, 4).flatten(1, 2), values.flatten(3).flatten(1, 2)
+
+    def weight_range(self) -> tuple[Tensor, Tensor]:
+        values, unknowns = self.values.flatten(3), math.prod(self.embedding.lines.shape[1:])
+        largest = values.flatten(1).amax(1)
+        if values.shape[-1] < unknowns:
+            return torch.zeros_like(largest), largest
+        return values.sort().values[..., -unknowns].flatten(1).amin(1), largest
+
+    @property
+    def _rounding(self) -> Tensor:
+        return self.values.amax((1, 2, 3, 4), True) * torch.finfo(self.values.dtype).eps ** 0.7
+
+    def _forward(self, channel: Tensor) -> Tensor:
+        return self._masked(self.measurement.forward(self.embedding(channel)))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.embedding.adjoint(self.measurement.adjoint(y))
+
+    def _masked(self, y: Tensor) -> Tensor:
+        return y if self.mask is None else y * self.mask
+
+    def _analysed(self, y: Tensor) -> Tensor:
+        return (
+            self.left.mH @ y.flatten(-2).unflatten(-1, self.values.shape[-2:]) @ self.right.conj()
+        )
+
+    def _solve(self, misfit: Tensor, odds: Tensor) -> Tensor:
+        """`(K K^H + odds)^-1 misfit`, without the directions in which that matrix is singular."""
+        odds = per_channel(odds, misfit)
+        totals = self.values + odds
+        regular = totals > self._rounding
+        inverses = regular / totals.where(regular, 1)
+
+        def inverted(y: Tensor) -> Tensor:
+            return self._masked(
+                (self.left @ (self._analysed(y) * inverses) @ self.right.mT).reshape(y.shape)
+            )
+
+        answer = inverted(misfit)
+        # Eigenvectors have no derivative where eigenvalues repeat, as with orthonormal beams. So
+        # they are constants, and each correction makes one more order of derivatives right.
+        for _ in range(2 * needs_gradient(self.measurement.rx, self.measurement.tx)):
+            answer = answer + inverted(
+                misfit - self._forward(self._adjoint(answer)) - odds * answer
+            )
+        return answer
+
+
+def _separable(measurement: Measurement, mask: Tensor | None) -> bool:
+    """Whether `K` is one matrix on each side."""
+    return not measurement.paired and all(
+        factor is None or 1 in factor.shape[-2:] for factor in (measurement.calibration, mask)
+    )
+
+
+def _grams(
+    embedding: Embedding, measurement: Measurement, y: Tensor, mask: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The two Kronecker factors (B or 1, S or 1, P or 1, m, m) of `K K^H`."""
+    n_freq, rows, columns = measurement.shape
+    if _separable(measurement, mask):
+        matrices = [
+            _side_matrix(embedding, side, beams, chains, y)
+            for side, (beams, chains) in enumerate(
+                zip((measurement.rx, measurement.tx), by_side(measurement.calibration), strict=True)
+            )
+        ]
+        masks = by_side(mask)
+    else:
+        units = torch.eye(rows * columns, dtype=y.dtype, device=y.device)
+        units = units.view(-1, 1, rows, columns).expand(-1, n_freq, -1, -1)
+        whole = embedding.adjoint(measurement.adjoint(units)).flatten(2).transpose(0, 1).conj()
+        matrices = [whole, y.new_ones(1, 1, 1)]
+        masks = (None if mask is None else mask.expand(-1, -1, -1, rows, columns).flatten(3), None)
+    grams = [(matrix @ matrix.mH)[None, None] for matrix in matrices]
+    left, right = (
+        gram if kept is None else gram * (kept[..., None] & kept[..., None, :])
+        for gram, kept in zip(grams, masks, strict=True)
+    )
+    return left, right
+
+
+def _side_matrix(
+    embedding: Embedding, side: int, beams: Tensor | None, chains: Tensor | None, like: Tensor
+) -> Tensor:
+    """One side's part (P or 1, beams, n) of `K`, but for an order of its columns."""
+    if beams is None:
+        beams = torch.eye(embedding.antennas[side], dtype=like.dtype, device=like.device)[None]
+    beams = beams if chains is None else beams * chains[:, None]
+    return beams @ embedding.mixer(side, like.dtype) if embedding.interpolates else beams

@@ -1,0 +1,102 @@
+"""From an observation to the problem that a solver sees: unit scale, a data term and `tau`."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..batching import per_channel
+from ..model.channel import power, safe_sqrt
+from ..model.geometry import Geometry
+from ..model.inputs import Observation, to_unit_rms
+from ..model.measurement import Measurement
+from ..model.noise import estimate_noise, noise_by_pursuit
+from .data_term import DataTerm, data_term
+from .embedding import Embedding
+from .relaxation.problem import noise_weight
+
+# Weights that differ by less than this share leave the noise on `X` as good as white.
+_EVEN = 0.02
+
+
+@dataclass(frozen=True)
+class Posed:
+    """A problem whose `X` has about unit RMS.
+
+    Attributes:
+        scale: (B,) from `X` to the ideal channel in the user's units; 0 for an empty channel.
+        noise_std: (B,) in the user's units.
+        gain: the factor that was taken out of `K`.
+    """
+
+    data: DataTerm
+    tau: Tensor
+    scale: Tensor
+    noise_std: Tensor
+    gain: Tensor | float
+
+
+def pose(
+    geometry: Geometry, embedding: Embedding, observation: Observation, dtype: torch.dtype
+) -> Posed:
+    """The problem of an observation, in the complex `dtype`."""
+    y, noise_std, unit = to_unit_rms(observation.y.to(dtype), observation.noise_std)
+    measurement, gain = _of_unit_gain(observation.measurement, dtype)
+    mask = observation.mask
+    plain = mask is None and measurement.calibration is None and not measurement.has_beams
+    energies = None
+    if not plain or y.shape[1] > 1:
+        energies = _path_energies(measurement, y, mask)
+        level = energies.sum(1) / y.shape[1:].numel()
+        level = level.where(level > 0, 1).sqrt()
+        y, unit = y * per_channel(level, y), unit / level
+        noise_std = None if noise_std is None else noise_std * level
+    data = data_term(embedding, measurement, y, mask)
+    if noise_std is None and plain and embedding.complete:
+        noise_std = estimate_noise(data.guess)
+    elif noise_std is None:
+        noise_std = _noise_of(geometry, measurement, y, mask, data)
+    # An all-zero channel has the optimum 0, wherever the iteration has got to.
+    unit = unit * (y != 0).flatten(1).any(1)
+    tau = noise_weight(geometry, noise_std, energies)
+    return Posed(data, tau, unit / gain, noise_std * unit, gain)
+
+
+def _of_unit_gain(
+    measurement: Measurement, dtype: torch.dtype
+) -> tuple[Measurement, Tensor | float]:
+    """The measurement with no entry above 1, which keeps its squares in range, and the factor."""
+    gain: Tensor | float = 1.0
+    for name in ("calibration", "rx", "tx"):
+        if (values := getattr(measurement, name)) is not None:
+            peak = values.detach().abs().amax()
+            peak = peak.where(peak > 0, 1)
+            values = (values / peak).to(dtype)
+            measurement = replace(measurement, **{name: values})
+            gain = gain * peak.to(values.real.dtype)
+    return measurement, gain
+
+
+def _path_energies(measurement: Measurement, y: Tensor, mask: Tensor | None) -> Tensor:
+    """What is measured (B, S P) of a path of unit gain, on average over its directions."""
+    calibration, rx, tx = (
+        None if part is None else power(part)
+        for part in (measurement.calibration, measurement.rx, measurement.tx)
+    )
+    squared = replace(measurement, calibration=calibration, rx=rx, tx=tx)
+    each = squared.forward(y.real.new_ones(measurement.channel_shape))
+    each = (each if mask is None else each * mask).sum((-2, -1))
+    return each.expand(y.shape[:3]).flatten(1)
+
+
+def _noise_of(
+    geometry: Geometry, measurement: Measurement, y: Tensor, mask: Tensor | None, data: DataTerm
+) -> Tensor:
+    """Where `y` amounts to a whole channel in white noise, that channel's estimate holds."""
+    least, largest = data.weight_range()
+    whole = data.fit(torch.zeros_like(data.guess), torch.zeros_like(least))
+    return torch.where(
+        least > (1 - _EVEN) * largest,
+        estimate_noise(whole) * safe_sqrt(largest),
+        noise_by_pursuit(geometry, measurement, y, mask),
+    )

@@ -1,0 +1,23 @@
+"""Constants that follow a module to any device, and keep their precision there."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Table(nn.Module):
+    """A real constant in single and in double precision.
+
+    The doubles are held as their bits: Apple's MPS takes no float64 buffer, and `module.float()`
+    would round one for good.
+    """
+
+    single: Tensor
+    bits: Tensor
+
+    def __init__(self, values: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("single", values.float(), persistent=False)
+        self.register_buffer("bits", values.double().contiguous().view(torch.int64), False)
+
+    def at(self, dtype: torch.dtype) -> Tensor:
+        return self.bits.view(dtype) if dtype == torch.float64 else self.single.to(dtype)
