@@ -1,4 +1,4 @@
-"""Which axis of a stored array is which. Roles are letters: batch, frequency, rx, tx."""
+"""Which axis of a stored array is which. Roles are letters: batch, snapshot, freq, rx, tx."""
 
 import re
 import warnings
@@ -7,23 +7,25 @@ import numpy as np
 
 _ROLES = {
     "b": ("b", "batch"),
+    "s": ("s", "snapshot", "snapshots", "packet", "packets", "frame", "frames"),
     "f": ("f", "p", "freq", "frequency", "frequencies"),
-    "r": ("r", "rx", "n_rx"),
+    "r": ("r", "rx", "n_rx", "beam", "beams"),
     "t": ("t", "tx", "n_tx"),
 }
-_NAMES = {"b": "batch", "f": "freq", "r": "rx", "t": "tx"}
+_NAMES = {"b": "batch", "s": "snapshot", "f": "freq", "r": "rx", "t": "tx"}
 
 
 def parse_axes(text: str, shape: tuple[int, ...], n_freq: int) -> str:
     """Roles from words such as "rx,tx,freq", or from letters such as "rtf"."""
     words = re.split(r"[\s,]+", text.strip().lower())
-    if len(words) == 1 and set(words[0]) <= set("bfprt"):
+    if len(words) == 1 and set(words[0]) <= set("bsfprt"):
         words = list(words[0])
     letters = {word: role for role, spellings in _ROLES.items() for word in spellings}
     roles = "".join(letters.get(word, "?") for word in words)
-    if "?" in roles or any(roles.count(role) > 1 for role in "frt"):
+    if "?" in roles or any(roles.count(role) > 1 for role in "sfrt"):
         raise ValueError(
-            f"--axes takes batch, freq, rx and tx, the last three at most once each, got {text!r}"
+            "--axes takes batch, snapshot, freq, rx and tx, the last four at most once each, "
+            f"got {text!r}"
         )
     if len(roles) != len(shape):
         raise ValueError(f"--axes names {len(roles)} axes, but the channel has shape {shape}")
@@ -67,6 +69,16 @@ def find_axes(shape: tuple[int, ...], n_freq: int, native: bool) -> str:
     return documented
 
 
+def paired_axes(shape: tuple[int, ...], n_freq: int) -> str:
+    """Roles for paired beams, which share one axis."""
+    if shape[-2:-1] != (n_freq,):
+        raise ValueError(
+            f"with paired beams the channel must have shape (..., {n_freq} frequencies, beams), "
+            f"got {shape}: name its axes, as in --axes beam,freq"
+        )
+    return "b" * (len(shape) - 2) + "fr"
+
+
 def _layouts(ndim: int) -> list[str]:
     """The usual orders: rx then tx, frequency before or after them, and a batch at one end."""
     if ndim < 3:
@@ -84,8 +96,44 @@ def spelled(roles: str) -> str:
 
 
 def arranged(values: np.ndarray, roles: str) -> np.ndarray:
-    """`values` as (..., P, n_rx, n_tx)."""
+    """`values` as (..., P, n_rx, n_tx), or with snapshots as (..., S, P, n_rx, n_tx)."""
     missing = [role for role in "frt" if role not in roles]
     values = values.reshape(values.shape + (1,) * len(missing))
     roles += "".join(missing)
-    return np.moveaxis(values, [roles.index(role) for role in "frt"], [-3, -2, -1])
+    last = "sfrt" if "s" in roles else "frt"
+    return np.moveaxis(values, [roles.index(role) for role in last], range(-len(last), 0))
+
+
+def aligned(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`values` with the axes of `shape`, to which they must broadcast in only one way.
+
+    NumPy leaves out leading axes and MATLAB trailing ones, and a vector may lie along any.
+    """
+    spare, own = len(shape) - values.ndim, values.shape
+    if values.size == max(own, default=1):
+        vector = [
+            (1,) * i + (values.size,) + (1,) * (len(shape) - i - 1) for i in range(len(shape))
+        ]
+    else:
+        vector = []
+    padded = [(1,) * spare + own, own + (1,) * spare] if spare >= 0 else []
+    if spare < 0 and set(own[spare:]) == {1}:
+        padded = [own[:spare]]
+
+    def fitting(options: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+        return [
+            option
+            for option in dict.fromkeys(options)
+            if all(size in (1, full) for size, full in zip(option, shape, strict=True))
+        ]
+
+    # A column (n, 1) says where it belongs, as a bare vector does not.
+    found = (fitting(padded) if values.ndim > 1 else []) or fitting(vector)
+    if not found:
+        raise ValueError(f"{name} has shape {own}, which does not fit the channel's {shape}")
+    if len(found) > 1:
+        raise ValueError(
+            f"{name} has shape {own}, which fits the channel's {shape} in several ways: store it "
+            f"with all axes, as {' or '.join(map(str, found))}"
+        )
+    return values.reshape(found[0])

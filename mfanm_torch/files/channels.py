@@ -2,120 +2,168 @@
 
 import math
 import os
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..atomic import atomic_write
-from ..limits import MAX_FILE_ENTRIES, MAX_FREQUENCIES, MAX_PATHS
-from ..model.checks import positive_number, real_array
-from ..model.geometry import SPEED_OF_LIGHT, Geometry
-from .axes import arranged, find_axes, parse_axes, size_of, spelled
-from .containers import Container, Entry, open_container
+from ..limits import MAX_CHANNEL_ENTRIES, MAX_FILE_ENTRIES, MAX_FREQUENCIES, MAX_PATHS
+from ..model.checks import complex_array, positive_number, real_array
+from ..model.geometry import Geometry
+from .arrays import Arrays, CalibrationFile, geometry_keys
+from .axes import aligned, arranged, find_axes, paired_axes, parse_axes, size_of, spelled
+from .beams import Beams, beam_keys
+from .containers import Container, open_container
+from .keys import Keys, as_complex, load_numbers, not_complex
+from .measured import Measured, Signs
+
+if TYPE_CHECKING:
+    from ..model.pilots import Pilots
 
 FORMAT = 1
 # Not plain "format": other keys of a user's file are ignored, and that one may be theirs.
 _FORMAT_KEY = "mfanm_format"
-_NAMES = {
-    "y": ("y", "h", "channel", "channels", "csi"),
-    "frequencies": ("frequencies", "frequency", "freqs", "freq", "f"),
-    "spacing": ("spacing", "d"),
-    "speed": ("speed",),
-}
-_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _TRUTH = ("true_doa_deg", "true_dod_deg", "true_delay_s", "true_power")
+# For `mask` and `calibration`: leave out the file's.
+_NONE = "none"
 
 
-def load_channels(
+def load_channels(path: str | os.PathLike[str], **options: Any) -> tuple[Geometry, np.ndarray]:
+    """The geometry and the complex `y` (..., P, n_rx, n_tx) of a file; NaN where not measured.
+
+    It takes the options of `load_measurement`, which also reads files that hold beams.
+    """
+    data = load_measurement(path, **options)
+    if data.pilots is not None:
+        raise ValueError(f"{path} was measured through beams: read it with load_measurement")
+    return data.geometry, data.y
+
+
+def load_measurement(
     path: str | os.PathLike[str],
     *,
     key: str | None = None,
     axes: str | None = None,
+    mask: str | None = None,
     frequencies: Any = None,
     spacing: Any = None,
+    rx_positions: Any = None,
+    tx_positions: Any = None,
+    position_unit: str | None = None,
     speed: float | None = None,
     carrier: float | None = None,
+    no_squint: bool = False,
+    near_field: float | None = None,
+    calibration: Any = None,
     conjugate: bool = False,
-) -> tuple[Geometry, np.ndarray]:
-    """The geometry and the complex `y` (..., P, n_rx, n_tx) of a .npz, .npy, .mat or HDF5 file.
+    reverse: str | None = None,
+    whiten: bool = False,
+) -> Measured:
+    """The `geometry`, `y`, `snapshots`, `mask` and `pilots` of a channel file.
 
     Args:
-        key: the channel's name in the file, if it is not a usual one.
-        axes: the stored axes in order, such as "rx,tx,freq", if their lengths do not tell.
+        key, mask: the names of the channel and its mask in the file, if not the usual ones.
+        axes: the stored axes in order, such as "rx,tx,freq,snapshot", if their lengths do not tell.
         frequencies, spacing, speed: Hz, metres and m/s, to supply or override the file's.
+        rx_positions, tx_positions: likewise, as numbers or as the name of a text file.
+        position_unit: "m", "cm", "mm", "um" or "in", for positions that name none.
         carrier: Hz to add to frequencies that are baseband offsets.
-        conjugate: for data whose phase advances with distance, `exp(+j k d)`.
+        no_squint: the arrays' phases are those of the `carrier` at every frequency.
+        near_field: the metres from which spherical waves are looked for.
+        calibration: a response in the file's own signs, or a file that holds one.
+        conjugate: for data whose phase advances with delay, `exp(+2j pi f delay)`.
+        reverse: "rx", "tx" or "both", for lines whose angles come out mirrored.
+        whiten: for noise that enters at the antennas, before the receive beams.
     """
+    signs = Signs(conjugate, reverse)
+    arrays = Arrays.given(
+        spacing, rx_positions, tx_positions, position_unit, speed, no_squint, carrier, near_field
+    )
     with open_container(path) as container:
         _check_format(path, container)
-        entry = _channel_entry(path, container, key)
-        if math.prod(entry.shape) > 2 * MAX_FILE_ENTRIES or entry.refusal:
-            entry.load(MAX_FILE_ENTRIES)
-        hertz = _with_carrier(_setting(path, container, "frequencies", frequencies), carrier)
-        spacing = _setting(path, container, "spacing", spacing)
-        speed = _setting(path, container, "speed", speed, SPEED_OF_LIGHT)
-        if axes is None and _FORMAT_KEY in container.entries and "axes" in container.entries:
-            axes = str(container.entries["axes"].load(1).item())
-        native = container.kind == "npz" and entry.name == "y"
-
-        def layout(shape: tuple[int, ...]) -> tuple[str, Geometry]:
-            if not math.prod(shape):
-                raise ValueError(f"{path}: {entry.name!r} is empty, with shape {shape}")
-            roles = (
-                parse_axes(axes, shape, hertz.size)
-                if axes
-                else find_axes(shape, hertz.size, native)
-            )
-            sizes = (size_of(role, roles, shape) for role in "rt")
-            return roles, Geometry.ula(next(sizes), next(sizes), hertz, spacing, speed)
+        keys = Keys(path, container, key)
+        keys.channel.check(2 * MAX_FILE_ENTRIES)
+        hertz = _frequencies(keys, frequencies, carrier, no_squint)
+        kept, beams = hertz != 0, Beams.read(keys)
+        axes = axes or _stored_axes(keys)
 
         # Every limit is checked on the declared shape, before the channel is read.
-        paired = entry.shape[-1:] == (2,) and entry.is_complex is not True
-        if entry.is_complex is False and not paired:
-            raise ValueError(_not_complex(entry))
-        early = (
-            None
-            if paired and entry.is_complex is None
-            else layout(entry.shape[: -1 if paired else None])
-        )
-        y = _as_complex(entry, entry.load(MAX_FILE_ENTRIES * (1 + paired)))
-        roles, geometry = early or layout(y.shape)
-    if not np.isfinite(y).all():
-        raise ValueError(f"{path}: {entry.name!r} must be finite, but holds NaN or infinity")
-    return geometry, np.ascontiguousarray(arranged(y.conj() if conjugate else y, roles))
+        shape = _complex_shape(keys)
+        roles = _roles(keys, shape, axes, hertz.size, beams.paired)
+        sizes = beams.antennas(*(size_of(role, roles, shape) for role in "frt"))
+        arrays = arrays.completed(keys, sizes, position_unit)
+        if any(signs.reverses(i) and own is not None for i, own in enumerate(arrays.positions)):
+            raise ValueError(
+                "--reverse is for lines given by a spacing: mend the positions instead"
+            )
+        geometry = arrays.geometry(*sizes, hertz[kept])
+        response = _calibration(keys, calibration, geometry, roles, kept)
+        if response is not None:
+            geometry = geometry.with_calibration(signs.applied(response))
+        y = _channel(keys, mask)
+
+    y = arranged(y, roles)
+    if not kept.all():
+        warnings.warn(f"{path}: the bin at 0 Hz has no direction, and is dropped", stacklevel=2)
+        y = y[..., kept, :, :]
+    _check_values(keys, y)
+    y = signs.applied(y, -2 if beams.rx is None else None, -1 if beams.tx is None else None)
+    data = Measured(
+        geometry,
+        np.ascontiguousarray(y[..., 0] if beams.paired else y),
+        "s" in roles,
+        beams.pilots(kept, signs),
+        guessed_batch=not axes and math.prod(y.shape[:-3]) > 1,
+    )
+    return data.whitened() if whiten else data
 
 
 def load_truth(path: str | os.PathLike[str], channels: int) -> dict[str, np.ndarray]:
-    """The file's `true_*` keys, each (channels, L), with NaN for those that it lacks."""
+    """The file's `true_*` keys, each (channels, L), with NaN for those that it lacks.
+
+    A plain vector that cannot be shared out among the channels holds for each of them.
+    """
     with open_container(path) as container:
         found = {
             name: real_array(name, container.entries[name].load(16 * MAX_PATHS * channels))
             for name in _TRUTH
             if name in container.entries
         }
+    found = {
+        name: np.tile(values, (channels, 1))
+        if values.ndim < 2 and values.size % channels
+        else values
+        for name, values in found.items()
+    }
     sizes = {values.size for values in found.values()}
     if len(sizes) != 1 or (size := sizes.pop()) % channels or not found.keys() & set(_TRUTH[:2]):
         raise ValueError(f"{path} has no true_doa_deg or true_dod_deg with one row per channel")
-    return {name: found.get(name, np.full(size, np.nan)).reshape(channels, -1) for name in _TRUTH}
+    shape = (channels, size // channels)
+    return {name: found.get(name, np.full(size, np.nan)).reshape(shape) for name in _TRUTH}
 
 
 def save_channels(
-    path: str | os.PathLike[str], geometry: Geometry, y: np.ndarray, **extra: Any
+    path: str | os.PathLike[str],
+    geometry: Geometry,
+    y: np.ndarray,
+    snapshots: bool = False,
+    pilots: "Pilots | None" = None,
+    **extra: Any,
 ) -> None:
-    """Write `y` (..., P, n_rx, n_tx) and its geometry to a .npz file, atomically."""
+    """Write `y`, as an estimator takes it, and what it was measured with to a .npz file."""
+    core = "s" * snapshots + ("fr" if pilots and pilots.paired else "frt")
+    axes = spelled("b" * (y.ndim - len(core)) + core)
+    save_arrays(path, y=y, axes=axes, **geometry_keys(geometry), **beam_keys(pilots), **extra)
+
+
+def save_arrays(path: str | os.PathLike[str], **arrays: Any) -> None:
+    """Write a .npz file with the format's version, atomically."""
     if Path(path).suffix.lower() != ".npz":
         raise ValueError(f"channels are written as .npz, got {path}")
-    arrays: dict[str, Any] = {
-        _FORMAT_KEY: FORMAT,
-        "y": y,
-        "axes": spelled("b" * (y.ndim - 3) + "frt"),
-        "frequencies": geometry.frequencies,
-        "spacing": geometry.spacing if len(set(geometry.spacing)) > 1 else geometry.spacing[0],
-        "speed": geometry.speed,
-    }
     with atomic_write(path) as stream:
-        np.savez(stream, **arrays, **extra)
+        np.savez(stream, **{_FORMAT_KEY: FORMAT, **arrays})
 
 
 def _check_format(path: Any, container: Container) -> None:
@@ -128,82 +176,100 @@ def _check_format(path: Any, container: Container) -> None:
             )
 
 
-def _matches(container: Container, spellings: tuple[str, ...]) -> list[Entry]:
-    """Entries so named in any letter case and group. The first spelling, exactly, stands alone."""
-    if spellings[0] in container.entries:
-        return [container.entries[spellings[0]]]
-    wanted = {spelling.lower().strip("/") for spelling in spellings}
-    return [
-        entry
-        for name, entry in container.entries.items()
-        if {name.lower(), name.lower().rsplit("/", 1)[-1]} & wanted
-    ]
-
-
-def _listed(entries: Any) -> str:
-    return ", ".join(repr(entry.name) for entry in list(entries)[:12]) or "nothing"
-
-
-def _channel_entry(path: Any, container: Container, key: str | None) -> Entry:
-    found = _matches(container, _NAMES["y"] if key is None else (key,))
-    if len(found) > 1:
-        raise ValueError(f"{path}: the channel could be any of {_listed(found)}: choose with --key")
-    if not found:
-        wanted = "channel named y or H" if key is None else f"key {key!r}"
-        raise ValueError(
-            f"{path} has no {wanted}; it holds {_listed(container.entries.values())}: "
-            "choose with --key"
-        )
-    return found[0]
-
-
-def _setting(path: Any, container: Container, name: str, given: Any, default: Any = None) -> Any:
-    if given is not None:
-        return real_array(name, given)
-    found = _matches(container, _NAMES[name])
-    if len(found) > 1:
-        raise ValueError(f"{path}: the {name} could be any of {_listed(found)}: pass --{name}")
-    if found:
-        return real_array(f"{path}: {found[0].name!r}", found[0].load(MAX_FREQUENCIES))
-    if default is None:
-        raise ValueError(f"{path} holds no {name}: pass --{name}")
-    return default
-
-
-def _with_carrier(hertz: np.ndarray, carrier: float | None) -> np.ndarray:
+def _frequencies(keys: Keys, given: Any, carrier: float | None, no_squint: bool) -> np.ndarray:
+    """Absolute frequencies (P,), among which may be 0."""
+    if given is None and (given := keys.reals("frequencies", MAX_FREQUENCIES + 1)) is None:
+        raise ValueError(f"{keys.path} holds no frequencies: pass --frequencies")
+    hertz = real_array("frequencies", given)
+    if not hertz.size or hertz.squeeze().ndim > 1:
+        raise ValueError(f"frequencies must be a vector, got shape {hertz.shape}")
+    hertz = hertz.ravel()
     if carrier is None:
-        if hertz.size and hertz.min() <= 0:
+        if hertz.min() < 0 or not hertz.any():
             raise ValueError(
                 f"frequencies must be positive, got {hertz.min():g} Hz: if they are baseband "
                 "offsets, pass --carrier"
             )
         return hertz
     carrier = positive_number("carrier", carrier)
-    if hertz.size and hertz.min() > carrier / 2:
-        raise ValueError(
-            f"frequencies from {hertz.min():g} Hz are no baseband offsets around a carrier of "
-            f"{carrier:g} Hz: leave out --carrier, or check its unit"
-        )
-    return hertz + carrier
-
-
-def _not_complex(entry: Entry) -> str:
-    return (
-        f"{entry.path}: {entry.name!r} must be complex, or have a last axis of real and imaginary "
-        f"parts, but is not complex and has shape {entry.shape}"
+    if hertz.min() <= carrier / 2:
+        return hertz + carrier
+    if no_squint:
+        return hertz
+    raise ValueError(
+        f"frequencies from {hertz.min():g} Hz are no baseband offsets around a carrier of "
+        f"{carrier:g} Hz: leave out --carrier, or check its unit"
     )
 
 
-def _as_complex(entry: Entry, values: np.ndarray) -> np.ndarray:
-    """complex64 for parts of up to 32 bits, else complex128, in this machine's byte order."""
-    if values.dtype.kind == "c":
-        return values.astype(np.complex64 if values.itemsize == 8 else np.complex128, copy=False)
-    fields = {name.lower(): name for name in values.dtype.names or ()}
-    parts = [values[fields[name]] for pair in _PARTS if set(pair) == set(fields) for name in pair]
-    if not fields and values.shape[-1:] == (2,):
-        parts = [values[..., 0], values[..., 1]]
-    if not parts or any(part.dtype.kind not in "iuf" for part in parts):
-        raise ValueError(_not_complex(entry))
-    y = np.empty(parts[0].shape, np.complex64 if parts[0].itemsize <= 4 else np.complex128)
-    y.real, y.imag = parts
-    return y
+def _stored_axes(keys: Keys) -> str | None:
+    entries = keys.container.entries
+    if _FORMAT_KEY in entries and "axes" in entries:
+        return str(entries["axes"].load(1).item())
+    return None
+
+
+def _complex_shape(keys: Keys) -> tuple[int, ...]:
+    """The channel's shape, less a last axis of real and imaginary parts."""
+    entry = keys.channel
+    if not math.prod(entry.shape):
+        raise ValueError(f"{keys.path}: {entry.name!r} is empty, with shape {entry.shape}")
+    if entry.is_complex is not True and entry.shape[-1:] == (2,):
+        # The listing of a .mat file does not tell two antennas from two parts.
+        two_parts = entry.is_complex is False or entry.load(2 * MAX_FILE_ENTRIES).dtype.kind != "c"
+        return entry.shape[: -1 if two_parts else None]
+    if entry.is_complex is False:
+        raise not_complex(entry)
+    entry.check(MAX_FILE_ENTRIES)
+    return entry.shape
+
+
+def _roles(keys: Keys, shape: tuple[int, ...], axes: str | None, n_freq: int, paired: bool) -> str:
+    if axes:
+        return parse_axes(axes, shape, n_freq)
+    if paired:
+        return paired_axes(shape, n_freq)
+    return find_axes(shape, n_freq, keys.container.kind == "npz" and keys.channel.name == "y")
+
+
+def _calibration(
+    keys: Keys, given: Any, geometry: Geometry, roles: str, kept: np.ndarray
+) -> np.ndarray | None:
+    """The response (P or 1, n_rx or 1, n_tx or 1), in the file's signs."""
+    if isinstance(given, str | os.PathLike):
+        if given == _NONE:
+            return None
+        given = CalibrationFile.read(given).on(geometry)
+    if given is not None:
+        return aligned("the calibration", complex_array("the calibration", given), geometry.shape)
+    if (entry := keys.find("calibration")) is None:
+        return None
+    # The file's own has its axes in the order of the channel's.
+    order = "".join(dict.fromkeys(role for role in roles + "frt" if role in "frt"))
+    sizes = {"f": len(kept), "r": geometry.n_rx, "t": geometry.n_tx}
+    values = load_numbers(entry, MAX_CHANNEL_ENTRIES)
+    values = aligned(f"{keys.path}: {entry.name!r}", values, tuple(map(sizes.__getitem__, order)))
+    values = arranged(values, order)
+    return values[kept] if len(values) > 1 else values
+
+
+def _channel(keys: Keys, mask_key: str | None) -> np.ndarray:
+    """The channel with its stored axes, and NaN where its mask is false."""
+    y = as_complex(keys.channel, keys.channel.load(2 * MAX_FILE_ENTRIES))
+    if mask_key == _NONE:
+        return y
+    entry = keys.find("mask") if mask_key is None else keys.chosen(mask_key, "--mask")
+    if entry is None:
+        return y
+    name, mask = f"{keys.path}: the mask {entry.name!r}", load_numbers(entry, MAX_FILE_ENTRIES)
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError(f"{name} must be true or 1 where measured, and false or 0 elsewhere")
+    return np.where(aligned(name, mask != 0, y.shape), y, y.dtype.type(np.nan))
+
+
+def _check_values(keys: Keys, y: np.ndarray) -> None:
+    name = f"{keys.path}: {keys.channel.name!r}"
+    if np.isinf(y).any():
+        raise ValueError(f"{name} must be finite, or NaN where not measured, but holds infinity")
+    if np.isnan(y).all():
+        raise ValueError(f"{name} has no finite value: all of it is NaN or masked out")

@@ -1,5 +1,6 @@
 import io
 import pickle
+import struct
 import zipfile
 
 import h5py
@@ -200,3 +201,59 @@ def test_a_small_file_that_declares_a_huge_array_is_not_read(tmp_path, shape, ca
     for name in ("y.npz", "y.h5"):
         with pytest.raises(ValueError, match=cause):
             load_channels(tmp_path / name, **SETTINGS)
+
+
+@pytest.mark.parametrize("name", ["octave.txt", "octave.h5", "octave.mat"])
+def test_files_that_octave_wrote(root, name):
+    path = root / "tests" / "files" / "octave" / name
+    shown = (np.arange(1, 25) + 1j * np.arange(24, 0, -1)).reshape(4, 2, 3, order="F")
+    expected = np.where([1, 1, 0], shown, np.nan).transpose(2, 0, 1)
+    for key, factor, spacing in ((None, 1, 5e-3), ("H/value", 1, 5e-3), ("run.G", 2, 4e-3)):
+        geometry, y = load_channels(path, key=key)
+        assert geometry == Geometry.ula(4, 2, [26e9, 27e9, 28e9], spacing)
+        np.testing.assert_array_equal(y, factor * expected)
+
+
+@pytest.mark.parametrize("start", [b"Octave-1-L\0", b"\x1f\x8b\x08"])
+def test_octaves_other_formats_are_named(tmp_path, start):
+    (tmp_path / "h.mat").write_bytes(start + bytes(200))
+    with pytest.raises(ValueError, match="save -v7"):
+        load_channels(tmp_path / "h.mat")
+
+
+def test_a_matlab_object_does_not_spoil_its_neighbours(tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def write(path, arrays):
+        write_mat(path, arrays)
+        opaque_class = element(6, struct.pack("<II", 17, 0))
+        names = b"".join(element(1, word) for word in (b"d", b"MCOS", b"datetime"))
+        whole = path.read_bytes()
+        path.write_bytes(whole[:128] + element(14, opaque_class + names) + whole[128:])
+
+    write(tmp_path / "h.mat", {"H": Y, **SETTINGS, "y": np.array([1, "a"], object)})
+    np.testing.assert_array_equal(load_channels(tmp_path / "h.mat")[1], Y)
+
+
+def test_arrays_inside_structs(load, tmp_path):
+    def write73(path, arrays):
+        write_mat73(path, {f"run/{name}": values for name, values in arrays["run"].items()})
+        with h5py.File(path, "a") as archive:
+            archive["run"].attrs["MATLAB_class"] = np.bytes_("struct")
+
+    for write in (write_mat, write73):
+        for key in (None, "run.H"):
+            geometry, y = load({"run": {"H": Y, **SETTINGS}, "car": {"speed": 3}}, write, key=key)
+            assert geometry == GEOMETRY
+            np.testing.assert_array_equal(y, Y)
+    runs = np.array([(Y, 5e-3), (-Y, 4e-3)], [("H", object), ("d", object)])
+    with pytest.raises(ValueError, match=r"'runs\(1\).H', 'runs\(2\).H'"):
+        load({"runs": runs, "f": HERTZ}, write_mat)
+    geometry, y = load({"runs": runs, "f": HERTZ}, write_mat, key="runs(2).H")
+    assert (geometry.spacing[0], y[0, 0, 0]) == (4e-3, -Y[0, 0, 0])
+
+
+def test_a_channel_beside_y_is_pointed_out(load):
+    with pytest.warns(UserWarning, match="--key H"):
+        load({"y": Y, "H": -Y, **SETTINGS}, write_mat)

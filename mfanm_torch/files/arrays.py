@@ -1,0 +1,156 @@
+"""From what a file and the flags say about the arrays to a `Geometry`, and back."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..limits import MAX_ANTENNAS, MAX_CHANNEL_ENTRIES, MAX_FREQUENCIES
+from ..model.calibration import Calibration
+from ..model.checks import one_of, positive_number, real_array, whole_number
+from ..model.geometry import SPEED_OF_LIGHT, Geometry
+from .containers import open_container
+from .keys import Keys, load_numbers
+from .positions import METRES, one_row_each, read_positions
+
+_SIDES = ("rx", "tx")
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """Both arrays, in metres, m/s and Hz. A side with positions needs no spacing."""
+
+    spacing: Any = None
+    positions: tuple[np.ndarray | None, np.ndarray | None] = (None, None)
+    speed: Any = None
+    no_squint_carrier: Any = None
+    near_field: Any = None
+
+    @classmethod
+    def given(
+        cls,
+        spacing: Any = None,
+        rx_positions: Any = None,
+        tx_positions: Any = None,
+        position_unit: str | None = None,
+        speed: float | None = None,
+        no_squint: bool = False,
+        carrier: float | None = None,
+        near_field: float | None = None,
+    ) -> "Arrays":
+        """As a user gives them. Positions are numbers or a file's name."""
+        if no_squint and carrier is None:
+            raise ValueError("--no-squint needs the --carrier that sets the arrays' phases")
+        rx, tx = (_given(own, position_unit) for own in (rx_positions, tx_positions))
+        return cls(spacing, (rx, tx), speed, carrier if no_squint else None, near_field)
+
+    def completed(self, keys: Keys, sizes: tuple[int, int], unit: str | None) -> "Arrays":
+        """With what the file says where nothing was given. Its positions are in `unit`."""
+        rx, tx = (
+            _given(keys.reals(f"{name}_positions", 3 * MAX_ANTENNAS), unit)
+            if own is None and self.spacing is None
+            else own
+            for name, own in zip(_SIDES, self.positions, strict=True)
+        )
+        wanted = ["speed", "no_squint_carrier", "near_field"]
+        if (rx is None and sizes[0] > 1) or (tx is None and sizes[1] > 1):
+            wanted.append("spacing")
+        found: dict[str, Any] = {
+            name: keys.reals(name, MAX_FREQUENCIES)
+            for name in wanted
+            if getattr(self, name) is None
+        }
+        if "spacing" in found and found["spacing"] is None:
+            raise ValueError(f"{keys.path} holds no spacing: pass --spacing, or the positions")
+        return replace(self, positions=(rx, tx), **found)
+
+    def geometry(self, n_rx: int, n_tx: int, hertz: Any) -> Geometry:
+        speed = SPEED_OF_LIGHT if self.speed is None else self.speed
+        if self.spacing is not None and all(own is None for own in self.positions):
+            geometry = Geometry.ula(n_rx, n_tx, hertz, self.spacing, speed)
+        else:
+            geometry = Geometry.from_positions(self.side(0, n_rx), self.side(1, n_tx), hertz, speed)
+        if self.no_squint_carrier is not None:
+            geometry = geometry.without_squint(self.no_squint_carrier)
+        return geometry if self.near_field is None else geometry.with_near_field(self.near_field)
+
+    def side(self, side: int, count: int) -> np.ndarray | None:
+        """The positions of the `count` elements of the receive (0) or the transmit (1) array."""
+        name, positions = _SIDES[side], self.positions[side]
+        whole_number(f"n_{name}", count, 1, MAX_ANTENNAS)
+        if positions is None:
+            if count == 1:
+                return None
+            if self.spacing is None:
+                raise ValueError(f"the {name} array needs --spacing or --{name}-positions")
+            spacing = real_array("spacing", self.spacing).ravel()[-side]
+            return positive_number("spacing", spacing) * np.arange(count)
+        positions = one_row_each(name, positions, count)
+        one_point = count == 1 and positions.shape == (3,)
+        if (given := element_count(positions)) != count and not one_point:
+            raise ValueError(
+                f"there are {given} {name} positions, but the data has {count} antennas"
+            )
+        return positions if count > 1 else None
+
+
+def element_count(positions: np.ndarray) -> int:
+    """Of positions that are rows, or else plainly columns."""
+    if positions.ndim == 2 and len(positions) <= 3 < positions.shape[1]:
+        return positions.shape[1]
+    return len(np.atleast_1d(positions))
+
+
+def _given(positions: Any, unit: str | None) -> np.ndarray | None:
+    if isinstance(positions, str | os.PathLike):
+        return read_positions(positions, unit)
+    one_of("the position unit", unit or "m", METRES)
+    return None if positions is None else real_array("positions", positions) * METRES[unit or "m"]
+
+
+def geometry_keys(geometry: Geometry) -> dict[str, Any]:
+    """The keys from which `geometry` is read back."""
+    keys = {
+        "frequencies": geometry.frequencies,
+        "speed": geometry.speed,
+        "no_squint_carrier": geometry.carrier,
+        "near_field": geometry.nearest,
+        "calibration": geometry.calibration and geometry.calibration.values,
+    }
+    if any(geometry.positions):
+        keys |= {f"{name}_positions": geometry.points(i) for i, name in enumerate(_SIDES)}
+    else:
+        keys["spacing"] = (
+            geometry.spacing if len(set(geometry.spacing)) > 1 else geometry.spacing[0]
+        )
+    return {name: value for name, value in keys.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class CalibrationFile:
+    """A `response` (P or 1, n_rx, n_tx), and its frequencies if the file has them."""
+
+    path: Any
+    response: np.ndarray
+    hertz: np.ndarray | None
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "CalibrationFile":
+        with open_container(path) as container:
+            keys = Keys(path, container, "y" if container.kind == "npy" else "calibration")
+            response = load_numbers(keys.channel, MAX_CHANNEL_ENTRIES)
+            hertz = keys.reals("frequencies", MAX_FREQUENCIES)
+        by_frequency = hertz is not None and response.ndim == 3 and len(response) == hertz.size > 1
+        return cls(path, response, hertz.ravel() if hertz is not None and by_frequency else None)
+
+    def on(self, geometry: Geometry) -> np.ndarray:
+        """The response at the frequencies of `geometry`."""
+        if self.hertz is None:
+            return self.response
+        known = Calibration.checked(self.response, (len(self.hertz), *geometry.shape[1:]))
+        # Frequencies that were stored in single precision may lie just outside.
+        wanted = np.array(geometry.frequencies)
+        inside = wanted.clip(self.hertz.min(), self.hertz.max())
+        wanted = np.where(np.isclose(inside, wanted, rtol=2e-7, atol=0), inside, wanted)
+        return known.at(tuple(self.hertz), tuple(wanted)).values

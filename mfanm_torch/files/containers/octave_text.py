@@ -1,0 +1,70 @@
+"""The text that Octave's plain `save` writes."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from .entry import Entry
+
+_START = re.compile(r"^# name: (.*?)\s*\n# type: (?:global )?(.*?)[ \t]*(?:\n|\Z)", re.M)
+_SETTING = re.compile(r"^# (\w+): *(\d+)", re.M)
+_NUMBERS = re.compile(r"(float )?(complex |bool |u?int\d+ )?(scalar|matrix)|bool")
+
+# Each variable's name, type and text. Members follow the struct or cell that holds them.
+Blocks = Iterator[tuple[str, str, str]]
+
+
+def read_octave_text(path: Path, stack: ExitStack) -> Iterator[Entry]:
+    parts = _START.split(path.read_text(encoding="utf-8-sig", errors="replace"))
+    blocks = zip(parts[1::3], parts[2::3], parts[3::3], strict=True)
+    for block in blocks:
+        yield from _entries(path, *block, blocks)
+
+
+def not_read(kind: str) -> str:
+    return f"is an Octave {kind}: save a plain numeric array, or use save -v7"
+
+
+def range_entry(path: Path, name: str, first: float, limit: float, step: float) -> Entry:
+    """`first:step:limit`, which Octave keeps as three numbers."""
+    # With a step of 0, the limit is the count.
+    steps = (limit - first) / step if step else limit - 1
+    if not math.isfinite(steps):
+        return Entry.refused(path, name, "is an endless range")
+    count = max(0, math.floor(steps + 1e-9) + 1)
+    return Entry(path, name, (1, count), False, lambda: first + step * np.arange(count)[None])
+
+
+def _entries(path: Path, name: str, kind: str, body: str, rest: Blocks) -> list[Entry]:
+    settings = {key: int(value) for key, value in _SETTING.findall(body)}
+    data = re.sub(r"^#.*\n?", "", body, flags=re.M)
+    shape = (settings.get("rows", 1), settings.get("columns", 1))
+    by_columns = "ndims" in settings
+    if by_columns:
+        sizes, _, data = data.lstrip().partition("\n")
+        shape = tuple(map(int, sizes.split()))  # type: ignore[assignment]
+    if _NUMBERS.fullmatch(kind):
+        fetch = partial(_numbers, data, kind, shape, by_columns)
+        return [Entry(path, name, shape, "complex" in kind, fetch)]
+    if kind.endswith("range"):
+        return [range_entry(path, name, *map(float, data.split()[:3]))]
+    if kind.endswith("string"):
+        return [Entry.holding(path, name, np.array(data.strip()[:256]))]
+    members = []
+    for _ in range(math.prod(shape) if kind == "cell" else settings.get("length", 0)):
+        field, field_kind, field_body = next(rest)
+        members += _entries(path, f"{name}.{field}", field_kind, field_body, rest)
+    return members if kind == "scalar struct" else [Entry.refused(path, name, not_read(kind))]
+
+
+def _numbers(data: str, kind: str, shape: tuple[int, ...], by_columns: bool) -> np.ndarray:
+    words = re.sub(r"[(),]", " ", data.replace("NA", "NaN")).split()
+    values = np.array(words, np.float32 if kind.startswith("float") else np.float64)
+    if "complex" in kind:
+        values = values.view(np.result_type(values, np.complex64))
+    return values.reshape(shape, order="F" if by_columns else "C")

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+
+from mfanm_torch import Geometry
+from mfanm_torch.model.capture import calibration_from
+
+HERTZ = np.linspace(5.7e9, 5.78e9, 48)
+LINE = Geometry.ula(4, 1, HERTZ, 0.026)
+BAND = np.linspace(-0.5, 0.5, 48)[:, None, None]
+
+
+def normal(rng, *shape):
+    return rng.normal(scale=0.5**0.5, size=(*shape, 2)) @ [1, 1j]
+
+
+def capture(rng, ideal, response, looks, noise):
+    """Each look has its own spectrum, of modulus 1."""
+    source = np.exp(2j * np.pi * rng.uniform(size=(looks, len(ideal), 1, 1)))
+    return source * ideal * response + noise * normal(rng, looks, *ideal.shape)
+
+
+def error(found, response):
+    """The RMS difference, once each frequency has the best common factor."""
+    found, true = (x.reshape(48, -1) for x in np.broadcast_arrays(found, response, BAND)[:2])
+    factor = (found.conj() * true).sum(1) / (np.abs(found) ** 2).sum(1)
+    return np.sqrt(np.mean(np.abs(factor[:, None] * found - true) ** 2))
+
+
+@pytest.fixture
+def ideal(channel_of):
+    return lambda geometry: channel_of(
+        geometry, [(np.sin(0.4), np.sin(-0.2))], [np.ones(48)]
+    ).numpy()
+
+
+@pytest.mark.parametrize(
+    ("kind", "looks", "most"),
+    [("constant", 1, 0.25), ("cables", 1, 0.35), ("ripple", 1, 0.7), ("rough", 8, 0.4)],
+)
+def test_the_response_is_found_with_less_noise_than_the_capture(ideal, kind, looks, most):
+    rng = np.random.default_rng(0)
+    response = (
+        np.exp(2j * np.pi * rng.uniform(size=(4, 1)))
+        * {
+            "constant": 1,
+            "cables": np.exp(2j * np.pi * BAND * rng.uniform(-3, 3, (4, 1))),
+            "ripple": 1 + 0.3 * np.cos(7 * BAND + rng.uniform(0, 6, (4, 1))),
+            "rough": np.exp(2j * np.pi * rng.uniform(size=(48, 4, 1))),
+        }[kind]
+    )
+    found = calibration_from(LINE, capture(rng, ideal(LINE), response, looks, 0.1), 0.4)
+    assert error(found, response) < most * 0.1
+    assert len(found) == (1 if kind == "constant" else 48)
+    np.testing.assert_allclose(np.angle(found[:, 0]), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("product", [True, False])
+def test_two_sides_are_factored_only_if_they_are_a_product(ideal, product):
+    rng, geometry = np.random.default_rng(1), Geometry.ula(4, 3, HERTZ[::-1], 0.026)
+    phases = rng.uniform(size=(4, 1)) + rng.uniform(size=3 if product else (4, 3))
+    response = np.exp(2j * np.pi * phases)
+    found = calibration_from(geometry, capture(rng, ideal(geometry), response, 1, 0.1), 0.4, -0.2)
+    assert error(found, response) < 0.025
+    assert (geometry.with_calibration(found).calibration.factors is not None) == product
+
+
+def test_unmeasured_carriers_are_bridged_and_a_dead_chain_stays_dead(ideal):
+    rng, response = np.random.default_rng(2), np.array([[0], [1], [-1], [1j]])
+    y = capture(rng, ideal(LINE), response, 2, 0.02) * (response != 0)
+    y[:, 20:26] = np.nan
+    found = calibration_from(LINE, y, 0.4, mask=~np.isnan(y))
+    assert error(found, response) < 0.01
+
+
+def test_a_near_source_on_a_ring_leaves_no_trace_of_its_place():
+    ring = 0.1 * np.stack([np.cos(np.arange(5)), np.sin(np.arange(5)), np.zeros(5)], 1)
+    hertz = np.linspace(500, 3000, 48)
+    place = ring.mean(0) + 0.5 * np.array(
+        [np.cos(2) * np.cos(0.3), np.sin(2) * np.cos(0.3), np.sin(0.3)]
+    )
+    metres = np.linalg.norm(ring - place, axis=1)
+    y = np.exp(-2j * np.pi * np.outer(hertz, metres) / 343) / metres
+    geometry = Geometry.from_positions(ring, None, hertz, 343).with_near_field(0.3)
+    found = calibration_from(geometry, y[..., None], 2.0, doa_elevation=0.3, rx_range=0.5)
+    np.testing.assert_allclose(found, 1, atol=1e-4)
+
+
+def test_bad_captures_name_the_cause(ideal):
+    y = ideal(LINE)
+    for arguments, options, cause in [
+        ((y,), {}, "doa is needed"),
+        ((y, 30.0), {}, "radians"),
+        ((0 * y, 0.0), {}, "all zero"),
+        ((y[:, :3], 0.0), {}, "shape"),
+        ((y, 0.0), {"rx_range": 1.0}, "near field"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            calibration_from(LINE, *arguments, **options)
+    with pytest.warns(UserWarning, match="unexplained"):
+        calibration_from(LINE, normal(np.random.default_rng(3), 8, 48, 4, 1), 0.0)
