@@ -128,7 +128,13 @@ def _add_bench(parser: argparse.ArgumentParser) -> None:
         help="for results.json, tables and plots",
     )
     add("--quick", action="store_true", help="few channels and small sizes: a check, not a result")
-    add("--only", metavar="PARTS", help="a comma-separated list of parts; all by default")
+    add("--only", metavar="PARTS", help="parts, separated by commas, or all")
+    add("--baseline", metavar="FOLDER", help="another checkout of this package, to time against")
+    add(
+        "--packet",
+        metavar="FILE",
+        help="a channel file whose first channel is timed against the baseline",
+    )
     add("--links", metavar="FOLDER", help="also score the .npz links here, which hold true_* keys")
     add("--seed", type=int, default=0)
     add("--device", default="cpu", help="a torch device, such as cuda")

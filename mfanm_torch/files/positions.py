@@ -26,6 +26,9 @@ _UNIT = "|".join(_UNIT_NAMES.values())
 _LENGTH = re.compile(rf"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*({_UNIT})?")
 _PLAIN_WORDS = {"pos", "position", "positions", "coord", "coordinate", "mic", "rx", "tx", "loc"}
 _COUNTERS = {"", "id", "no", "nr", "index", "mic", "element", "channel", "antenna", "name", "label"}
+# A spreadsheet's "#N/A" is a missing number, not a comment.
+_COMMENT = re.compile(r"#(?!n/a|#+[,;\t]|[a-z/0]+[!?])|%|//")
+_SUMMARIES = {"total", "sum", "mean", "average"}
 _MOST_BYTES = 2**20
 
 # A line's number in the file, and its cells.
@@ -85,10 +88,10 @@ def _decoded(raw: bytes) -> str:
 
 def _positions(text: str, unit: str | None) -> np.ndarray:
     lines = [line.strip(" ") for line in text.splitlines()]
-    data = [re.split(r"#|%|//", line)[0] for line in lines]
+    data = [_COMMENT.split(line)[0] for line in lines]
     delimiter = _delimiter(data)
     rows = [(number, _cells(line, delimiter)) for number, line in enumerate(data, 1)]
-    rows = [(number, cells) for number, cells in rows if any(cells)]
+    rows = [(number, cells) for number, cells in rows if any(cells) and cells[0] not in _SUMMARIES]
     body = [row for row in rows if _is_data(row[1])]
     if not body:
         raise ValueError("holds no positions: expected one line of x, y and z for each element")
@@ -222,8 +225,8 @@ def _named_columns(header: list[str], body: list[Row], unit: str | None) -> np.n
 def _plain_columns(header: list[str], body: list[Row], unit: str | None) -> np.ndarray:
     cells = list(zip(*(cells for _, cells in body), strict=True))
     kept = [i for i, column in enumerate(cells) if any(map(_LENGTH.fullmatch, column))]
-    named = len(header) == len(cells) > 1
-    if named:
+    # A spreadsheet pads a title with empty cells.
+    if len(header) == len(cells) > 1 and any(header[1:]):
         kept = [i for i in kept if "".join(_words(header[i])) not in _COUNTERS]
         if len(kept) != 1:
             raise ValueError(f"cannot tell the coordinates among {header}: name them x, y and z")

@@ -21,6 +21,7 @@ def read(tmp_path):
     "text",
     [
         PLAIN,
+        "Our board,,\n" + PLAIN.replace(" ", ",") + "Total,0.14,0\n",
         PLAIN.replace(" ", ", ").replace("\n", "\r\n"),
         PLAIN.replace(" ", ";").replace(".", ","),
         PLAIN.replace(" ", "\t").replace("-", "\u2212"),
@@ -56,6 +57,7 @@ def test_a_single_column_is_a_line_in_the_given_unit(read):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
+        ("x,y\n#N/A,0\n1,2\n", "line 2"),
         ("hello\n", "no positions"),
         ("x,y\n0,0\n1,\n2,5\n", "line 3: a coordinate is missing"),
         ("0 0\n0.1 O.2\n0.3 0.1\n", "line 2"),
