@@ -24,8 +24,8 @@ from ..model.measurement import Measurement
 from ..model.noise import by_side
 from .embedding import Embedding
 
-# The first guess damps what is measured with less than this share of the strongest weight.
-_GUESS_DAMPING = 0.03
+# The first guess damps what is measured with less than this share of the mean weight.
+_GUESS_DAMPING = 0.1
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,27 @@ def data_term(
     if not mixes and embedding.complete and mask is None and measurement.calibration is None:
         return whole_channel(embedding, embedding.adjoint(y).flatten(1, 2))
     term = (_Mixed if mixes else _Diagonal).of(embedding, measurement, y, mask)
-    rough = term.fit(term.guess, _GUESS_DAMPING * term.weight_range()[1])
+    counts = y.shape[1:].numel() if mask is None else mask.expand(y.shape).flatten(1).sum(1) + 1e-3
+    mean_weight = path_energies(measurement, y, mask).sum(1) / counts
+    rough = term.fit(term.guess, _GUESS_DAMPING * mean_weight)
     return replace(term, guess=to_unit_rms(rough, None)[0])
 
 
 def whole_channel(embedding: Embedding, channel: Tensor) -> DataTerm:
     """The term of `channel` (B, S P, rows, columns), measured entry by entry on the two lines."""
     return _Diagonal(channel, channel, None, embedding, None)
+
+
+def path_energies(measurement: Measurement, y: Tensor, mask: Tensor | None) -> Tensor:
+    """What is measured (B, S P) of a path of unit gain, on average over its directions."""
+    calibration, rx, tx = (
+        None if part is None else power(part)
+        for part in (measurement.calibration, measurement.rx, measurement.tx)
+    )
+    squared = replace(measurement, calibration=calibration, rx=rx, tx=tx)
+    each = squared.forward(y.real.new_ones(measurement.channel_shape))
+    each = (each if mask is None else each * mask).sum((-2, -1))
+    return each.expand(y.shape[:3]).flatten(1)
 
 
 def working_entries(embedding: Embedding, measurement: Measurement, mask: Tensor | None) -> int:

@@ -15,7 +15,9 @@ from ..model.checks import positive_number
 from ..model.geometry import Geometry
 from ..model.inputs import checked_inputs, to_unit_rms
 from ..model.line import Side
+from ..model.measurement import Measurement
 from . import conic
+from .embedding import whole_embedding
 
 _MOST_ITERATIONS = 100_000
 _RESIDUAL_SLACK = 100
@@ -37,19 +39,21 @@ class DualSDP(nn.Module):
     """Maximises `Re <Q, y>` over a set of `Q` for which every `abs(chi[p]) <= 1 / sqrt(P)`.
 
     That asks more than the atomic norm's dual does, so the value is a lower bound on the norm,
-    and often a loose one. It needs frequencies that are whole multiples of one base. `value`
-    carries a gradient to `y`.
+    and often a loose one. It needs frequencies that are whole multiples of one base, and evenly
+    spaced elements. `value` carries a gradient to `y`.
     """
 
     def __init__(self, geometry: Geometry, tol: float = 1e-6) -> None:
         super().__init__()
-        if not all(side.base for side in geometry.sides):
+        self.embedding = whole_embedding(geometry, "DualSDP")
+        lines = self.embedding.lines
+        if not all(side.base for side in lines.sides):
             raise ValueError(
                 "DualSDP needs frequencies that are whole multiples of one base; for others, "
                 "the dual of ADMM or ExactSDP gives a bound"
             )
         self.geometry, self.tol = geometry, positive_number("tol", tol)
-        order = sum(int(_places(side).max()) + 1 for side in geometry.sides)
+        order = sum(int(_places(side).max()) + 1 for side in lines.sides)
         conic.check_size(geometry, 4 * geometry.n_freq * order**2)
 
     def forward(self, y: Any) -> DualBound:
@@ -60,15 +64,18 @@ class DualSDP(nn.Module):
             inputs.y.new_ones(len(inputs.y), dtype=torch.bool),
         )
         if len(inputs.y):
-            unit = to_unit_rms(inputs.y.to(torch.complex128), None)[0]
-            parameters = (torch.view_as_real(unit).flatten(1),)
-            flat, *rest = conic.solve(
-                _compiled(self.geometry), parameters, self.tol, _MOST_ITERATIONS
+            lines, y = self.embedding.lines, inputs.y.to(torch.complex128)
+            chains = Measurement.of(self.geometry, None, y.device, y.dtype).calibrated(
+                y.new_ones(())
             )
+            embedding = self.embedding.to(y.device)
+            unit = to_unit_rms(embedding.adjoint(y / chains), None)[0]
+            parameters = (torch.view_as_real(unit).flatten(1),)
+            flat, *rest = conic.solve(_compiled(lines), parameters, self.tol, _MOST_ITERATIONS)
             # The layer's variable is sqrt(P) Q, which puts both corners on one scale.
             q = torch.view_as_complex(flat.reshape(*unit.shape, 2).contiguous())
-            dual = (q / math.sqrt(self.geometry.n_freq)).to(inputs.y.dtype)
-            converged = _optimal(self.geometry, q, unit, rest, _RESIDUAL_SLACK * self.tol)
+            dual = (embedding(q) / chains.conj() / math.sqrt(lines.n_freq)).to(inputs.y.dtype)
+            converged = _optimal(lines, q, unit, rest, _RESIDUAL_SLACK * self.tol)
         value = _inner(dual, inputs.y)
         return unflatten(DualBound(value, dual, converged), inputs.batch_shape)
 

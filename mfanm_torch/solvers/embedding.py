@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..model.geometry import Geometry, evenly_spread
+from ..model.geometry import Geometry, check_geometry, evenly_spread
 from .layout import Layout, layout_of
 from .relaxation.problem import check_size
 from .relaxation.table import Table
@@ -93,3 +93,18 @@ class Embedding(nn.Module):
     def params(self, sines: Tensor) -> Tensor:
         """The real arrays' parameters (..., L, D), rx's then tx's, of the sines (..., L, 2)."""
         return sines @ self.turn.at(sines.dtype)
+
+    def sines(self, params: Tensor) -> Tensor:
+        """The inverse of `params`, with 0 for a side that has one antenna."""
+        return params @ torch.linalg.pinv(self.turn.at(params.dtype))
+
+
+def whole_embedding(geometry: Geometry, user: str) -> Embedding:
+    """The embedding, for a `user` that needs every entry of the ideal channel on the two lines."""
+    check_geometry(geometry)
+    embedding = Embedding(geometry)
+    if not embedding.complete:
+        raise ValueError(f"{user} needs evenly spaced elements with no gaps, unlike {geometry}")
+    if geometry.calibration and not geometry.calibration.values.all():
+        raise ValueError(f"{user} needs every entry of the channel, but the calibration has zeros")
+    return embedding

@@ -11,7 +11,7 @@ from ..model.geometry import Geometry
 from ..model.inputs import Observation, to_unit_rms
 from ..model.measurement import Measurement
 from ..model.noise import estimate_noise, noise_by_pursuit
-from .data_term import DataTerm, data_term
+from .data_term import DataTerm, data_term, path_energies
 from .embedding import Embedding
 from .relaxation.problem import noise_weight
 
@@ -46,7 +46,7 @@ def pose(
     plain = mask is None and measurement.calibration is None and not measurement.has_beams
     energies = None
     if not plain or y.shape[1] > 1:
-        energies = _path_energies(measurement, y, mask)
+        energies = path_energies(measurement, y, mask)
         level = energies.sum(1) / y.shape[1:].numel()
         level = level.where(level > 0, 1).sqrt()
         y, unit = y * per_channel(level, y), unit / level
@@ -77,26 +77,15 @@ def _of_unit_gain(
     return measurement, gain
 
 
-def _path_energies(measurement: Measurement, y: Tensor, mask: Tensor | None) -> Tensor:
-    """What is measured (B, S P) of a path of unit gain, on average over its directions."""
-    calibration, rx, tx = (
-        None if part is None else power(part)
-        for part in (measurement.calibration, measurement.rx, measurement.tx)
-    )
-    squared = replace(measurement, calibration=calibration, rx=rx, tx=tx)
-    each = squared.forward(y.real.new_ones(measurement.channel_shape))
-    each = (each if mask is None else each * mask).sum((-2, -1))
-    return each.expand(y.shape[:3]).flatten(1)
-
-
 def _noise_of(
     geometry: Geometry, measurement: Measurement, y: Tensor, mask: Tensor | None, data: DataTerm
 ) -> Tensor:
     """Where `y` amounts to a whole channel in white noise, that channel's estimate holds."""
     least, largest = data.weight_range()
     whole = data.fit(torch.zeros_like(data.guess), torch.zeros_like(least))
+    weight = path_energies(measurement, y, mask).sum(1) / whole.shape[1:].numel()
     return torch.where(
         least > (1 - _EVEN) * largest,
-        estimate_noise(whole) * safe_sqrt(largest),
+        estimate_noise(whole) * safe_sqrt(weight),
         noise_by_pursuit(geometry, measurement, y, mask),
     )
