@@ -1,0 +1,1 @@
+"""From microphone recordings to the snapshots that an estimator takes, and on to sources."""

@@ -1,0 +1,102 @@
+"""How one recording becomes snapshots: its frames, its bins, and the geometry at those."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..files.arrays import Arrays, CalibrationFile, element_count
+from ..files.measured import Measured
+from ..model.checks import positive_number, real_array
+from ..model.geometry import Geometry
+from ..model.positions import checked_positions, neighbour_distances
+from .audio import Audio
+from .band import array_band, choose_bins
+from .faults import check_faults
+from .frames import frame_size, loudest_frames, spectra
+
+SPEED_OF_SOUND = 343.0
+# Microphones this many wavelengths apart, at the top of speech, are likelier a slip of units.
+_SPEECH_TOP, _MOST_WAVELENGTHS = 8000.0, 40
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """Frames of `size` samples, whose `bins` are the frequencies of `geometry`."""
+
+    geometry: Geometry
+    size: int
+    bins: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        audio: Audio,
+        arrays: Arrays,
+        band: Any = None,
+        frame: float | None = None,
+        calibration: Any = None,
+    ) -> "Analysis":
+        """That which suits `audio`, or `ValueError`. `band` is in Hz, and `frame` in seconds."""
+        speed = positive_number("speed", SPEED_OF_SOUND if arrays.speed is None else arrays.speed)
+        points = _points(audio, arrays)
+        width = 2 * np.linalg.norm(points - points.mean(0), axis=1).max()
+        spacing = float(np.median(neighbour_distances(points)))
+        if band is None:
+            _check_units(spacing, min(audio.rate / 2, _SPEECH_TOP) / speed)
+        limits = array_band(width, spacing, speed) if band is None else _checked_band(band)
+        size = frame_size(audio, frame, width / speed)
+        check_faults(audio)
+
+        known = CalibrationFile.read(calibration) if _is_path(calibration) else None
+        binding = band is not None
+        if known is not None and known.hertz is not None:
+            limits = max(limits[0], known.hertz.min()), min(limits[1], known.hertz.max())
+            binding = True
+        bins, hertz = choose_bins(loudest_frames(audio, size), audio.rate, limits, binding)
+        hertz = hertz.clip(*limits) if binding else hertz
+        geometry = replace(arrays, speed=speed).geometry(len(points), 1, hertz)
+        if calibration is not None:
+            response = known.on(geometry) if known else calibration
+            per_microphone = np.ndim(response) == 1
+            geometry = geometry.with_calibration(
+                np.reshape(response, (-1, 1)) if per_microphone else response
+            )
+        return cls(geometry, size, bins)
+
+    def measured(self, audio: Audio) -> Measured:
+        """The frames of `audio` as the snapshots of one channel."""
+        y = spectra(loudest_frames(audio, self.size), self.bins)
+        return Measured(self.geometry, y[..., None], snapshots=True)
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _points(audio: Audio, arrays: Arrays) -> np.ndarray:
+    count, positions = len(audio.channels), arrays.positions[0]
+    if positions is None and arrays.spacing is None:
+        raise ValueError("a recording needs the microphones' --spacing, or their --positions")
+    if positions is not None and count not in (element_count(positions), *positions.shape[1:2]):
+        raise ValueError(
+            f"there are {element_count(positions)} positions, but {count} channels: if some are "
+            "playback channels, choose the microphones with --microphones"
+        )
+    return checked_positions("microphone", arrays.side(0, count))
+
+
+def _check_units(spacing: float, cycles: float) -> None:
+    if spacing * cycles > _MOST_WAVELENGTHS:
+        raise ValueError(
+            f"the microphones are {spacing:g} m apart: is that in cm or mm rather than metres? "
+            "Give the unit, or if they are so far apart, the --band"
+        )
+
+
+def _checked_band(band: Any) -> tuple[float, float]:
+    hertz = real_array("the band", band)
+    if hertz.shape != (2,) or not 0 <= hertz[0] < hertz[1]:
+        raise ValueError(f"the band must be (low, high) in Hz, got {str(band)[:40]}")
+    return hertz[0], hertz[1]

@@ -1,0 +1,124 @@
+"""A stretch of a recording's microphones, read in blocks from a file or from an array."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files.containers import first_bytes
+from ..limits import MAX_ANTENNAS
+from ..model.checks import as_array, positive_number, real_array, whole_number
+
+_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"FORM", b"OggS", b"caff", b"ID3")
+_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
+
+
+@dataclass(frozen=True)
+class Audio:
+    """The samples from `first` to before `last` of the `channels` that are microphones.
+
+    Attributes:
+        fetch: all channels (samples, channels) between two of the source's sample numbers.
+        step: the distance between two sample values, or 0 if unknown.
+    """
+
+    fetch: Callable[[int, int], np.ndarray]
+    rate: float
+    channels: tuple[int, ...]
+    first: int
+    last: int
+    step: float = 0.0
+
+    @classmethod
+    def of(cls, samples: Any, rate: float) -> "Audio":
+        """`samples` (samples, channels) or (channels, samples): the longer axis is time."""
+        values = as_array(samples)
+        if values.dtype.kind not in "iuf" or values.ndim not in (1, 2) or not values.size:
+            raise ValueError(
+                "the samples must be real, with shape (samples, channels), got "
+                f"{values.dtype} of shape {values.shape}"
+            )
+        table = np.atleast_2d(values)
+        table = table.T if table.shape[0] < table.shape[1] else table
+        channels = tuple(range(whole_number("the channel count", table.shape[1], 1, MAX_ANTENNAS)))
+        rate, step = positive_number("rate", rate), float(values.dtype.kind != "f")
+        return cls(lambda first, last: table[first:last], rate, channels, 0, len(table), step)
+
+    def __len__(self) -> int:
+        return self.last - self.first
+
+    def read(self, offset: int, count: int) -> np.ndarray:
+        """Up to `count` samples (channels, count), from `offset` into the stretch."""
+        first = self.first + offset
+        values = self.fetch(first, min(first + count, self.last))
+        return values.T[list(self.channels)].astype(np.float64, order="C", copy=False)
+
+    def chosen(
+        self, microphones: Sequence[int] | None, start: float | None, stop: float | None
+    ) -> "Audio":
+        """The channels `microphones`, counted from 0, from `start` to `stop` seconds."""
+        most = len(self.channels) - 1
+        channels = tuple(
+            whole_number("each microphone's channel, counted from 0,", index, 0, most)
+            for index in (self.channels if microphones is None else microphones)
+        )
+        if len(set(channels)) < len(channels):
+            raise ValueError(f"the microphones {list(channels)} name a channel twice")
+        if len(channels) < 2:
+            cause = "too few microphones were chosen" if most else "the recording is mono"
+            raise ValueError(f"{cause}, and a direction needs at least 2")
+        length = len(self) / self.rate
+        span = real_array("start and stop", [start or 0, math.inf if stop is None else stop])
+        if not 0 <= span[0] < min(span[1], length):
+            raise ValueError(
+                f"the recording is {length:g} s long, so it has nothing from {span[0]:g} s"
+                + ("" if stop is None else f" to {stop:g} s")
+            )
+        first, last = (round(min(seconds, length) * self.rate) for seconds in span)
+        return replace(self, channels=channels, first=first, last=last)
+
+    def windows(self, seconds: float, least: int) -> list["Audio"]:
+        """Consecutive stretches. The last takes in a rest of under half a window."""
+        size = round(positive_number("the window", seconds) * self.rate)
+        if size < least:
+            raise ValueError(
+                f"a window of {seconds:g} s is shorter than a frame of {least / self.rate:g} s"
+            )
+        rest = max(least, size // 2)
+        starts = range(self.first, max(self.last - rest, self.first) + 1, size)
+        edges = zip(starts, [*starts[1:], self.last], strict=True)
+        return [replace(self, first=first, last=last) for first, last in edges]
+
+
+def is_recording(path: str | os.PathLike[str]) -> bool:
+    """Whether the file's first bytes are those of a sound file."""
+    return first_bytes(Path(path)).startswith(_SIGNATURES)
+
+
+@contextmanager
+def open_audio(path: str | os.PathLike[str]) -> Iterator[Audio]:
+    import soundfile
+
+    def fetch(first: int, last: int) -> np.ndarray:
+        sound.seek(first)
+        values = sound.read(last - first, always_2d=True)
+        if len(values) < last - first:
+            raise ValueError(
+                f"{path} is cut short, at {(first + len(values)) / sound.samplerate:g} s"
+            )
+        return values
+
+    # By its descriptor, so that the file's name plays no part.
+    with open(path, "rb") as stream:
+        try:
+            with soundfile.SoundFile(stream.fileno(), closefd=False) as sound:
+                step = 2.0 ** (1 - _BITS.get(sound.subtype, math.inf))
+                channels = tuple(range(sound.channels))
+                yield Audio(fetch, sound.samplerate, channels, 0, sound.frames, step)
+        except soundfile.LibsndfileError as error:
+            raise ValueError(f"{path} is damaged, or no sound file: {error.error_string}") from None

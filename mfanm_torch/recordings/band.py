@@ -1,0 +1,65 @@
+"""Which bins of a recording's spectrum are worth fitting."""
+
+import numpy as np
+
+from .frames import spectra
+
+_MOST_BINS = 64
+# Lower bins hold what is left of an offset, and higher ones the anti-alias filter's slope.
+_FIRST_BIN, _TOP_SHARE = 2, 0.95
+# An array under a tenth of a wavelength wide tells little.
+_LEAST_WAVELENGTHS = 0.1
+_DYNAMIC_RANGE = 1e-6
+# In standard deviations of the largest singular value of noise, roughly.
+_MARGIN = 2.5
+
+
+def array_band(width: float, spacing: float, speed: float) -> tuple[float, float]:
+    """The band (Hz) that suits an array, given in metres.
+
+    It ends at a spacing of one wavelength. Single frequencies alias from half of that, but each
+    has its false lobes elsewhere.
+    """
+    return _LEAST_WAVELENGTHS * speed / width, speed / spacing
+
+
+def choose_bins(
+    frames: np.ndarray, rate: float, band: tuple[float, float], binding: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to 64 bins of `frames` (S, channels, size) that hold sound, and their frequencies in Hz.
+
+    They are within `band`. If it is not `binding` and holds no sound, they are where the sound is.
+    """
+    size = frames.shape[-1]
+    bins = np.arange(_FIRST_BIN, int(_TOP_SHARE * size / 2) + 1)
+    inside = (band[0] <= bins * rate / size) & (bins * rate / size <= band[1])
+    if binding and not inside.any():
+        raise ValueError(
+            f"the band {band[0]:g} to {band[1]:g} Hz holds no bin: those of this recording are "
+            f"{rate / size:.3g} Hz apart, from {bins[0] * rate / size:.3g} to "
+            f"{bins[-1] * rate / size:g} Hz"
+        )
+    values = spectra(frames, bins)
+    level = np.maximum(np.square(np.abs(values)).sum((0, 2)), 1e-300)
+    # How many bins away a bin's sound really is. A tone leaks its own phases into its neighbours.
+    turning = np.einsum("spn,spn->p", spectra(frames, bins, slope=True), values.conj())
+    offsets = -turning.imag / level * size / (2 * np.pi)
+    own = (np.abs(offsets) < 0.75) & (level > _DYNAMIC_RANGE * level.max())
+    directed = own & _coherent(values)
+
+    options = [inside & directed, directed & (not binding), inside & own, inside, level > 0]
+    usable = np.flatnonzero(next(option for option in options if option.any()))
+    groups = np.array_split(usable, min(len(usable), _MOST_BINS))
+    kept = np.array([group[level[group].argmax()] for group in groups])
+    return bins[kept], (bins[kept] + offsets[kept].clip(-0.75, 0.75)) * rate / size
+
+
+def _coherent(values: np.ndarray) -> np.ndarray:
+    """Whether each bin's microphones agree more than independent noise would; true if unsure."""
+    norms = np.linalg.norm(values, axis=0)
+    unit = (values / np.maximum(norms, 1e-300)).transpose(1, 0, 2)
+    looks, channels = len(values), (norms > 0).any(0).sum()
+    noise_reach = 1 + (np.sqrt(channels) + _MARGIN) / np.sqrt(looks)
+    if noise_reach**2 > 0.8 * channels:
+        return np.ones(len(unit), bool)
+    return np.linalg.norm(unit, ord=2, axis=(1, 2)) > noise_reach

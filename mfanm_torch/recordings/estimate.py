@@ -1,0 +1,47 @@
+"""The sources of a microphone recording."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..estimator import Estimator
+from ..files.arrays import Arrays
+from ..paths.result import Paths
+from .analysis import SPEED_OF_SOUND, Analysis
+from .audio import Audio
+
+
+def estimate_recording(
+    samples: Any,
+    rate: float,
+    *,
+    spacing: float | None = None,
+    positions: Any = None,
+    speed: float = SPEED_OF_SOUND,
+    band: tuple[float, float] | None = None,
+    frame: float | None = None,
+    start: float | None = None,
+    stop: float | None = None,
+    microphones: Sequence[int] | None = None,
+    near_field: float | None = None,
+    calibration: Any = None,
+    n_paths: int | None = None,
+    false_alarm: float = 1e-3,
+) -> Paths:
+    """One cluster for each source that stands still, strongest first. Frames are the snapshots.
+
+    Args:
+        samples: real (samples, channels) or (channels, samples), at `rate` Hz.
+        spacing: metres, for a uniform line. A positive `doa` is toward the first microphone.
+        positions: instead, as for `Geometry.from_positions`, or the name of a text file.
+        band: (low, high) in Hz; by default from the array and the signal. The frequencies used
+            are the result's `geometry.frequencies`.
+        frame, start, stop: seconds. Frames last about 32 ms by default, and overlap by half.
+        microphones: the channels that are microphones, counted from 0, in the positions' order.
+        near_field: the metres from which spherical waves are looked for.
+        calibration: one complex gain per microphone, or a file from `mfanm calibrate`.
+    """
+    audio = Audio.of(samples, rate).chosen(microphones, start, stop)
+    arrays = Arrays.given(spacing, positions, speed=speed, near_field=near_field)
+    data = Analysis.of(audio, arrays, band, frame, calibration).measured(audio)
+    estimator = Estimator(data.geometry, delays=False, false_alarm=false_alarm)
+    return estimator(data.y, n_paths, **data.keywords).clusters()
