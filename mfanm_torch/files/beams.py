@@ -25,7 +25,7 @@ class Beams:
     @classmethod
     def read(cls, keys: Keys) -> "Beams":
         entries = keys.find("rx_beams"), keys.find("tx_beams")
-        rx, tx = (entry and load_numbers(entry, MAX_CHANNEL_ENTRIES) for entry in entries)
+        rx, tx = (load_numbers(own, MAX_CHANNEL_ENTRIES) if own else None for own in entries)
         paired = keys.find("paired") if any(entries) else None
         flag = paired.load(1).item() if paired else False
         if flag not in (0, 1):

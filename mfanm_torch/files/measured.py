@@ -76,4 +76,4 @@ class Signs:
     def applied(self, values: np.ndarray, rx: int | None = -2, tx: int | None = -1) -> np.ndarray:
         """`values` in the other convention. `rx` and `tx` are their antenna axes, if any."""
         axes = [axis for i, axis in enumerate((rx, tx)) if axis is not None and self.reverses(i)]
-        return np.flip(values.conj() if self.conjugate else values, axes)
+        return np.flip(values.conj() if self.conjugate else values, tuple(axes))
