@@ -23,7 +23,8 @@ LAYERS = [
     {"paths", "certificates"},
     {"estimator"},
     {"files"},
-    {"plots", "comparison"},
+    {"recordings"},
+    {"plots", "comparison", "sionna"},
     {"bench"},
     {"cli"},
 ]

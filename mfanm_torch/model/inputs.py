@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..batching import needs_gradient, per_channel
+from ..batching import holds_values, needs_gradient, per_channel
 from .channel import energy, safe_sqrt
 from .checks import as_array, one_of, real_array
 from .geometry import Geometry
@@ -158,20 +158,16 @@ def _as_complex(name: str, values: Any, device: torch.device) -> Tensor:
 
 def _check_finite(name: str, values: Tensor, cure: str = "") -> None:
     # The extremes show NaN and infinity, and need no copy of a large batch.
-    if _has_values(values) and not all(
+    if holds_values(values) and not all(
         extreme.isfinite() for extreme in torch.view_as_real(values.detach()).aminmax()
     ):
         raise ValueError(f"{name} must be finite, got NaN or infinity{cure}")
 
 
-def _has_values(tensor: Tensor) -> bool:
-    return tensor.numel() > 0 and tensor.untyped_storage().device.type != "meta"
-
-
 def _checked_noise(noise_std: Any, y: Tensor, batch_shape: tuple[int, ...]) -> Tensor:
     if not isinstance(noise_std, Tensor) or noise_std.is_complex():
         noise_std = torch.tensor(real_array("noise_std", noise_std))
-    if _has_values(noise_std) and not ((noise_std >= 0) & noise_std.isfinite()).all():
+    if holds_values(noise_std) and not ((noise_std >= 0) & noise_std.isfinite()).all():
         raise ValueError("noise_std must be finite and at least 0")
     try:
         return noise_std.to(y.device, y.real.dtype).broadcast_to(batch_shape)

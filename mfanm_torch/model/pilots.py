@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ..batching import holds_values
 from .checks import complex_array, one_of
 
 
@@ -72,7 +73,7 @@ def _checked_beams(name: str, beams: Any) -> Tensor:
             f"the {name} beams must have shape (beams, n_{name}) or (P, beams, n_{name}), "
             f"got {tuple(beams.shape)}"
         )
-    if not beams.is_meta and not torch.compiler.is_compiling():
+    if holds_values(beams):
         if not beams.isfinite().all():
             raise ValueError(f"the {name} beams must be finite, got NaN or infinity")
         if not beams.any():

@@ -6,6 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from ..batching import is_captured
 from .array import Array
 from .channel import phasor
 from .geometry import Geometry
@@ -27,7 +28,9 @@ def respond(
     With `slopes` they are (..., P, 1 + n_params, L, n), followed by their derivatives. `rates`
     (P,) are minus the wavenumbers, in radians per metre, if not the array's own.
     """
-    own_rates, places = _tables(array, params.device, params.dtype)
+    # A cache would keep the stand-ins for tensors that a trace makes.
+    tables = _tables.__wrapped__ if is_captured() else _tables
+    own_rates, places = tables(array, params.device, params.dtype)
     rates = (own_rates if rates is None else rates)[:, None, None]
     if array.nearest:
         return _spherical(array.nearest, places, rates, params, slopes)
