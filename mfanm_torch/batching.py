@@ -56,8 +56,38 @@ def per_channel(values: Tensor, like: Tensor) -> Tensor:
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
-    """Whether autograd is on and tracks any of `tensors`."""
-    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+    """Whether autograd is on and may track any of `tensors`."""
+    # Under `vmap` a tensor does not say that it is tracked.
+    return torch.is_grad_enabled() and (
+        any(t is not None and t.requires_grad for t in tensors) or _transformed()
+    )
+
+
+def _transformed() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_captured() -> bool:
+    """Whether a trace, a compiler or a `torch.func` transform is running the code.
+
+    Values cannot then be read, and the work must stay on this thread and in one piece.
+    """
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or _transformed()
+
+
+def holds_values(tensor: Tensor) -> bool:
+    """Whether there are values to check: not in an empty, meta, fake or captured tensor."""
+    if is_captured():
+        return False
+    return tensor.numel() > 0 and tensor.untyped_storage().device.type != "meta"
+
+
+def refuse_tracing() -> None:
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "this work depends on the data, so a trace would be wrong for other input: trace an "
+            "UnrolledADMM, or export a FixedEstimator"
+        )
 
 
 def rows_where(condition: Tensor) -> Tensor:
@@ -119,10 +149,11 @@ def over_chunks(
     are worth a thread. A batch that is too small for two then runs on torch's own threads.
     So does any batch whose `least_rows` is its length: its chunks only bound the memory.
     """
+    refuse_tracing()
     lead: Tensor = inputs[0]
     batch, cores = len(lead), torch.get_num_threads()
     on_cpu = type(lead) is Tensor and lead.device.type == "cpu"
-    plain = on_cpu and not torch.is_grad_enabled() and not torch.compiler.is_compiling()
+    plain = on_cpu and not torch.is_grad_enabled() and not is_captured()
     count = -(-batch * entries // (_CHUNK_ENTRIES if on_cpu else 32 * _CHUNK_ENTRIES))
     shares = batch // least_rows if least_rows else batch * entries // _SHARED_ENTRIES
     workers = max(1, min(cores, shares)) if plain else 1

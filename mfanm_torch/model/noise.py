@@ -31,7 +31,12 @@ def estimate_noise(y: Tensor) -> Tensor:
     if n_freq > _MOST_FREQUENCIES:
         y = y[:, torch.linspace(0, n_freq - 1, _MOST_FREQUENCIES, device=y.device).round().long()]
     rows, columns = _subarray(n_rx, n_tx)
-    windows = y.to(torch.complex128).unfold(2, rows, 1).unfold(3, columns, 1)
+    # Single precision reads no noise under about -65 dB, but is all that Apple's MPS has.
+    windows = (
+        (y if y.device.type == "mps" else y.to(torch.complex128))
+        .unfold(2, rows, 1)
+        .unfold(3, columns, 1)
+    )
     if min(n_rx, n_tx) > 1:
         windows = windows[:, :, :_MOST_SHIFTS, :_MOST_SHIFTS]
     windows = windows.flatten(4).flatten(2, 3)
@@ -45,11 +50,11 @@ def estimate_noise(y: Tensor) -> Tensor:
     spectrum = spectrum.sum(1) / live
 
     ranks = torch.arange(3 * size // 4 + 1, device=y.device)
-    tails = spectrum.flip(-1).cumsum(-1).flip(-1)[:, : len(ranks)]
+    tails = spectrum.flip(-1).cumsum(-1).flip(-1)[:, : ranks.shape[0]]
     variances = tails / ((size - ranks) * (1 - ranks / count))
     # The upper edge of a pure noise spectrum, with room for its scatter at few frequencies.
     edge = (1 + (size / count) ** 0.5) ** 2 * (1 + 2 / live.sqrt())
-    stands_out = spectrum[:, : len(ranks) - 1] > edge * variances[:, 1:]
+    stands_out = spectrum[:, : ranks.shape[0] - 1] > edge * variances[:, 1:]
     rank = (stands_out * ranks[1:]).amax(1, keepdim=True)
     return safe_sqrt(variances.gather(1, rank)).reshape(batch).to(y.real.dtype)
 

@@ -8,7 +8,15 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ..batching import Record, collect, map_tensors, over_chunks, per_channel, unflatten
+from ..batching import (
+    Record,
+    collect,
+    is_captured,
+    map_tensors,
+    over_chunks,
+    per_channel,
+    unflatten,
+)
 from ..model.geometry import Geometry, check_geometry
 from ..model.inputs import Observation, checked_observation, computing
 from ..model.pilots import Pilots
@@ -67,6 +75,8 @@ class Solver(nn.Module, ABC):
 
     # Tight tolerances are out of single precision's reach.
     works_in_double: ClassVar[bool] = True
+    # Whether the same operations serve all data, as a trace or a `torch.func` transform needs.
+    fixed_work: ClassVar[bool] = False
 
     def __init__(self, geometry: Geometry, norm: str) -> None:
         super().__init__()
@@ -128,6 +138,8 @@ class Solver(nn.Module, ABC):
     ) -> Record:
         entries = self.entries(observation)
         with computing(observation, self.parameters()):
+            if self.fixed_work and is_captured():
+                return function(observation)
             return collect(self._over_chunks(function, observation, entries), len(observation.y))
 
     def _over_chunks(

@@ -62,7 +62,9 @@ def data_term(
     if not mixes and embedding.complete and mask is None and measurement.calibration is None:
         return whole_channel(embedding, embedding.adjoint(y).flatten(1, 2))
     term = (_Mixed if mixes else _Diagonal).of(embedding, measurement, y, mask)
-    counts = y.shape[1:].numel() if mask is None else mask.expand(y.shape).flatten(1).sum(1) + 1e-3
+    counts = (
+        y.shape[1:].numel() if mask is None else mask.expand(y.shape).flatten(1).sum(1).clamp(min=1)
+    )
     mean_weight = path_energies(measurement, y, mask).sum(1) / counts
     rough = term.fit(term.guess, _GUESS_DAMPING * mean_weight)
     return replace(term, guess=to_unit_rms(rough, None)[0])

@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from ..batching import unflatten
+from ..batching import refuse_tracing, unflatten
 from ..model.checks import positive_number
 from ..model.geometry import Geometry
 from ..model.inputs import checked_inputs, to_unit_rms
@@ -18,6 +18,7 @@ from ..model.line import Side
 from ..model.measurement import Measurement
 from . import conic
 from .embedding import whole_embedding
+from .relaxation.first_order import with_first_derivative_only
 
 _MOST_ITERATIONS = 100_000
 _RESIDUAL_SLACK = 100
@@ -58,6 +59,7 @@ class DualSDP(nn.Module):
 
     def forward(self, y: Any) -> DualBound:
         """The bound for complex, noise-free `y` (..., P, n_rx, n_tx)."""
+        refuse_tracing()
         inputs = checked_inputs(self.geometry, y, None, torch.device("cpu"))
         dual, converged = (
             torch.zeros_like(inputs.y),
@@ -76,7 +78,7 @@ class DualSDP(nn.Module):
             q = torch.view_as_complex(flat.reshape(*unit.shape, 2).contiguous())
             dual = (embedding(q) / chains.conj() / math.sqrt(lines.n_freq)).to(inputs.y.dtype)
             converged = _optimal(lines, q, unit, rest, _RESIDUAL_SLACK * self.tol)
-        value = _inner(dual, inputs.y)
+        value = _inner(dual, with_first_derivative_only(inputs.y))
         return unflatten(DualBound(value, dual, converged), inputs.batch_shape)
 
 

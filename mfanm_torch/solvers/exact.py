@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..batching import Record, map_tensors, needs_gradient, per_channel, take
+from ..batching import Record, map_tensors, needs_gradient, per_channel, refuse_tracing, take
 from ..model.checks import positive_number, whole_number
 from ..model.geometry import Geometry
 from ..model.inputs import Observation
@@ -52,6 +52,7 @@ class ExactSDP(Solver):
     def _over_chunks(
         self, function: Callable[[Observation], Record], observation: Observation, entries: int
     ) -> Iterator[Record]:
+        refuse_tracing()
         # diffcp spreads a batch over the cores itself.
         starts = range(0, max(len(observation.y), 1), _CHANNELS_PER_CALL)
         return (function(take(observation, slice(at, at + _CHANNELS_PER_CALL))) for at in starts)

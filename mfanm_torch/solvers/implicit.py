@@ -9,13 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..batching import choose, needs_gradient
 from ..model.channel import energy
 from . import step
 from .anderson import History
 from .data_term import DataTerm
+from .relaxation.first_order import first_order
 from .relaxation.problem import Cones, Problem
 
 _MOST_STEPS = 3000
@@ -44,34 +44,61 @@ def state_at_optimum(
         return step.flatten(following, penalties)
 
     fixed = step.flatten(points, penalties)
-    return state_of(_FixedPoint.apply(image(fixed), fixed, image, tol))
+    return state_of(fixed_point(image(fixed), fixed, image, tol))
+
+
+def fixed_point(
+    moved: Tensor,
+    fixed: Tensor,
+    image: Callable[[Tensor], Tensor],
+    tol: float,
+    most_steps: int = _MOST_STEPS,
+) -> Tensor:
+    """`fixed` (B, size), with the first derivatives of a fixed point of `image`.
+
+    `moved` is `image(fixed)`, tracked in whatever else the map depends on.
+    """
+    return _FixedPoint.apply(moved, fixed, image, tol, most_steps)
 
 
 class _FixedPoint(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, moved: Tensor, fixed: Tensor, image: Callable[[Tensor], Tensor], tol: float
+        ctx: Any, moved: Tensor, fixed: Tensor, image: Callable[[Tensor], Tensor], *limits: float
     ) -> Tensor:
-        ctx.fixed, ctx.image, ctx.tol = fixed, image, tol
+        ctx.fixed, ctx.image, ctx.limits = fixed, image, limits
+        ctx.save_for_backward(moved)
         return fixed.clone()
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        with torch.enable_grad():
-            probe = ctx.fixed.detach().requires_grad_()
-            image = ctx.image(probe)
-        size = gradient.norm(dim=1, keepdim=True).clamp(min=1e-300)
-        source = gradient / size
-        history, adjoint, best = History.empty(source), source, source
-        least = torch.full_like(size[:, 0], torch.inf)
-        for iteration in range(_MOST_STEPS):
-            following = source + torch.autograd.grad(image, probe, adjoint, retain_graph=True)[0]
-            miss = energy(following - adjoint).sqrt()
-            # A channel that has met the tolerance keeps its answer, whatever its batch mates need.
-            better = (miss < least) & (least > 10 * ctx.tol)
-            best, least = choose(better, (following, miss), (best, least))
-            if (least <= 10 * ctx.tol).all():
-                break
-            adjoint = history.extrapolate(following, following - adjoint, iteration)
-        return best * size, None, None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None, None]:
+        adjoint = _adjoint(gradient, ctx.fixed, ctx.image, *ctx.limits)
+        return first_order(adjoint, gradient, *ctx.saved_tensors), None, None, None, None
+
+
+@torch.no_grad()
+def _adjoint(
+    gradient: Tensor,
+    fixed: Tensor,
+    step_of: Callable[[Tensor], Tensor],
+    tol: float,
+    most_steps: int,
+) -> Tensor:
+    """`v` (B, size), for the step `F` about its `fixed` point."""
+    with torch.enable_grad():
+        probe = fixed.detach().requires_grad_()
+        image = step_of(probe)
+    size = gradient.norm(dim=1, keepdim=True).clamp(min=1e-300)
+    source = gradient / size
+    history, adjoint, best = History.empty(source), source, source
+    least = torch.full_like(size[:, 0], torch.inf)
+    for iteration in range(most_steps):
+        following = source + torch.autograd.grad(image, probe, adjoint, retain_graph=True)[0]
+        miss = energy(following - adjoint).sqrt()
+        # A channel that has met the tolerance keeps its answer, whatever its batch mates need.
+        better = (miss < least) & (least > 10 * tol)
+        best, least = choose(better, (following, miss), (best, least))
+        if (least <= 10 * tol).all():
+            break
+        adjoint = history.extrapolate(following, following - adjoint, iteration)
+    return best * size

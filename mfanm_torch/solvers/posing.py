@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batching import per_channel
-from ..model.channel import power, safe_sqrt
+from ..model.channel import safe_sqrt
 from ..model.geometry import Geometry
 from ..model.inputs import Observation, to_unit_rms
 from ..model.measurement import Measurement

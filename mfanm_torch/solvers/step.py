@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from ..batching import map_tensors, per_channel
-from ..model.channel import between, energy, mix
+from ..model.channel import between, energy
 from .data_term import DataTerm
+from .relaxation.arithmetic import mix
 from .relaxation.problem import Cones, Problem, Variables
 from .relaxation.psd import project_psd
 

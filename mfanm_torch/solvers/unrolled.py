@@ -86,6 +86,7 @@ class UnrolledADMM(Solver):
     """
 
     works_in_double = False
+    fixed_work = True
 
     def __init__(
         self,

@@ -73,7 +73,7 @@ class Lift(nn.Module, ABC):
     def cone_adjoint(self, blocks: Tensor) -> Tensor:
         """The adjoint of `cone`."""
         signed = pool(blocks, self.far, 2 * self.size + 1)
-        together = blocks.sum(1, keepdim=True) if len(self.far) > 1 else blocks
+        together = blocks.sum(1, keepdim=True) if self.far.shape[0] > 1 else blocks
         plus, minus, _ = signed.split(self.size, 1)
         return pool(together, self.near, self.size) + plus - minus
 

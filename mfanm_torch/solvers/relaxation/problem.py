@@ -162,7 +162,9 @@ class Problem(nn.Module):
         size = n_rx + n_tx
         sums = pool(targets[0], self.places, 2 * (size + n_rx * n_tx))
         lower = torch.view_as_real(sums[..., size : size + n_rx * n_tx])
-        channel = torch.view_as_complex(between(lower[:, 0], lower[:, -1], 0.5)).conj_physical()
+        channel = (
+            torch.view_as_complex(between(lower[:, 0], lower[:, -1], 0.5)).conj().resolve_conj()
+        )
         cone_sums = [
             lift.cone_adjoint(cone) for lift, cone in zip(self.lifts, targets[1:], strict=True)
         ]

@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ...batching import needs_gradient
-from ...model.channel import as_real, mix
+from ...model.channel import as_real
+from .arithmetic import mix
+from .first_order import first_order
 
 # The `bend` with which `project_psd_by_polynomial` is closest to exact, by least squares.
 PLAIN_BEND = (1.557, -0.868, -0.151, 0.444, 0.747)
@@ -17,7 +18,7 @@ PLAIN_BEND = (1.557, -0.868, -0.151, 0.444, 0.747)
 def project_psd(matrices: Tensor) -> Tensor:
     """The nearest positive semidefinite matrices to the Hermitian `matrices` (..., n, n)."""
     if needs_gradient(matrices):
-        return _Projection.apply((matrices + matrices.mH) / 2)
+        return _Projection.apply((matrices + matrices.mH) / 2)[0]
     return _positive_part(*torch.linalg.eigh(matrices))
 
 
@@ -28,16 +29,21 @@ def _positive_part(values: Tensor, vectors: Tensor) -> Tensor:
 class _Projection(torch.autograd.Function):
     """Autograd through `eigh` divides by eigenvalue gaps, and is NaN on low-rank matrices."""
 
-    @staticmethod
-    def forward(ctx: Any, matrices: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(matrices)
-        ctx.save_for_backward(values, vectors)
-        return _positive_part(values, vectors)
+    generate_vmap_rule = True
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        values, vectors = ctx.saved_tensors
+    def forward(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        values, vectors = torch.linalg.eigh(matrices)
+        return _positive_part(values, vectors), values, vectors
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*inputs, *output[1:])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> Tensor:
+        matrices, values, vectors = ctx.saved_tensors
         size = values.abs()
         rounding = size.amax(-1, keepdim=True) * values.shape[-1] * torch.finfo(size.dtype).eps
         size = torch.where(size > rounding, size, 0)
@@ -45,7 +51,8 @@ class _Projection(torch.autograd.Function):
         total = size[..., :, None] + size[..., None, :]
         # Between two zero eigenvalues the map has a kink; 1/2 is the mean of its two slopes.
         slopes = torch.where(total > 0, (kept[..., :, None] + kept[..., None, :]) / total, 0.5)
-        return vectors @ (slopes * (vectors.mH @ gradient @ vectors)) @ vectors.mH
+        turned = slopes * (vectors.mH @ gradient @ vectors)
+        return first_order(vectors @ turned @ vectors.mH, matrices)
 
 
 def project_psd_roughly(matrices: Tensor, steps: int) -> Tensor:
