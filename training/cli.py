@@ -27,7 +27,12 @@ _TRAINER_DEFAULTS: dict[str, Any] = {
     "enable_model_summary": False,
     "devices": 1,
 }
-_IDLE_WARNINGS = (".*does not have many workers", ".*LightningCLI's args parameter", ".*LeafSpec")
+_IDLE_WARNINGS = (
+    ".*does not have many workers",
+    ".*LightningCLI's args parameter",
+    ".*LeafSpec",
+    ".*your dataloader is not resumable",
+)
 
 
 class _Parser(LightningArgumentParser):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import lightning
@@ -12,46 +12,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mfanm_torch.batching import concatenate
-from mfanm_torch.model.checks import whole_number
-from mfanm_torch.model.geometry import SPEED_OF_LIGHT, Geometry
+from mfanm_torch.model.checks import one_of, whole_number
 from mfanm_torch.model.simulate import GAIN_MODELS, Channels, simulate
+from mfanm_torch.solvers.sampling import MEASUREMENTS, random_mask, random_pilots
+
+from .batch import Batch
+from .geometry import GeometryConfig
 
 _TRAINING, _VALIDATION = 1, 2
-
-
-@dataclass
-class GeometryConfig:
-    """The arrays and frequencies to train on.
-
-    Args:
-        n_rx: Receive antennas.
-        n_tx: Transmit antennas.
-        n_freq: The number of frequencies. Alone, it gives the harmonic geometry.
-        band: The lowest and the highest of `n_freq` evenly spaced frequencies, in Hz.
-        frequencies: Any frequencies in Hz, in place of `band` and `n_freq`.
-        spacing: Metres between antennas: one number, or [rx, tx].
-        speed: Metres per second.
-    """
-
-    n_rx: int = 8
-    n_tx: int = 8
-    n_freq: int = 4
-    band: tuple[float, float] | None = None
-    frequencies: list[float] | None = None
-    spacing: float | list[float] | None = None
-    speed: float = SPEED_OF_LIGHT
-
-    def build(self) -> Geometry:
-        if self.band and self.frequencies:
-            raise ValueError("give the geometry a band or frequencies, not both")
-        hertz = list(np.linspace(*self.band, self.n_freq)) if self.band else self.frequencies
-        if (hertz is None) != (self.spacing is None):
-            raise ValueError(
-                "a geometry needs both a spacing and a band or frequencies, or neither"
-            )
-        if hertz is None:
-            return Geometry.harmonic(self.n_rx, self.n_tx, self.n_freq)
-        return Geometry.ula(self.n_rx, self.n_tx, hertz, self.spacing, self.speed)
 
 
 class SyntheticChannels(lightning.LightningDataModule):
@@ -69,6 +37,9 @@ class SyntheticChannels(lightning.LightningDataModule):
         steps_per_epoch: Steps between validations and checkpoints.
         validation_size: Channels in the fixed validation set.
         seed: The seed of all channels.
+        measurements: Each step draws one of these: whole, mask, beams, paired. Repeat one to
+            favour it.
+        measured: The least and the most measurements of the last three, per entry of a channel.
     """
 
     def __init__(
@@ -84,6 +55,8 @@ class SyntheticChannels(lightning.LightningDataModule):
         steps_per_epoch: int = 100,
         validation_size: int = 128,
         seed: int = 0,
+        measurements: tuple[str, ...] = ("whole",),
+        measured: tuple[float, float] = (0.3, 1.0),
     ) -> None:
         super().__init__()
         self.geometry = geometry.build()
@@ -97,6 +70,13 @@ class SyntheticChannels(lightning.LightningDataModule):
         self.steps_per_epoch = whole_number("steps_per_epoch", steps_per_epoch, 1)
         self.validation_size = whole_number("validation_size", validation_size, 1)
         self.seed = seed
+        if not measurements or not 0 < measured[0] <= measured[1] <= 1:
+            raise ValueError(
+                "expected at least one measurement, and 0 < measured <= 1 as [low, high]"
+            )
+        for kind in measurements:
+            one_of("a measurement", kind, MEASUREMENTS)
+        self.measurements, self.measured = measurements, measured
         # Fail now, not at whichever step first draws a setting that cannot be met.
         for model in gains:
             simulate(
@@ -108,11 +88,15 @@ class SyntheticChannels(lightning.LightningDataModule):
                 **self.layout,
             )
 
-    def draw(self, size: int, *key: int) -> dict[str, Tensor]:
-        """The fields of `size` `Channels`, with paths padded by NaN angles and zero gains."""
+    def draw(self, size: int, *key: int, kind: str | None = None) -> dict[str, Tensor]:
+        """A packed `Batch` of `size` channels, with paths padded by NaN angles and zero gains."""
         seed = (self.seed, *key)
         rng = np.random.default_rng(seed)
-        channels = []
+        # A stream of its own, so that the scenes do not depend on how they are measured.
+        (measuring,) = rng.spawn(1)
+        kind = kind or self.measurements[measuring.integers(len(self.measurements))]
+        share = measuring.uniform(*self.measured)
+        pilots, channels = random_pilots(measuring, self.geometry, kind, share), []
         for index in range(size):
             one = simulate(
                 self.geometry,
@@ -122,12 +106,12 @@ class SyntheticChannels(lightning.LightningDataModule):
                 spread_db=self.spread_db * int(rng.integers(2)),
                 seed=(*seed, index + 1),
                 dtype=torch.complex64,
+                pilots=pilots,
                 **self.layout,
             )
             channels.append(_padded(one, self.n_paths[1]))
-        return {
-            name: field for name, field in vars(concatenate(channels)).items() if field is not None
-        }
+        drawn = concatenate(channels)
+        return Batch(drawn, random_mask(measuring, drawn.y, kind, share)).packed()
 
     def train_dataloader(self) -> "_Steps":
         assert self.trainer is not None
@@ -135,8 +119,9 @@ class SyntheticChannels(lightning.LightningDataModule):
 
     def val_dataloader(self) -> torch.utils.data.DataLoader:
         assert self.trainer is not None
-        size = -(-self.validation_size // self.trainer.world_size)
-        batches: Any = [self.draw(size, _VALIDATION, self.trainer.global_rank)]
+        kinds, rank = dict.fromkeys(self.measurements), self.trainer.global_rank
+        size = -(-self.validation_size // (self.trainer.world_size * len(kinds)))
+        batches: Any = [self.draw(size, _VALIDATION, rank, kind=kind) for kind in kinds]
         return torch.utils.data.DataLoader(batches, batch_size=None)
 
 
@@ -162,9 +147,9 @@ class _Steps:
 
 def _padded(channels: Channels, slots: int) -> Channels:
     missing = slots - channels.doa.shape[1]
-    fields = {
-        name: pad(getattr(channels, name), (0, missing), value=math.nan)
-        for name in ("doa", "dod", "delay")
+    fields: dict[str, Any] = {
+        name: pad(values, (0, missing), value=math.nan)
+        for name in ("doa", "dod", "delay", "doa_elevation", "dod_elevation")
+        if (values := getattr(channels, name)) is not None
     }
-    fields["gains"] = pad(channels.gains, (0, 0, 0, missing))
-    return Channels(**(vars(channels) | fields))
+    return replace(channels, gains=pad(channels.gains, (0, 0, 0, missing)), **fields)

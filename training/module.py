@@ -7,18 +7,20 @@ import lightning
 import torch
 from torch import Tensor
 
+from mfanm_torch.batching import take
 from mfanm_torch.estimator import Estimator
 from mfanm_torch.model.checks import one_of, positive_number, whole_number
 from mfanm_torch.model.geometry import Geometry
 from mfanm_torch.model.metrics import FAILURE_ERROR, relative_error_db, sine_errors
-from mfanm_torch.model.simulate import Channels
 from mfanm_torch.paths.search import most_paths
 from mfanm_torch.solvers.admm import ADMM
 from mfanm_torch.solvers.base import Solution
 from mfanm_torch.solvers.moments import side_moments, solved_moments, true_moments
 from mfanm_torch.solvers.unrolled import UnrolledADMM
 
+from .batch import Batch, line_angles, on_lines
 from .leakage import leakage_db
+from .resuming import resume_within_epoch
 
 # Far closer to the optimum than any few layers come.
 _TEACHER_TOLERANCE, _TEACHER_STEPS = 1e-3, 120
@@ -78,16 +80,16 @@ class NetworkTraining(lightning.LightningModule):
         for name, parameter in self.network.named_parameters():
             parameter.requires_grad_(learn == "all" or name.endswith("log_rho"))
 
-    def _errors(self, channels: Channels, solution: Solution) -> tuple[Tensor, Tensor]:
+    def _errors(self, batch: Batch, solution: Solution) -> tuple[Tensor, Tensor]:
         """The mean errors, in dB, of the moments and of the channel."""
-        problem = self.network.problem
+        problem, channels = self.network.problem, on_lines(self.network, batch.channels)
         if self.teacher is None:
             moments, channel = true_moments(problem, channels), channels.clean
         else:
-            optimum = self.teacher(channels.y)
+            optimum = self.teacher(channels.y, **batch.options)
             moments, channel = solved_moments(problem, optimum), optimum.channel
         # A noisy channel's optimum can be 0, and no error is relative to that.
-        kept = channel.flatten(1).norm(dim=1) > 0.01 * channels.y.flatten(1).norm(dim=1)
+        kept = channel.flatten(1).norm(dim=1) > 0.01 * channels.clean.flatten(1).norm(dim=1)
         errors = (
             relative_error_db(solved_moments(problem, solution)[kept], moments[kept]),
             relative_error_db(solution.channel[kept], channel[kept]),
@@ -95,29 +97,33 @@ class NetworkTraining(lightning.LightningModule):
         count = kept.sum().clamp(min=1)
         return errors[0].sum() / count, errors[1].sum() / count
 
-    def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        channels, problem = Channels(**batch), self.network.problem
-        solution = self.network(channels.y)
-        moment_db, channel_db = self._errors(channels, solution)
+    def training_step(self, tensors: dict[str, Tensor], index: int) -> Tensor:
+        batch, problem = Batch.unpacked(tensors), self.network.problem
+        channels = on_lines(self.network, batch.channels)
+        solution = self.network(channels.y, **batch.options)
+        moment_db, channel_db = self._errors(batch, solution)
         loss = moment_db + self.channel_weight * channel_db
         if self.leakage_weight:
             leakage = leakage_db(problem, side_moments(problem, solution), channels)
             loss = loss + self.leakage_weight * leakage
-        self.log("loss", loss, prog_bar=True, batch_size=len(batch["y"]))
+        self.log("loss", loss, prog_bar=True, batch_size=len(channels.y))
         return loss
 
-    def validation_step(self, batch: dict[str, Tensor], index: int) -> None:
+    def validation_step(self, tensors: dict[str, Tensor], index: int) -> None:
         """Angle errors are of the network alone: refinement would hide what training changes."""
-        channels, geometry = Channels(**batch), self.network.geometry
+        batch, geometry = Batch.unpacked(tensors), self.network.geometry
+        channels = batch.channels
         estimator = Estimator(geometry, self.network, refine=False)
         counts = (channels.gains != 0).any(-1).sum(1).clamp(max=most_paths(geometry, False))
         parts = []
         for count in counts.unique().tolist():
-            rows = counts == count
-            paths = estimator(channels.y[rows], count)
-            parts.append(sine_errors(paths.doa, paths.dod, channels.doa[rows], channels.dod[rows]))
+            part = take(batch, counts == count)
+            options = {name: value for name, value in part.options.items() if value is not None}
+            paths = estimator(part.channels.y, count, **options)
+            found, truth = (line_angles(self.network, own) for own in (paths, part.channels))
+            parts.append(sine_errors(*found, *truth))
         errors = torch.cat(parts).float().to(self.device)
-        moment_db, channel_db = self._errors(channels, self.network(channels.y))
+        moment_db, channel_db = self._errors(batch, self.network(channels.y, **batch.options))
         metrics = {
             "val_sine_error": errors.median(),
             "val_failures": (errors > FAILURE_ERROR).float().mean(),
@@ -125,6 +131,10 @@ class NetworkTraining(lightning.LightningModule):
             "val_channel_db": channel_db,
         }
         self.log_dict(metrics, prog_bar=True, batch_size=len(errors), sync_dist=True)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._trainer is not None:
+            resume_within_epoch(checkpoint, self.trainer.accumulate_grad_batches)
 
     def configure_optimizers(self) -> Any:
         groups: dict[float, list[Tensor]] = {1.0: [], _LINEAR_RATE: [], _BEND_RATE: []}

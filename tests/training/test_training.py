@@ -1,4 +1,5 @@
 import csv
+import itertools
 import json
 import os
 import pickle
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from lightning.pytorch.callbacks import Timer
 from mfanm_torch.training import GeometryConfig, SyntheticChannels
 from mfanm_torch.training.cli import main
 from mfanm_torch.training.config_files import clean_copy
@@ -195,3 +197,49 @@ def test_two_processes_predict_what_one_does(mfanm, batch_size):
         np.testing.assert_allclose(load_results("one.npz")[name], expected, atol=1e-5)
         np.testing.assert_allclose(load_results("two.npz")[name], expected, atol=1e-5)
     assert main([*shared, "--model.out=set.npz"]) == 2
+
+
+@pytest.mark.parametrize("accumulated", [1, 2])
+def test_a_run_stopped_by_max_time_takes_all_its_steps_when_resumed(accumulated, monkeypatch):
+    limits = ("--trainer.max_epochs=2", f"--trainer.accumulate_grad_batches={accumulated}")
+    with monkeypatch.context() as patch:
+        readings = itertools.count()
+        patch.setattr(Timer, "time_elapsed", lambda *_: 1e9 * (next(readings) >= 3))
+        fit("first", *limits, "--trainer.max_time=00:00:09:00")
+    checkpoint = "first/version_0/checkpoints/last.ckpt"
+    assert SafeCheckpoints().load_checkpoint(checkpoint)["global_step"] == 3 // accumulated
+    resumed = fit("resumed", *limits, f"--ckpt_path={checkpoint}", "--trainer.max_time=00:00:09:00")
+    assert resumed.schedule() == fit("straight", *limits).schedule()
+
+
+def test_training_on_positions_through_masks_and_pilots(tmp_path):
+    (tmp_path / "panel.csv").write_text(
+        "x,y,z\n0,0,0\n0,.005,0\n0,0,.005\n0,.005,.005\n0,0,.01\n0,.005,.01"
+    )
+    config = yaml.safe_load(CONFIG)
+    config["data"] |= {"measurements": ["mask", "beams", "paired"], "measured": [0.7, 1]}
+    config["data"]["geometry"] = {
+        "rx_positions": "panel.csv",
+        "frequencies": [27e9, 29e9],
+        "no_squint": 28e9,
+        "calibration": [[1], ["0.9 + 0.2j"], [-1], ["1j"], [2], [1]],
+    }
+    (tmp_path / "run.yaml").write_text(yaml.safe_dump(config))
+    fit("a", "--trainer.max_epochs=3")
+    with open("a/version_0/metrics.csv") as log:
+        rows = [row for row in csv.DictReader(log) if row["val_sine_error"]]
+    assert float(rows[-1]["val_moment_db"]) < float(rows[0]["val_moment_db"])
+    assert float(rows[-1]["val_sine_error"]) < 0.2
+    geometry = GeometryConfig(**config["data"]["geometry"]).build()
+    assert (geometry.shape, geometry.carrier) == ((2, 6, 1), 28e9)
+    assert geometry.calibration.values[0, 1, 0] == 0.9 + 0.2j
+
+
+def test_each_step_draws_one_of_the_measurements():
+    data = SyntheticChannels(
+        GeometryConfig(), measurements=("mask", "beams", "paired"), measured=(0.25, 0.25)
+    )
+    batches = [data.draw(1, step) for step in range(12)]
+    assert {batch["y"].shape[1:] for batch in batches} == {(4, 8, 8), (4, 4, 4), (4, 16)}
+    masks = torch.cat([batch["mask"] for batch in batches if "mask" in batch])
+    assert masks.float().mean() == pytest.approx(0.25, abs=0.05)
