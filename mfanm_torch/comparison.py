@@ -10,10 +10,7 @@ from .estimator import Estimator
 from .files.results import as_records, number, tabulate
 from .model.channel import energy
 from .model.geometry import Geometry
-from .model.inputs import to_unit_rms
-from .paths.pipeline import make_data
-from .paths.result import report, rescaled
-from .paths.seeds import solver_paths
+from .paths.result import Paths
 from .solvers.admm import ADMM
 from .solvers.base import Solution, Solver
 from .solvers.choice import named_network
@@ -59,7 +56,7 @@ def compare_solvers(
             ),
             "converged": bool(solution.converged),
             "seconds": seconds[name],
-            "paths": _unrefined_paths(solvers[name], y, solution, refined.count),
+            "paths": _unrefined_paths(solvers[name], y, refined),
         }
     return as_records(tabulate(refined, y))[0] | {"optimum": best, "solvers": rows, "notes": notes}
 
@@ -74,8 +71,8 @@ def _objective(geometry: Geometry, y: Tensor, solution: Solution, norm: str) -> 
     return misfit / 2 + tau * float(value) if tau else float(value)
 
 
-def _unrefined_paths(solver: Solver, y: Tensor, solution: Solution, count: Tensor) -> Any:
-    unit, _, scale = to_unit_rms(y.to(torch.complex128), None)
-    data = make_data(solver.geometry, unit, None, y.dtype)
-    paths = report(data, *solver_paths(data, solver.problem, solution, count))
-    return as_records(tabulate(rescaled(paths, scale, y.dtype), y))[0]["paths"]
+def _unrefined_paths(solver: Solver, y: Tensor, refined: Paths) -> Any:
+    if not (count := int(refined.count)):
+        return []
+    paths = Estimator(solver.geometry, solver, refine=False)(y, count, refined.noise_std)
+    return as_records(tabulate(paths, y))[0]["paths"]

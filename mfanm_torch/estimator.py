@@ -7,25 +7,33 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from .batching import over_chunks, unflatten
-from .model.checks import one_of, whole_number
+from .model.checks import finite_number, one_of, positive_number
 from .model.geometry import Geometry, check_geometry
-from .model.inputs import checked_inputs, computing, to_unit_rms
+from .model.inputs import Observation, checked_observation, computing
 from .model.lobes import ambiguity
-from .paths.fit import Data, Fit
-from .paths.pipeline import Delays, finish, make_data, rows_for_a_thread
-from .paths.result import Paths, joined, report, rescaled
-from .paths.search import most_paths, search
-from .paths.seeds import solver_paths, starting_paths
-from .solvers.base import Solution, Solver
+from .model.pilots import Pilots
+from .paths.capacity import check_room
+from .paths.fit.evidence import Guess, evaluate, first_guess, no_paths
+from .paths.job import Job
+from .paths.mismatch.conditions import Conditions
+from .paths.pipeline import Delays, Found, Request, find
+from .paths.result import Paths
+from .paths.start.pairing import OnLines
+from .paths.start.seeds import principal_looks, solver_paths, starting_paths
+from .paths.view.space import make_space
+from .paths.view.view import View
+from .solvers.base import Relaxed, Solver
 from .solvers.choice import frequencies_of, named_network
-from .solvers.moments import side_moments
-from .solvers.starter import LEAST_ANTENNAS, Starter
+from .solvers.embedding import unserved
+from .solvers.starter import Starter
 
-# The least that the search of one channel works on: scans, hops and Hessians.
-_SEARCH_ENTRIES = 2**14
+# A solver that only starts the search needs few snapshots, and its cost grows with each.
+_STARTING_LOOKS, _PAIRING_LOOKS = 2, 8
+# With less than this share of a channel measured, the relaxation fails where the scan does not.
+_LEAST_MEASURED = 0.5
+_LEVEL_STEPS = 2
 
 
 class Estimator(nn.Module):
@@ -33,16 +41,18 @@ class Estimator(nn.Module):
 
     Args:
         solver: `ADMM`, `ExactSDP` or `UnrolledADMM`, on this geometry or on some of its
-            frequencies. Pairing and refinement always use all the data. `None` is the pretrained
-            network. With `refine` that works on at most 16 evenly spread frequencies, and calls
-            that give `n_paths` start from a lighter one if each array has 5 antennas or more.
-        refine: whether to move the solver's angles to the least-squares optimum, repair grating
-            lobes and add what the residual holds. Without it no delays are fitted.
+            frequencies, to start the search. `None` is a pretrained network, or the search's own
+            scan where no network serves the geometry or under half of the channel is measured.
+        refine: whether to search for the paths with the most evidence. Without it the solver's own
+            angles are reported, no delays are fitted, and the data is taken as ideal.
         delays: `True` gives each path one gain and a delay, `False` a free gain at each
-            frequency, and "auto" takes the delayed model for the channels that it fits.
+            frequency, and "auto" takes the model with more evidence, channel by channel.
+        false_alarm: the chance that noise alone adds a path to a channel.
+        earliest_delay: seconds. Delays are reported from there over `geometry.delay_range`.
+        assume_ideal: skip the tests for unequal antennas and for noise that is not white.
 
-    Angles, delays, gains and the channel carry gradients to `y`. The solver's parameters get
-    gradients only without `refine`: a refined optimum does not depend on where it started.
+    Angles, delays, gains and the channel carry gradients to `y` and to the pilots. The solver's
+    parameters get gradients only without `refine`: an optimum does not depend on its start.
     """
 
     def __init__(
@@ -51,86 +61,127 @@ class Estimator(nn.Module):
         solver: Solver | None = None,
         refine: bool = True,
         delays: Delays = "auto",
+        *,
+        false_alarm: float = 1e-3,
+        earliest_delay: float = 0.0,
+        assume_ideal: bool = False,
     ) -> None:
         super().__init__()
         check_geometry(geometry)
         one_of("refine", refine, (True, False))
         one_of("delays", delays, ("auto", True, False))
+        one_of("assume_ideal", assume_ideal, (True, False))
         if delays is True and math.isnan(geometry.delay_range):
             raise ValueError("delays=True needs at least 2 different frequencies")
-        light = solver is None and refine and min(geometry.shape[1:]) >= LEAST_ANTENNAS
-        self._starter = Starter(geometry) if light else None
-        if solver is None:
-            solver = named_network(geometry, None, refine)
+        self.false_alarm = positive_number("false_alarm", false_alarm)
+        if self.false_alarm >= 1:
+            raise ValueError(
+                f"false_alarm is a probability, and must be below 1, got {false_alarm}"
+            )
+        self.earliest_delay = finite_number("earliest_delay", earliest_delay)
+        if abs(self.earliest_delay) > 1e6 * geometry.delay_range:
+            raise ValueError(
+                f"earliest_delay = {earliest_delay:g} s is far beyond the delay range of "
+                f"{geometry.delay_range:.3g} s: is it in seconds?"
+            )
+        self._starter = None
+        if solver is None and not (refine and unserved(geometry)):
+            # A refined result sends the network no gradient, and DDP would wait for one.
+            solver = named_network(geometry, None, refine).requires_grad_(not refine)
+            self._starter = Starter(geometry) if refine else None
         self.geometry, self.solver, self.refine, self.delays = geometry, solver, refine, delays
-        self._solver_frequencies = frequencies_of(solver, geometry)
+        self.assume_ideal = assume_ideal
+        self._frequencies = slice(None) if solver is None else frequencies_of(solver, geometry)
+        self.register_buffer("_anchor", torch.zeros(0), persistent=False)
         _warn_if_ambiguous(geometry)
 
-    def forward(self, y: Any, n_paths: int | None = None, noise_std: Any = None) -> Paths:
+    def forward(
+        self,
+        y: Any,
+        n_paths: int | None = None,
+        noise_std: Any = None,
+        *,
+        snapshots: bool = False,
+        mask: Any = None,
+        pilots: Pilots | None = None,
+    ) -> Paths:
         """The paths of complex `y` (..., P, n_rx, n_tx), a tensor or an array.
 
         Args:
             n_paths: the number of paths; `None` takes each channel's from its data.
-            noise_std: the standard deviation of one complex entry, one number or one per
+            noise_std: the standard deviation of one complex entry of `y`, one number or one per
                 channel; `None` estimates it.
+            snapshots: `y` is (..., S, P, n_rx, n_tx): S looks at one scene, which share their
+                angles and delays. Each has its own gains, and may have its own timing offset.
+            mask: boolean, and broadcasts to `y`. Where it is false, `y` may hold anything.
+            pilots: the beams through which `y` (..., P, K, J) or (..., P, K) was measured.
         """
-        inputs = checked_inputs(self.geometry, y, noise_std, self.solver.problem.device)
-        if n_paths is not None:
-            limit = most_paths(self.geometry, self.refine and self.delays is True)
-            n_paths = whole_number("n_paths", n_paths, 1, limit)
-        # The solver cuts its own, smaller chunks. The search gains from large ones, up to a point.
-        moment_entries = sum(lift.order**2 for lift in self.solver.problem.lifts)
-        entries = max(8 * math.prod(self.geometry.shape), 2 * moment_entries, _SEARCH_ENTRIES)
-        with computing(inputs, () if self.refine else self.parameters()):
-            estimate = partial(self._estimate, n_paths=n_paths)
-            least_rows = rows_for_a_thread(self.geometry) if self.refine else None
-            parts = over_chunks(estimate, (inputs.y, inputs.noise_std), entries, least_rows)
-            return unflatten(joined(parts, len(inputs.y), n_paths or 1), inputs.batch_shape)
-
-    def _estimate(self, given: Tensor, given_std: Tensor | None, n_paths: int | None) -> Paths:
-        if not len(given):
-            return _no_channels(self.geometry, given)
-        y, noise_std, scale = to_unit_rms(given.to(torch.complex128), given_std)
-        data = make_data(self.geometry, y, noise_std, given.dtype)
-        if self.refine:
-            fit = self._search(data, noise_std, given.dtype, n_paths)
-            paths = finish(data, fit, n_paths, self.delays, given.dtype)
-        else:
-            paths = self._unrefined(data, self._solve(data, noise_std, given.dtype), n_paths)
-        if noise_std is not None:
-            paths = replace(paths, noise_std=noise_std)
-        return rescaled(paths, scale, given.dtype)
-
-    def _solve(self, data: Data, noise_std: Tensor | None, dtype: torch.dtype) -> Solution:
-        return self.solver(data.y[:, self._solver_frequencies].to(dtype), noise_std)
+        device = self.get_buffer("_anchor").device
+        seen, batch_shape = checked_observation(
+            self.geometry, y, noise_std, device, snapshots, mask, pilots
+        )
+        delays = self.refine and self.delays
+        n_paths = check_room(self.geometry, seen, n_paths, delays)
+        ideal = self.assume_ideal or not self.refine
+        request = Request(n_paths, delays, self.false_alarm, ideal, seen.y.dtype)
+        space = make_space(self.geometry, False, self.earliest_delay, seen.y.device)
+        finder = self._searched if self.refine else self._unrefined
+        with computing(seen, () if self.refine else self.parameters()):
+            return Job(space, seen, request, batch_shape, self.refine).run(partial(finder, request))
 
     @torch.no_grad()
-    def _search(
-        self, data: Data, noise_std: Tensor | None, dtype: torch.dtype, n_paths: int | None
-    ) -> Fit:
-        # The delayed model may hold more paths than the free-gain one that leads up to it.
-        if n_paths is None or n_paths > most_paths(self.geometry, False):
-            return self._search_uncounted(data, self._solve(data, noise_std, dtype))
-        # Counting paths takes the sharp moments of a deep network. Finding a known number does not.
+    def _searched(self, request: Request, seen: Observation, view: View) -> Found:
+        return find(view, self._start(request, seen, view), request)
+
+    def _start(self, request: Request, seen: Observation, view: View) -> Guess:
+        whole = math.prod(self.geometry.shape) * view.looks * view.strength.shape[1]
+        trusted = (view.entries >= _LEAST_MEASURED * whole) | (self._starter is None)
+        if self.solver is None or not trusted.any():
+            return no_paths(view)
+        few = principal_looks(replace(seen, y=seen.y.to(request.precision)), _STARTING_LOOKS)
         if self._starter is None:
-            problem = self.solver.problem
-            moments = side_moments(problem, self._solve(data, noise_std, dtype))
+            solver, relaxed = self.solver, self._relaxed(few)
         else:
-            problem, moments = self._starter.network.problem, self._starter(data.y, dtype)
-        count = n_paths * data.live.any(1)
-        return search(data, *starting_paths(data, problem, moments, count), n_paths)
+            solver = self._starter.network
+            try:
+                solver.entries(few.at(self._starter.frequencies))
+            except ValueError:  # over the solver's size limit
+                return no_paths(view)
+            relaxed = self._starter.relax(few)
+        budget = request.budget(view)
+        count = None if request.n_paths is None else budget.least
+        lines = self._on_lines(solver, few, relaxed)
+        peak = budget.peak / view.n_gains.clamp(min=1) * lines.y.shape[1:3].numel()
+        params, found = starting_paths(solver, relaxed, lines, count, peak)
+        return first_guess(view, params, found.minimum(budget.most) * trusted)
 
-    @torch.no_grad()
-    def _search_uncounted(self, data: Data, solution: Solution) -> Fit:
-        return search(data, *solver_paths(data, self.solver.problem, solution, None), None)
-
-    def _unrefined(self, data: Data, solution: Solution, n_paths: int | None) -> Paths:
-        if n_paths is None:
+    def _unrefined(self, request: Request, seen: Observation, view: View) -> Found:
+        assert self.solver is not None
+        count = request.budget(view).least
+        if request.n_paths is None:
             # What unrefined angles leave in the residual would pass for more paths.
-            count = self._search_uncounted(data, solution).count
+            count = self._searched(request, seen, view).paths.count
+        seen = replace(seen, y=seen.y.to(request.precision))
+        relaxed = self._relaxed(seen)
+        lines = self._on_lines(self.solver, seen, relaxed)
+        paths = first_guess(view, *solver_paths(self.solver, relaxed, lines, count))
+        for _ in range(_LEVEL_STEPS):
+            paths = replace(paths, level=paths.level + evaluate(view, paths)[0].rise)
+        return Found.of(view, paths, Conditions.ideal(view, view.y.shape[1]))
+
+    def _relaxed(self, seen: Observation) -> Relaxed:
+        assert self.solver is not None
+        return self.solver.relax(seen.at(self._frequencies))
+
+    def _on_lines(self, solver: Solver, seen: Observation, relaxed: Relaxed) -> OnLines:
+        """What pairing works on: all the data if it is a whole channel, or else the solver's."""
+        own, plain = self.geometry, seen.mask is None and not seen.measurement.has_beams
+        if plain and own.calibration is None and not any(own.positions):
+            lines = OnLines(own, seen.y.detach())
         else:
-            count = n_paths * data.live.any(1)
-        return report(data, *solver_paths(data, self.solver.problem, solution, count))
+            lines = OnLines(solver.problem.geometry, relaxed.channel.detach())
+        few = principal_looks(replace(seen, y=lines.y, mask=None), _PAIRING_LOOKS)
+        return replace(lines, y=few.y)
 
     def extra_repr(self) -> str:
         return f"refine={self.refine}, delays={self.delays!r}"
@@ -146,9 +197,3 @@ def _warn_if_ambiguous(geometry: Geometry) -> None:
                 stacklevel=3,
             )
             return
-
-
-def _no_channels(geometry: Geometry, y: Tensor) -> Paths:
-    angles, gains = y.real.new_zeros(0, 1), y.new_zeros(0, 1, geometry.n_freq)
-    count = y.new_zeros(0, dtype=torch.long)
-    return Paths(angles, angles, angles, gains, count, y, angles[:, 0], geometry)

@@ -13,9 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from .atomic import atomic_write
 from .certificates.certify import Certificate
 from .model.geometry import Geometry
-from .model.inputs import to_unit_rms
-from .paths.fit import make_model
-from .paths.scan import beam_power
+from .paths.beamformer import beam_power
 
 _FLOOR_DB = -30
 _LABELS = {"doa_deg": "DOA (degrees)", "dod_deg": "DOD (degrees)"}
@@ -31,9 +29,11 @@ def plot_paths(
 ) -> None:
     """The paths over the beam power of `y` (P, n_rx, n_tx), sized by power, coloured by delay."""
     degrees = _degrees(geometry)
-    unit = to_unit_rms(torch.tensor(y[None]), None)[0]
-    sines = (torch.from_numpy(np.sin(np.radians(side))) for side in degrees)
-    beams = beam_power(make_model(geometry, False, unit.device), unit, *sines)[0].numpy()
+    sines = (
+        torch.from_numpy(np.sin(np.radians(side)))[:, None][:, : int(len(side) > 1)]
+        for side in degrees
+    )
+    beams = beam_power(geometry, y, *sines).numpy()
     level = 10 * np.log10(np.maximum(beams / max(beams.max(), 1e-30), 10 ** (_FLOOR_DB / 10)))
     figure, axes = _canvas(f"Paths of {Path(source).name}")
     _background(axes, degrees, level, "Beam power (dB)", cmap="Greys", vmin=_FLOOR_DB, vmax=6)

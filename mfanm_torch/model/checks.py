@@ -54,6 +54,13 @@ def positive_number(name: str, value: Any) -> float:
     return array.item()
 
 
+def finite_number(name: str, value: Any) -> float:
+    array = real_array(name, value)
+    if array.size != 1 or not math.isfinite(array.item()):
+        raise ValueError(f"{name} must be one finite number, got {str(value)[:40]}")
+    return array.item()
+
+
 def one_of(name: str, value: Any, options: Collection[Any]) -> None:
     if not any(isinstance(value, type(option)) and value == option for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..batching import holds_values, needs_gradient, per_channel
+from ..batching import holds_values, map_tensors, needs_gradient, per_channel
 from .channel import energy, safe_sqrt
 from .checks import as_array, one_of, real_array
 from .geometry import Geometry
@@ -57,6 +57,21 @@ class Observation:
     noise_std: Tensor | None
     measurement: Measurement
     snapshots: bool
+
+    def at(self, places: slice | list[int]) -> "Observation":
+        """The same at some of its frequencies."""
+        mask = (
+            self.mask if self.mask is None or self.mask.shape[2] == 1 else self.mask[:, :, places]
+        )
+        return replace(
+            self, y=self.y[:, :, places], mask=mask, measurement=self.measurement.at(places)
+        )
+
+    def copied(self) -> "Observation":
+        """A copy that shares neither memory nor a graph with the caller's tensors."""
+        own = self.measurement
+        seen, rx, tx = map_tensors(lambda field: field.detach().clone(), (self, own.rx, own.tx))
+        return replace(seen, measurement=replace(own, rx=rx, tx=tx))
 
 
 def checked_observation(

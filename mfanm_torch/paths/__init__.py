@@ -1,1 +1,1 @@
-"""From moments to paths: decomposition, pairing, refinement, counts and delays."""
+"""From channels to paths: start -> view -> fit -> search -> result."""

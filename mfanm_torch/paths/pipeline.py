@@ -1,100 +1,114 @@
-"""The steps from starting points to reported paths, which do not depend on the solver."""
+"""From starting points to the best explanation of each channel, with free gains or with delays."""
 
-import math
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..batching import needs_gradient, rows_where, take
-from ..model.geometry import Geometry
-from .delays import delays_fit, most_echoes, split_by_delay
-from .fit import Data, Fit, make_model, resized, with_model
-from .refine import attach_gradient, last_step, refine
-from .result import Paths, joined, report, wrapped
-from .search import most_paths, search
+from ..batching import put, rows_where, take
+from .fit.evidence import Guess, evaluate
+from .mismatch.allow import Explanation, allow, explain
+from .mismatch.conditions import Conditions
+from .polish import polished
+from .search.price import Budget, budget_for
+from .slots import resized, slots_for
+from .start.delays import delayed_start
+from .view.view import View
 
 Delays = bool | Literal["auto"]
 
-# By input precision: the RMS of its rounding errors, with room for those of the user's own
-# arithmetic, and the most noise variances that the last, unchecked step may gain.
-_ROUNDING = {torch.complex64: 1e-5, torch.complex128: 1e-7}
-_FINAL_TOLERANCE = {torch.complex64: 2e-2, torch.complex128: 1e-8}
-# A search makes as many calls for few channels as for many, so a thread needs one of these.
-_THREAD_ROWS, _THREAD_ENTRIES = 192, 2**18
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for, and the `precision` of the input."""
+
+    n_paths: int | None
+    delays: Delays
+    false_alarm: float
+    assume_ideal: bool
+    precision: torch.dtype
+
+    shared_by_batch: ClassVar[bool] = True
+
+    def budget(self, view: View) -> Budget:
+        both = self.delays == "auto" and view.space.bandwidth > 0
+        # Either model may find a path in noise.
+        return budget_for(view, self.n_paths, self.false_alarm / (1 + both))
 
 
-def rows_for_a_thread(geometry: Geometry) -> int:
-    """The fewest channels whose search is worth a thread of its own."""
-    return max(1, min(_THREAD_ROWS, _THREAD_ENTRIES // math.prod(geometry.shape)))
+@dataclass(frozen=True)
+class Found:
+    """Each channel's paths and conditions. The last parameter is 0 unless it is `delayed` (B,)."""
+
+    paths: Guess
+    conditions: Conditions
+    delayed: Tensor
+
+    @classmethod
+    def of(cls, view: View, paths: Guess, conditions: Conditions) -> "Found":
+        delayed = torch.full_like(conditions.timed, view.space.delayed)
+        params = pad(paths.params, (0, int(not view.space.delayed)))
+        return cls(Guess(params, paths.level, paths.count), conditions, delayed)
+
+    def guess(self, view: View) -> Guess:
+        """The paths in the model of `view`, which must be that of all these channels."""
+        paths = resized(self.paths, slots_for(self.paths.count))
+        return replace(paths, params=paths.params[..., : view.space.size])
+
+    def widened(self, slots: int) -> "Found":
+        return replace(self, paths=resized(self.paths, slots))
+
+    def with_rows(self, rows: Tensor, part: "Found") -> "Found":
+        slots = max(self.paths.params.shape[1], part.paths.params.shape[1])
+        return put(self.widened(slots), rows, part.widened(slots))
 
 
-def make_data(
-    geometry: Geometry, y: Tensor, noise_std: Tensor | None, precision: torch.dtype
-) -> Data:
-    """Free-gain `Data` of unit-RMS channels that were given in `precision`."""
-    floor = y.real.new_full((len(y),), _ROUNDING[precision] ** 2)
-    variance = floor * torch.nan if noise_std is None else noise_std.detach().square()
-    live = (y != 0).flatten(2).any(2)
-    return Data(make_model(geometry, False, y.device), y, live, variance, floor)
+@torch.no_grad()
+def find(whole: View, start: Guess, request: Request) -> Found:
+    """The paths of the ideal, free-gain view `whole`, searched from `start`."""
+    view = whole.compressed()
+    budget = request.budget(view)
+    free = explain(view, start, Conditions.ideal(view, whole.y.shape[1]), budget)
+    if not request.assume_ideal:
+        free = allow(view, free, budget)
+    found = Found.of(view, free.fit.guess, free.conditions)
+    rest = torch.ones_like(found.delayed)
+    if request.delays and view.space.bandwidth > 0:
+        for rows, part, delayed in _with_delays(whole, view is not whole, free, request):
+            found = found.with_rows(
+                rows, Found.of(part, *polished(part, delayed, request.precision))
+            )
+            rest[rows] = False
+    if rest.all():
+        return Found.of(view, *polished(view, free, request.precision))
+    if len(rows := rows_where(rest)):
+        part, own = take((view, free), rows)
+        found = found.with_rows(rows, Found.of(part, *polished(part, own, request.precision)))
+    return found
 
 
-def finish(
-    data: Data, fit: Fit, n_paths: int | None, delays: Delays, precision: torch.dtype
-) -> Paths:
-    """The paths of the free-gain `fit`, or delayed ones in the channels that `delays` selects."""
-    rows = torch.arange(len(fit.count), device=fit.count.device)
-    groups = [(rows, data, fit)]
-    if delays and data.model.bandwidth > 0:
-        with torch.no_grad():
-            chosen, delayed_fit = _fit_delays(data, fit, n_paths, delays)
-        if delayed_fit is not None:
-            others = rows_where(~torch.isin(rows, chosen))
-            groups = [
-                take(groups[0], others),
-                (chosen, with_model(take(data, chosen), True), delayed_fit),
-            ]
-    groups = [group for group in groups if len(group[0])]
-    if len(groups) == 1:
-        return _polish(*groups[0][1:], precision)
-    paths = joined([_polish(part, found, precision) for _, part, found in groups], len(rows))
-    return take(paths, torch.cat([group[0] for group in groups]).argsort())
-
-
-def _fit_delays(
-    free: Data, fit: Fit, n_paths: int | None, delays: Delays
-) -> tuple[Tensor, Fit | None]:
-    """The channels that take the delayed model, and their fits."""
-    delayed = with_model(free, True)
-    limit = n_paths or most_paths(free.model.geometry, True)
-    params, count, plausible = split_by_delay(free, delayed, fit, limit)
-    # One live frequency says nothing of a delay.
-    rows = rows_where((free.n_gains > 1) & ((plausible & (fit.count > 0)) | (delays is True)))
-    if not len(rows):
-        return rows, None
-    free, delayed, fit, params, count = take((free, delayed, fit, params, count), rows)
-    if delays is True:
-        return rows, search(delayed, params, count, n_paths)
-    # Pruning may yet bring a fit back under the bound.
-    found = search(delayed, params, count, n_paths, most_echoes(free, fit) + 2)
-    return take((rows, found), rows_where(delays_fit(free, fit, delayed, found)))
-
-
-def _polish(data: Data, fit: Fit, precision: torch.dtype) -> Paths:
-    with torch.no_grad():
-        params = _converged(data, fit, _FINAL_TOLERANCE[precision])
-    if needs_gradient(data.y):
-        params = attach_gradient(data, params, fit.count)
-    return report(data, params, fit.count)
-
-
-def _converged(data: Data, fit: Fit, tolerance: float) -> Tensor:
-    """The fit's parameters within their ranges, refined further where the search stopped early."""
-    ahead, taken = last_step(data.model, fit)
-    params = wrapped(data.model, ahead)
-    # Rounded frequencies make a period inexact, so a wrapped path is a little off its optimum.
-    moved = ((params - ahead).abs() > 1e-9).flatten(1).any(1)
-    if len(rows := rows_where((fit.promise > tolerance) | moved | ~taken)):
-        closer = refine(*take((data, params, fit.count), rows), tolerance)
-        params[rows] = resized(last_step(data.model, closer)[0], params.shape[1])
-    return params
+def _with_delays(
+    whole: View, compressed: bool, free: Explanation, request: Request
+) -> list[tuple[Tensor, View, Explanation]]:
+    """The channels that take the delayed model, if any, with their view and explanation."""
+    seen, view = free.conditions.applied(whole), whole.with_delays(True)
+    fit = evaluate(seen, free.fit.guess)[0] if compressed else free.fit
+    budget, loudness = request.budget(view), free.conditions.response[0].exp()
+    start = delayed_start(seen, fit, loudness, view, budget.peak, budget.most)
+    # A path that no frequency shows alone may stand out once they add up.
+    wanted = start.plausible | (fit.count == 0) | (request.delays is True)
+    # One measured frequency says nothing of a delay.
+    if not len(rows := rows_where(wanted & ((whole.strength > 0).any(1).sum(1) > 1))):
+        return []
+    view, start, budget = take((view, start, budget), rows)
+    conditions = Conditions.ideal(view, view.y.shape[1])
+    conditions = replace(conditions, offsets=start.offsets, timed=start.timed)
+    delayed = explain(view, start.paths, conditions, budget)
+    if not request.assume_ideal:
+        delayed = allow(view, delayed, budget)
+    better = ((delayed.total < free.total[rows]) & (delayed.fit.count > 0)) | (
+        request.delays is True
+    )
+    return [take((rows, view, delayed), rows_where(better))] if better.any() else []

@@ -2,36 +2,63 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
-from ..batching import collect, map_tensors, per_channel
-from ..model.channel import energy, phasor, power, safe_sqrt, sines_of, synthesize
+from ..batching import collect, per_channel
+from ..model.channel import phasor
+from ..model.directions import params_of
 from ..model.geometry import Geometry
-from .fit import Data, Model, atoms, resized, slots_in_use, superpose
-from .least_squares import RIDGE, gain_solver
+from ..model.measurement import Measurement
+from ..model.responses import ideal_channel
+from .slots import resized, slots_in_use
 
-# Delays wrap just below 0, in units of 1 / bandwidth, so that noise cannot send a delay of 0 to
-# the far end of the range.
-_DELAY_GUARD = 0.01
-_PER_PATH = {"doa": math.nan, "dod": math.nan, "delay": math.nan, "gains": 0.0}
+SEEN = ("doa", "doa_elevation", "rx_range", "dod", "dod_elevation", "tx_range", "delay")
+_PER_PATH = (*SEEN, *(f"{name}_std" for name in SEEN), "power", "_spreading")
+
+
+class Origin(Protocol):
+    """The data behind some paths, for what is worked out only on request."""
+
+    def channel_variance(self) -> Tensor: ...
+
+    def clusters(self) -> "Paths": ...
+
+
+# For the fields that a caller who builds `Paths` by hand may leave out.
+_ABSENT: Any = None
 
 
 @dataclass(frozen=True)
 class Paths:
     """Up to L paths per channel, strongest first, in the input's precision and batch shape.
 
+    Per-path fields are NaN past `count` and where the geometry or the model cannot tell them. Each
+    angle, range and delay has a standard deviation in its own unit, such as `doa_std`.
+
     Attributes:
-        doa, dod: (..., L) radians from broadside; NaN past `count` and for a single antenna.
-        delay: (..., L) seconds between the arrays' first elements, from 0 to
-            `geometry.delay_range`; NaN past `count` and where the delayed model was not used.
-        gains: (..., L, P) complex, at the arrays' first elements; 0 past `count`.
+        doa, dod: (..., L) azimuths in radians; from broadside on a line along y.
+        delay: (..., L) seconds between the arrays' first elements, from `earliest_delay` over
+            `geometry.delay_range`. With timing offsets it is the mean over the snapshots.
+        gains: (..., L, P) complex, at the arrays' first elements; 0 past `count`. With snapshots
+            they are (..., S, L, P).
         count: (...) the number of paths.
-        channel: (..., P, n_rx, n_tx) the channel that these paths make.
-        noise_std: (...) as given, or else measured from the residual.
+        channel: (..., P, n_rx, n_tx) the whole channel that these paths make, through the
+            calibration and the antennas' gains. With snapshots it is (..., S, P, n_rx, n_tx).
+        noise_std: (...) as given, or else the RMS over the entries, measured from the residual.
+        doa_elevation, dod_elevation: (..., L) radians above the x-y plane.
+        rx_range, tx_range: (..., L) metres from the arrays' centres; infinite for a plane wave.
+        power: (..., L) the mean `abs(gains) ** 2` over what was measured.
+        unexplained: (...) the residual's energy over that of `y`.
+        bunched: (...) whether the fit leans on paths that crowd or cancel each other.
+        unequal_noise: (...) whether the noise differs between frequencies. "Strongest" then
+            weighs each frequency by its noise.
+        unequal_antennas: (...) whether the antennas' gains differ.
+        rx_gain, tx_gain: (..., n) those gains, with a geometric mean of 1.
+        timing_offset: (..., S) each snapshot's own delay in seconds; (...) zeros without snapshots.
     """
 
     doa: Tensor
@@ -42,91 +69,99 @@ class Paths:
     channel: Tensor
     noise_std: Tensor
     geometry: Geometry
+    doa_std: Tensor = _ABSENT
+    dod_std: Tensor = _ABSENT
+    delay_std: Tensor = _ABSENT
+    doa_elevation: Tensor = _ABSENT
+    dod_elevation: Tensor = _ABSENT
+    doa_elevation_std: Tensor = _ABSENT
+    dod_elevation_std: Tensor = _ABSENT
+    rx_range: Tensor = _ABSENT
+    tx_range: Tensor = _ABSENT
+    rx_range_std: Tensor = _ABSENT
+    tx_range_std: Tensor = _ABSENT
+    power: Tensor = _ABSENT
+    unexplained: Tensor = _ABSENT
+    bunched: Tensor = _ABSENT
+    unequal_noise: Tensor = _ABSENT
+    unequal_antennas: Tensor = _ABSENT
+    rx_gain: Tensor = _ABSENT
+    tx_gain: Tensor = _ABSENT
+    timing_offset: Tensor = _ABSENT
+    _spreading: Tensor = _ABSENT
+    _origin: Origin | None = field(default=None, repr=False, compare=False)
+
+    @cached_property
+    def channel_variance(self) -> Tensor:
+        """Like `channel`: each entry's expected squared error, if no path is missed."""
+        return self._source().channel_variance()
+
+    def clusters(self) -> "Paths":
+        """What a cautious beamformer would report: one entry per distinct arrival, strongest first.
+
+        Paths within about a beamwidth become one, and those under 1% of the fitted energy go. Other
+        paths stay where they are. The result carries no gradient.
+        """
+        return self._source().clusters()
 
     def channel_at(self, frequencies: Any) -> Tensor:
         """The channel (..., F, n_rx, n_tx) of these paths at other `frequencies` (F,), in Hz.
 
-        It is NaN for a channel whose paths have no delays. Between the measured frequencies it
-        is right only if the true delays lie within `geometry.delay_range`.
+        It is NaN for a channel whose paths have no delays. Between the measured frequencies it is
+        right only if the true delays lie within the range in which they are reported.
         """
         known = self.geometry
         wanted = known.at(frequencies)
         lacking = (self.count > 0) & self.delay[..., 0].isnan()
         if lacking.numel() and lacking.all():
             raise ValueError("these paths have no delays: estimate them with delays=True")
-        delay = self.delay.nan_to_num().double()[..., None]
-        # Start from a frequency that was measured, as the gains are 0 at the others.
+        looks = self.gains.ndim > self.doa.ndim + 1
+
+        def by_look(values: Tensor | None, axis: int) -> Any:
+            return (
+                None if values is None else (values.unsqueeze(axis) if looks else values).double()
+            )
+
+        delay = by_look(self.delay.nan_to_num(), -2)[..., None]
+        if self.timing_offset is not None:
+            delay = delay + self.timing_offset[..., None, None]
         anchor = self.gains.abs().argmax(-1, keepdim=True)
         offsets = delay.new_tensor(wanted.frequencies) - delay.new_tensor(known.frequencies)[anchor]
         gains = self.gains.gather(-1, anchor) * phasor(-2 * math.pi * offsets * delay)
-        channel = synthesize(wanted, sines_of(self.doa, self.dod).double(), gains)
+        spreading = (
+            (None, None) if self._spreading is None else self._spreading.nan_to_num().unbind(-1)
+        )
+        directions = (
+            (self.doa, self.doa_elevation, self.rx_range, spreading[0]),
+            (self.dod, self.dod_elevation, self.tx_range, spreading[1]),
+        )
+        rx, tx = (
+            params_of(array, *(by_look(part, -2) for part in direction))
+            for array, direction in zip(wanted.arrays, directions, strict=True)
+        )
+        channel = ideal_channel(wanted, (rx, tx), gains)
+        channel = Measurement.of(wanted, None, channel.device, channel.dtype).calibrated(channel)
+        if self.rx_gain is not None:
+            chains = self.rx_gain[..., None, :, None] * self.tx_gain[..., None, None, :]
+            channel = channel * by_look(chains, -4)
         return channel.to(self.channel.dtype).masked_fill(per_channel(lacking, channel), math.nan)
 
-
-def wrapped(model: Model, params: Tensor) -> Tensor:
-    """The same paths, with periodic sines and delays brought into their ranges."""
-    geometry = model.geometry
-    periods = params.new_tensor([side.alias_period or 0 for side in geometry.sides])
-    sines = params[..., :2]
-    sines = sines - periods * (sines / periods).nan_to_num(0, 0, 0).round()
-    if not model.delayed:
-        return sines
-    delay = params[..., 2] - _centre_lag(model, params[..., :2])
-    if geometry.delay_step:
-        delay = (delay + _DELAY_GUARD) % (geometry.delay_range * model.bandwidth) - _DELAY_GUARD
-    return torch.cat([sines, (delay + _centre_lag(model, sines))[..., None]], -1)
-
-
-def _centre_lag(model: Model, sines: Tensor) -> Tensor:
-    """How much later a path is between the arrays' centres than between their first elements."""
-    geometry = model.geometry
-    halves = [
-        d * (side.n - 1) / 2 for d, side in zip(geometry.spacing, geometry.sides, strict=True)
-    ]
-    return sines @ sines.new_tensor(halves) / geometry.speed * model.bandwidth
-
-
-def report(data: Data, params: Tensor, count: Tensor) -> Paths:
-    """The `Paths` of unit-RMS channels with these parameters (B, L, D), in double precision."""
-    model, geometry = data.model, data.model.geometry
-    used = slots_in_use(count, params.shape[1])
-    rx, tx = atoms(data, params, used)
-    best_gains = gain_solver(data, params, rx, tx)
-    variance = energy(data.y - superpose(rx, tx, best_gains(RIDGE))) / data.spare(count)
-    # Where paths alias at one frequency, plain least squares gives huge gains that cancel. A
-    # prior as wide as the whole channel stops that, and barely touches any other gain.
-    ridge = variance * data.n_gains / data.spare(torch.zeros_like(count))
-    gains = best_gains(ridge.clamp(min=RIDGE)[:, None, None, None])
-    channel = superpose(rx, tx, gains)
-    gains = gains * (rx[..., 0] * tx[..., 0]).mT
-
-    # The arcsine's slope is infinite at end-fire.
-    sines = params[..., :2]
-    inside = sines.abs() < 1
-    angles = torch.where(inside, (sines * inside).asin(), sines.detach().sign() * math.pi / 2)
-    known = used[..., None] & used.new_tensor([side.n > 1 for side in geometry.sides])
-    doa, dod = angles.masked_fill(~known, math.nan).unbind(-1)
-    delay = torch.full_like(doa, math.nan)
-    if model.delayed:
-        delay = (params[..., 2] - _centre_lag(model, sines)) / model.bandwidth
-        delay = delay.masked_fill(~used, math.nan)
-
-    order = torch.where(used, power(gains).sum(-1), -1).argsort(dim=1, descending=True, stable=True)
-    rows = torch.arange(len(order), device=order.device)[:, None]
-    doa, dod, delay, gains = (field[rows, order] for field in (doa, dod, delay, gains))
-    return Paths(doa, dod, delay, gains, count, channel, safe_sqrt(variance), geometry)
+    def _source(self) -> Origin:
+        if self._origin is None:
+            raise ValueError("only the paths that an Estimator returns know their data")
+        return self._origin
 
 
 def _widened(paths: Paths, slots: int) -> Paths:
-    """`paths` (B, L) cut or padded to `slots` paths per channel."""
+    """`paths` (B, L), with gains (B, S, L, P), cut or padded to `slots` paths per channel."""
     if paths.doa.shape[1] == slots:
         return paths
     unused = ~slots_in_use(paths.count, slots)
-    changes: dict[str, Any] = {}
-    for name, filler in _PER_PATH.items():
-        field = resized(getattr(paths, name), slots)
-        changes[name] = field.masked_fill(per_channel(unused, field), filler)
-    return Paths(**(vars(paths) | changes))
+    changes: dict[str, Any] = {"gains": resized(paths.gains.transpose(1, 2), slots).transpose(1, 2)}
+    for name in _PER_PATH:
+        values = resized(getattr(paths, name), slots)
+        changes[name] = values.masked_fill(per_channel(unused, values), math.nan)
+    return replace(paths, **changes)
 
 
 def joined(parts: Iterable[Paths], batch: int, least_slots: int = 1) -> Paths:
@@ -139,18 +174,3 @@ def joined(parts: Iterable[Paths], batch: int, least_slots: int = 1) -> Paths:
         return _widened(whole, slots), _widened(part, slots)
 
     return collect(parts, batch, align)
-
-
-def rescaled(paths: Paths, scale: Tensor, dtype: torch.dtype) -> Paths:
-    """`paths` of unit-RMS channels, for channels `scale` (B,) times as large, in `dtype`."""
-    changes = {
-        name: getattr(paths, name) * per_channel(scale, getattr(paths, name))
-        for name in ("gains", "channel", "noise_std")
-    }
-
-    def cast(field: Tensor) -> Tensor:
-        if field.is_complex():
-            return field.to(dtype)
-        return field.to(dtype.to_real()) if field.is_floating_point() else field
-
-    return map_tensors(cast, Paths(**(vars(paths) | changes)))

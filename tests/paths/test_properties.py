@@ -50,7 +50,7 @@ def test_swapping_the_arrays(case):
 @pytest.mark.parametrize("rows_for_a_thread", [1, 1000])
 def test_two_threads_give_what_one_gives(case, monkeypatch, rows_for_a_thread):
     geometry, y, paths = case
-    monkeypatch.setattr("mfanm_torch.paths.pipeline._THREAD_ROWS", rows_for_a_thread)
+    monkeypatch.setattr("mfanm_torch.paths.job._THREAD_ROWS", rows_for_a_thread)
     torch.set_num_threads(2)
     fields = (
         field.repeat(3, *[1] * (field.ndim - 1))

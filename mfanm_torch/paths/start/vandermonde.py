@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..solvers.relaxation.lifts import HarmonicLift, Lift
-from ..solvers.relaxation.toeplitz import spread
-from .fit import slots_in_use
+from ...solvers.relaxation.lifts import HarmonicLift, Lift
+from ...solvers.relaxation.toeplitz import spread
+from ..slots import slots_in_use
 
 # Subspace iteration converges as the eigenvalue after its last vector over the one in question,
 # to the power of twice the sweeps. Guard vectors lower that ratio.

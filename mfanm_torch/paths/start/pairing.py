@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..batching import collect, over_chunks
-from ..model.channel import phasor, power
-from .fit import Data, resized, slots_in_use
-from .least_squares import real_products
+from ...batching import collect, over_chunks
+from ...model.channel import phasor, power
+from ...model.geometry import Geometry
+from ..slots import resized, slots_in_use
 
 # A pair is a near-copy when the chosen paths leave less than this share of it unexplained.
 _LEAST_NOVELTY = 0.03
@@ -25,8 +25,16 @@ _EXTRA_PAIRS = 2
 Candidates = tuple[Tensor, Tensor]
 
 
+@dataclass(frozen=True)
+class OnLines:
+    """Channels `y` (B, S, P, rows, columns) between the two uniform lines of `geometry`."""
+
+    geometry: Geometry
+    y: Tensor
+
+
 def pair_greedily(
-    data: Data, candidates: list[Candidates], most: Tensor, least_energy: Tensor
+    data: OnLines, candidates: list[Candidates], most: Tensor, least_energy: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Add the best pair while it explains over `least_energy` (B,), up to `most` (B,) pairs.
 
@@ -38,7 +46,7 @@ def pair_greedily(
 
 
 def pair_thoroughly(
-    data: Data, candidates: list[Candidates], count: Tensor
+    data: OnLines, candidates: list[Candidates], count: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The sines (B, L, 2) of `count` (B,) pairs that no search will repair, and how many there are.
 
@@ -89,7 +97,7 @@ def _at(values: Tensor, chosen: Tensor) -> Tensor:
 
 def _paired(
     choose: Callable[..., tuple[Tensor, ...]],
-    data: Data,
+    data: OnLines,
     candidates: list[Candidates],
     most: Tensor,
     *settings: Tensor,
@@ -99,11 +107,11 @@ def _paired(
     slots = max(int(most.max()), 1)
 
     def run(
-        most: Tensor, data: Data, sides: tuple[Candidates, ...], *own: Tensor
+        most: Tensor, data: OnLines, sides: tuple[Candidates, ...], *own: Tensor
     ) -> tuple[Tensor, ...]:
         return tuple(resized(part, slots) for part in choose(_all_pairs(data, sides), most, *own))
 
-    entries = data.y.shape[1] * rx.shape[1] * tx.shape[1] * slots
+    entries = data.y.shape[1:3].numel() * rx.shape[1] * tx.shape[1] * slots
     with torch.no_grad():
         parts = over_chunks(run, (most, data, tuple(candidates), *settings), entries, len(most))
         chosen, *rest = collect(parts, len(most))
@@ -111,19 +119,31 @@ def _paired(
     return torch.stack([sines.gather(1, index) for sines, index in sides], -1), *rest
 
 
-def _all_pairs(data: Data, candidates: tuple[Candidates, ...]) -> _Pairs:
+def _all_pairs(data: OnLines, candidates: tuple[Candidates, ...]) -> _Pairs:
     (rx_sines, rx_valid), (tx_sines, tx_valid) = candidates
+    y, looks = data.y.flatten(1, 2), data.y.shape[1]
+    # Each snapshot has gains of its own, as each frequency has.
     rx, tx = (
-        phasor((slope * sines[:, None, :, None]).to(data.y.real.dtype))
-        for slope, sines in zip(data.model.slopes, (rx_sines, tx_sines), strict=True)
+        phasor(
+            (sines.new_tensor(side.slopes).repeat(looks, 1)[:, None] * sines[:, None, :, None]).to(
+                y.real.dtype
+            )
+        )
+        for side, sines in zip(data.geometry.sides, (rx_sines, tx_sines), strict=True)
     )
     # Real and imaginary parts apart, since complex products cost several times more.
-    match = torch.view_as_real((rx.conj() @ data.y @ tx.mH).flatten(2)).mT.contiguous()
+    match = torch.view_as_real((rx.conj() @ y @ tx.mH).flatten(2)).mT.contiguous()
     return _Pairs(
         (rx_valid[:, :, None] & tx_valid[:, None, :]).flatten(1),
-        match.mul_(data.y.shape[2:].numel() ** -0.5),
-        tuple(real_products(side, side) / side.shape[-1] for side in (rx, tx)),
+        match.mul_(y.shape[2:].numel() ** -0.5),
+        tuple(_real_gram(side) / side.shape[-1] for side in (rx, tx)),
     )
+
+
+def _real_gram(responses: Tensor) -> Tensor:
+    """Inner products of responses, which are real about a line's centre."""
+    parts = torch.view_as_real(responses).flatten(-2)
+    return parts @ parts.mT
 
 
 def _energies(pairs: _Pairs, real: Tensor, imag: Tensor, novelty: Tensor) -> Tensor:

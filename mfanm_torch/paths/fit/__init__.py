@@ -1,0 +1,1 @@
+"""The evidence of a set of paths, and its local optimum."""

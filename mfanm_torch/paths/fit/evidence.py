@@ -1,0 +1,219 @@
+"""The one objective: minus the log-likelihood, with each path's Gaussian gains integrated out.
+
+With a group's atoms `A`, its S snapshots `Y`, path powers `g` and noise variance `v`:
+
+    R = A diag(g) A^H + v I        cost = sum over groups of  S logdet R + trace(Y^H R^-1 Y)
+
+A path's `level` is `log(g / v)`. With `M = (A^H A + v / g)^-1`, the gains are `M A^H Y`.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...batching import per_channel
+from ...model.channel import energy, power
+from ..slots import slots_in_use
+from ..view.view import View
+
+# In atoms' energies. Paths that alias at one frequency make its Gram matrix singular.
+_RIDGE = 1e-12
+# Under this share of the energy, the misfit is lost in the rounding of the normal equations.
+_EXACT = 1e-7
+# A path's power over the noise in its own beam: to start with, and at the least.
+_FIRST_SNR, _LEAST_SNR = 100.0, 1e-3
+_LEVEL_STEPS = (-4.0, 12.0)
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Paths in L slots per channel: `params` (B, L, D), `level` (B, L), and `count` (B,) in use."""
+
+    params: Tensor
+    level: Tensor
+    count: Tensor
+
+    @property
+    def used(self) -> Tensor:
+        return slots_in_use(self.count, self.params.shape[1])
+
+
+@dataclass(frozen=True)
+class Fit(Guess):
+    """Paths, and what the evidence says of them.
+
+    Attributes:
+        cost: (B,) the objective.
+        variance, spare: (B,) the noise variance, and the degrees of freedom that are left to it.
+        gains: (B, L, G, S) their posterior means.
+        precision: (B, L, G) `1 / M[l, l]`: the part of an atom that no other can stand in for.
+        length: (B, L, G) the atoms' energies.
+        pull, novelty: (B, L, D, G, S) and (B, L, D, G): the derivatives' inner products with the
+            residual, and their energy outside the atoms' span.
+        rise: (B, L) the step of each level toward its optimum.
+    """
+
+    cost: Tensor
+    variance: Tensor
+    spare: Tensor
+    gains: Tensor
+    precision: Tensor
+    length: Tensor
+    pull: Tensor
+    novelty: Tensor
+    rise: Tensor
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(self.params, self.level, self.count)
+
+
+@dataclass(frozen=True)
+class Slope:
+    """Minus the cost's gradient (B, L, D) in the parameters, and its Hessian (B, D L, D L).
+
+    `level_gain` (B,) is the fall that the levels' `rise` should bring.
+    """
+
+    descent: Tensor
+    hessian: Tensor
+    level_gain: Tensor
+
+
+def first_guess(view: View, params: Tensor, count: Tensor) -> Guess:
+    """Paths of unknown power."""
+    level = (_FIRST_SNR / _mean_strength(view)).log()[:, None]
+    return Guess(params, level.expand(params.shape[:2]), count)
+
+
+def no_paths(view: View) -> Guess:
+    params = view.energy.new_zeros(len(view.y), 1, view.space.size)
+    return first_guess(view, params, torch.zeros_like(view.stride))
+
+
+def whitener(gram: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+    """`W` (B, G, L, L) with `W^H W = M`, and the ridge (B, G, L) that it adds to `A^H A`."""
+    ridge = (-level).exp()[:, None] + _RIDGE * gram.diagonal(dim1=2, dim2=3).real
+    factor = torch.linalg.cholesky_ex(gram + ridge.diag_embed()).L
+    eye = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    return torch.linalg.solve_triangular(factor, eye, upper=False), ridge
+
+
+def evaluate(view: View, guess: Guess, cautious: bool = True) -> tuple[Fit, Slope]:
+    """The evidence of `guess`, and its slope.
+
+    The Hessian is Gauss-Newton's. If `cautious`, it counts the gains' uncertainty too, which keeps
+    steps short where the data does not tell paths apart.
+    """
+    slots, used = guess.params.shape[1], guess.used
+    level, looks = guess.level * used, view.looks[:, None]
+    gram, match = view.normal(guess.params, used, slopes=True)
+    whiten, ridge = whitener(gram[..., :slots, :slots], level)
+    inverse = whiten.mH @ whiten
+    white = product(whiten, match[:, :, :slots])
+    gains = product(whiten.mH, white)
+    squares = power(gains).sum(-1)
+    rss = view.energy - energy(white) - (squares * ridge).sum((1, 2))
+    if (rss < _EXACT * view.energy).any():
+        exact = energy(view.y - view.fitted(guess.params, gains.transpose(1, 2)))
+        rss = torch.where(rss < _EXACT * view.energy, exact, rss)
+
+    shrink, squares = (-level).exp(), squares.sum(1)
+    own = inverse.diagonal(dim1=2, dim2=3).real
+    # How many of each path's gains the data has fixed, rather than the prior.
+    fixed = looks * (1 - own * shrink[:, None]).sum(1)
+    misfit = rss + (squares * shrink).sum(1)
+    entries, spare = view.entries.clamp(min=1), (view.entries - fixed.sum(1)).clamp(min=1e-3)
+    present, variance = (_variance(view, own) for own in (misfit / entries, rss / spare))
+    logdet = (level[:, None] - 2 * whiten.diagonal(dim1=2, dim2=3).real.log()).sum((1, 2))
+    cost = view.looks * logdet + view.entries * present.log() + misfit / present
+
+    ratio = squares * shrink / (fixed * variance[:, None]).clamp(min=1e-300)
+    rise = _rise(view, level, ratio) * used
+    level_gain = ((squares * shrink / present[:, None] - fixed) * rise).sum(1).abs() / 2
+
+    cross = gram[..., :slots, slots:]
+    overlap = whiten @ cross
+    curvature = gram[..., slots:, slots:] - overlap.mH @ overlap
+    pull = (match[:, :, slots:] - product(cross.mH, gains)).unflatten(2, (-1, slots))
+    crowding = _inner(whiten[:, :, :, None], overlap.unflatten(3, (-1, slots))).sum((1, 2))
+    descent = _inner(gains[:, :, None], pull).sum((1, 4)) / present[:, None, None]
+    descent = 2 * (descent - looks[..., None] * crowding).mT
+
+    second = _second_moments(gains, gram)
+    if cautious:
+        second = second + per_channel(view.looks * present, inverse) * inverse
+    blocks = curvature.unflatten(3, (-1, slots)).unflatten(2, (-1, slots))
+    hessian = _inner(second[:, :, None, :, None], blocks).sum(1).reshape(-1, *curvature.shape[2:])
+    novelty = curvature.diagonal(dim1=2, dim2=3).real.unflatten(2, (-1, slots))
+    fit = Fit(
+        guess.params,
+        level,
+        guess.count,
+        cost,
+        variance,
+        spare,
+        gains.transpose(1, 2),
+        own.reciprocal().mT,
+        gram.diagonal(dim1=2, dim2=3)[..., :slots].real.mT,
+        pull.permute(0, 3, 2, 1, 4),
+        novelty.permute(0, 3, 2, 1).clamp(min=0),
+        rise,
+    )
+    return fit, Slope(descent, hessian * (2 / present[:, None, None]), level_gain)
+
+
+def worth(view: View, fit: Fit) -> Tensor:
+    """The cost's rise (B, L) if a path were dropped with the others held; infinite if unused."""
+    explained = (power(fit.gains).sum(-1) * fit.precision).sum(-1) / fit.variance[:, None]
+    occam = view.looks[:, None] * (fit.precision.log() + fit.level[..., None]).sum(-1)
+    return torch.where(fit.used, explained - occam, torch.inf)
+
+
+def own_share(fit: Fit, weights: Tensor | float = 1.0) -> Tensor:
+    """The share (B, L) of each atom that no others can stand in for, with `weights` (G,)."""
+    own = (fit.precision - (-fit.level).exp()[..., None]).minimum(fit.length)
+    return (own * weights).sum(-1) / (fit.length * weights).sum(-1).clamp(min=1e-300)
+
+
+def product(matrices: Tensor, columns: Tensor) -> Tensor:
+    """Real or complex matrices times complex columns."""
+    if matrices.is_complex():
+        return matrices @ columns
+    parts = matrices @ torch.view_as_real(columns.resolve_conj()).flatten(-2)
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    """`Re(conj(first) * second)`."""
+    if not first.is_complex():
+        return first * second
+    return torch.addcmul(first.real * second.real, first.imag, second.imag)
+
+
+def _second_moments(gains: Tensor, like: Tensor) -> Tensor:
+    """`gains gains^H`, or only its real part if `like` is real."""
+    parts = gains if like.is_complex() else torch.view_as_real(gains).flatten(-2)
+    return parts @ parts.mH
+
+
+def _variance(view: View, estimate: Tensor) -> Tensor:
+    return torch.where(view.variance.isnan(), estimate, view.variance).maximum(view.floor)
+
+
+def _mean_strength(view: View) -> Tensor:
+    """An atom's mean energy (B,) in a measured group."""
+    strength = view.group_strength
+    return (strength.sum(1) / (strength > 0).sum(1).clamp(min=1)).clamp(min=1e-30)
+
+
+def _rise(view: View, level: Tensor, ratio: Tensor) -> Tensor:
+    """MacKay's update, lengthened to the exact optimum of a path that stands alone.
+
+    `ratio` (B, L) is the power of the gains that the data has fixed, over the path's own.
+    """
+    log_snr = level + _mean_strength(view).log()[:, None]
+    factor = 1 + (ratio - 1) * (1 + (-log_snr).exp())
+    rise = factor.clamp(min=1e-300).log().clamp(*_LEVEL_STEPS)
+    return rise.maximum(torch.tensor(_LEAST_SNR).log().item() - log_snr)

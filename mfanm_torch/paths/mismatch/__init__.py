@@ -1,0 +1,1 @@
+"""Data that breaks the model: unequal antennas, noise that is not white, and timing offsets."""

@@ -1,0 +1,149 @@
+"""A search that allows for what its own fit shows to be wrong with the model."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...batching import choose, put, rows_where, take
+from ..fit.evidence import Guess
+from ..fit.refine import Refined
+from ..search.loop import merged, score, search, settle
+from ..search.price import Budget
+from ..view.view import View
+from .conditions import Conditions
+from .suspicion import suspicions
+from .update import amplitudes_of, updated
+
+_MOST_UPDATES, _MOST_SEARCHES = 6, 3
+# Per path, and for all. Updates stop once they gain less.
+_LEAST_GAIN, _LEAST_GAIN_IN_ALL = 0.2, 1.0
+# Antennas whose levels span more than this, in nepers, are levelled before their gains are fitted.
+_GROSS = 0.35
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """A fit, the conditions under which it was made, and its `total` (B,) cost with all prices."""
+
+    fit: Refined
+    conditions: Conditions
+    total: Tensor
+
+
+def explain(ideal: View, start: Guess, conditions: Conditions, budget: Budget) -> Explanation:
+    """The search's result from `start`, with those `conditions` refitted that are switched on."""
+    fit = search(conditions.applied(ideal), start, budget)
+    return _alternated(ideal, _explanation(ideal, fit, conditions, budget), budget)
+
+
+def allow(ideal: View, found: Explanation, budget: Budget) -> Explanation:
+    """`found`, or a better explanation with unequal noise or unequal antennas."""
+    counted = bool((budget.least < budget.most).any())
+    noisy, unequal = suspicions(found.conditions.applied(ideal), found.fit, counted)
+    if len(rows := rows_where(noisy)):
+        part, old, funds = take((ideal, found, budget), rows)
+        new = _under(part, old, _levelled(part, old.conditions), funds)
+        new = _alternated(part, _searched(part, new, funds), funds)
+        found = _with(found, rows, new)
+        unequal[rows] = suspicions(new.conditions.applied(part), new.fit, counted)[1]
+    if not len(rows := rows_where(unequal)):
+        return found
+    found = _tried(ideal, found, budget, rows, _with_gains(*take((ideal, found.conditions), rows)))
+    # What unequal antennas left in the residual may have passed for uneven noise.
+    if len(rows := rows_where(found.conditions.unequal & noisy)):
+        found = _tried(ideal, found, budget, rows, _unlevelled(take(found.conditions, rows)))
+    return found
+
+
+def _tried(
+    ideal: View, found: Explanation, budget: Budget, rows: Tensor, conditions: Conditions
+) -> Explanation:
+    """`found`, with other `conditions` in those of the channels `rows` where they cost less."""
+    part, old, funds = take((ideal, found, budget), rows)
+    new = _under(part, old, conditions, funds)
+    # A search is only worth its time where the conditions have done some good.
+    hopeful = score(part, new.fit, funds) < score(part, old.fit, funds)
+    if not len(some := rows_where(hopeful | (new.total < old.total))):
+        return found
+    rows, part, old, new, funds = take((rows, part, old, new, funds), some)
+    new = _alternated(part, _searched(part, new, funds), funds)
+    return _with(found, *take((rows, new), rows_where(new.total < old.total)))
+
+
+def _under(ideal: View, old: Explanation, conditions: Conditions, budget: Budget) -> Explanation:
+    """The `old` paths, settled together with other `conditions`."""
+    fit = settle(conditions.applied(ideal), old.fit.guess, budget)
+    return _converged(ideal, _explanation(ideal, fit, conditions, budget), budget)
+
+
+def _searched(ideal: View, old: Explanation, budget: Budget) -> Explanation:
+    fit = search(old.conditions.applied(ideal), old.fit.guess, budget)
+    return _explanation(ideal, fit, old.conditions, budget)
+
+
+def _alternated(ideal: View, found: Explanation, budget: Budget) -> Explanation:
+    """After a search, refit the conditions, and search again while that pays for a path."""
+    rows = rows_where(found.conditions.any)
+    for searches_left in reversed(range(_MOST_SEARCHES)):
+        if not len(rows):
+            break
+        part, old, funds = take((ideal, found, budget), rows)
+        new = _converged(part, old, funds)
+        found = _with(found, rows, new)
+        again = rows_where(new.total < old.total - funds.price * (1 + new.fit.count / 4))
+        rows, part, new, funds = take((rows, part, new, funds), again)
+        if len(rows) and searches_left:
+            found = _with(found, rows, _searched(part, new, funds))
+    return found
+
+
+def _converged(ideal: View, found: Explanation, budget: Budget) -> Explanation:
+    rows = torch.arange(len(found.total), device=found.total.device)
+    for _ in range(_MOST_UPDATES):
+        part, old, funds = take((ideal, found, budget), rows)
+        conditions = updated(part, old.conditions, old.conditions.applied(part), old.fit)
+        fit = settle(conditions.applied(part), old.fit.guess, funds)
+        new = _explanation(part, fit, conditions, funds)
+        found = _with(found, rows, new)
+        least = _LEAST_GAIN_IN_ALL + _LEAST_GAIN * fit.count
+        if not len(rows := rows[(new.total - old.total).abs() > least]):
+            break
+    return found
+
+
+def _explanation(ideal: View, fit: Refined, conditions: Conditions, budget: Budget) -> Explanation:
+    total = score(ideal, fit, budget) + conditions.price(ideal, fit.count, fit.variance)
+    return Explanation(fit, conditions, total)
+
+
+def _with(found: Explanation, rows: Tensor, part: Explanation) -> Explanation:
+    conditions, total = put((found.conditions, found.total), rows, (part.conditions, part.total))
+    return Explanation(merged(found.fit, rows, part.fit), conditions, total)
+
+
+def _levelled(ideal: View, conditions: Conditions) -> Conditions:
+    """With every frequency scaled to unit power."""
+    amplitude = amplitudes_of(ideal)[0]
+    response = (amplitude * (not ideal.space.delayed), *conditions.response[1:])
+    scale = (amplitude, *conditions.scale[1:])
+    return replace(
+        conditions, response=response, scale=scale, levelled=~torch.zeros_like(conditions.levelled)
+    )
+
+
+def _unlevelled(conditions: Conditions) -> Conditions:
+    flat = torch.zeros_like(conditions.scale[0])
+    response, scale = (flat, *conditions.response[1:]), (flat, *conditions.scale[1:])
+    return replace(
+        conditions, response=response, scale=scale, levelled=torch.zeros_like(conditions.levelled)
+    )
+
+
+def _with_gains(ideal: View, conditions: Conditions) -> Conditions:
+    """With the antennas' gains free, starting from their levels where those differ grossly."""
+    _, rx, tx = amplitudes_of(conditions.applied(ideal))
+    gross = torch.maximum(*(own.amax(1) - own.amin(1) for own in (rx, tx))) > _GROSS
+    rx, tx = choose(gross, (rx, tx), (0 * rx, 0 * tx))
+    response, scale = (conditions.response[0], rx, tx), (conditions.scale[0], rx / 2, tx / 2)
+    return replace(conditions, response=response, scale=scale, unequal=torch.ones_like(gross))

@@ -1,0 +1,69 @@
+"""Tests of a fit for noise that is not white and for unequal antennas."""
+
+import torch
+from scipy.special import gammainccinv
+from torch import Tensor
+
+from ...batching import rows_where, take
+from ...model.channel import power
+from ..fit.evidence import Fit
+from ..view.view import View
+from .conditions import margins, measured
+from .update import Residuals, gain_steps
+
+# How often ideal data fails a test.
+_CHANCE = 1e-4
+# With over this share of the data's freedom, paths can mimic the antennas' gains.
+_ROOMY = 1 / 8
+
+
+def suspicions(view: View, fit: Fit, counted: bool) -> tuple[Tensor, Tensor]:
+    """Whether (B,) the noise differs between frequencies, and whether the antennas may differ.
+
+    A first look at the residual clears most ideal channels. But if the paths were `counted` from
+    the data, needless ones may have taken up the antennas' gains.
+    """
+    fitted = view.fitted(fit.params, fit.gains)
+    left = view.y - fitted
+    inexact = fit.variance > 10 * view.floor
+    share = (fit.spare / view.entries.clamp(min=1))[:, None]
+    counts = margins(measured(view))
+    noisy, *sides = (
+        _uneven(own, count * share) for own, count in zip(margins(power(left)), counts, strict=True)
+    )
+    pulls, sizes = margins((fitted.conj() * left).real)[1:], margins(power(fitted))[1:]
+    pull = (torch.cat(pulls, 1).square() / torch.cat(sizes, 1).clamp(min=1e-300)).sum(1)
+    limit = _quantile((torch.cat(counts[1:], 1) > 0).sum(1) - 2)
+    mimicked = (fit.count > 1) & (counted | (share[:, 0] < 1 - _ROOMY))
+    unequal = sides[0] | sides[1] | (pull / fit.variance > limit) | mimicked
+    # Beams mix the antennas, and one look at each cannot tell its gain from more paths.
+    unequal &= (view.entries >= 4 * max(view.y.shape[3:])) & (not view.measurement.has_beams)
+    noisy &= inexact
+    if len(rows := rows_where(noisy | unequal)):
+        part, own = take((view, fit), rows)
+        residuals = Residuals.of(part, own)
+        frequency, rx, tx = (_uneven(*pair) for pair in zip(*residuals.noise(part), strict=True))
+        nothing = torch.zeros_like(counts[1][rows]), torch.zeros_like(counts[2][rows])
+        change = gain_steps(part, own, residuals, nothing)[1]
+        noisy[rows] &= frequency
+        unequal[rows] &= ((rx | tx) & inexact[rows]) | (change > limit[rows])
+    return noisy, unequal
+
+
+def _uneven(energy: Tensor, freedom: Tensor) -> Tensor:
+    """Bartlett's test: whether (B,) energies (B, n) with this much complex freedom differ."""
+    live = freedom > 1e-3
+    mean = (energy * live).sum(1, keepdim=True) / (freedom * live).sum(1, keepdim=True).clamp(
+        min=1e-3
+    )
+    ratio = torch.where(live, energy / (freedom * mean).clamp(min=1e-300), 1).clamp(min=1e-3)
+    each = freedom * (ratio - 1 - ratio.log()) / (1 + 1 / (6 * freedom.clamp(min=1e-3)))
+    return each.sum(1) > _quantile(live.sum(1) - 1)
+
+
+def _quantile(freedom: Tensor) -> Tensor:
+    """What half a chi-square of that many degrees of `freedom` (B,) exceeds with `_CHANCE`."""
+    values, places = freedom.clamp(min=1).unique(return_inverse=True)
+    return torch.tensor(gammainccinv(values.cpu().numpy() / 2, _CHANCE), device=freedom.device)[
+        places
+    ]

@@ -1,0 +1,1 @@
+"""From fits to what users get: paths in their units, error bars and clusters."""

@@ -1,0 +1,1 @@
+"""The search over sets of paths: add, drop and split."""

@@ -1,0 +1,104 @@
+"""The search: try moves, and keep those that lower the cost plus the paths' prices."""
+
+import torch
+from torch import Tensor
+
+from ...batching import concatenate, put, rows_where, take
+from ..fit.evidence import Fit, Guess, worth
+from ..fit.refine import Refined, refine
+from ..slots import leading, rank_of, resized, slots_for
+from ..view.view import View
+from .moves import coupling, moved
+from .price import Budget, price_of, total_price
+from .proposals import Trial, propose
+
+_MOST_ROUNDS = 300
+# Per path. A smaller fall may be no more than a further step of refinement.
+_LEAST_FALL = 0.1
+# Paths whose gains correlate more than this, squared, are not dropped together.
+_COUPLED = 0.05
+
+
+def search(view: View, start: Guess, budget: Budget) -> Refined:
+    """The best set of paths that the moves reach from `start`."""
+    fit = settle(view, start, budget)
+    rows = rows_where(budget.most > 0)
+    bold = torch.ones_like(rows, dtype=torch.bool)
+    for _ in range(_MOST_ROUNDS):
+        if not len(rows):
+            break
+        whole = len(rows) == len(fit.count)
+        part, old, funds = (view, fit, budget) if whole else take((view, fit, budget), rows)
+        old = resized(old, slots_for(old.count))
+        trials, sure = propose(part, old, funds, bold)
+        if not trials:
+            break
+        winners, new = _best_trials(part, old, funds, trials)
+        fit = merged(fit, rows[winners], new)
+        won = torch.zeros_like(sure).index_fill(0, winners, True)
+        # Where a sure addition has failed, the careful moves are still to be tried.
+        rows, bold = rows[won | sure], won[won | sure]
+    return fit
+
+
+def score(view: View, fit: Fit, budget: Budget) -> Tensor:
+    """The cost (B,) with the paths' prices."""
+    return fit.cost + total_price(view, budget, fit.count)
+
+
+def settle(view: View, guess: Guess, budget: Budget, ceiling: Tensor | None = None) -> Refined:
+    """Refine, and drop the paths that are too many or not worth their price, until none is."""
+    fit = refine(view, guess, ceiling=ceiling)
+    rows, part, funds, new = (
+        torch.arange(len(fit.count), device=fit.count.device),
+        view,
+        budget,
+        fit,
+    )
+    while True:
+        values = worth(part, new)
+        spare = new.count > funds.least
+        cheap = (values < price_of(part, funds, new.count)[:, None]) & spare[:, None]
+        going = cheap | (rank_of(-values) < (new.count - funds.most)[:, None])
+        if not len(some := rows_where(going.any(1))):
+            return fit
+        rows, part, funds, new, values, going = take((rows, part, funds, new, values, going), some)
+        going &= rank_of(-values) < (new.count - funds.least)[:, None]
+        if (going.sum(1) > 1).any():
+            going &= leading(-values, coupling(part, new) > _COUPLED)
+        new = refine(part, moved(new, going), ceiling=None if ceiling is None else ceiling[rows])
+        fit = merged(fit, rows, new)
+
+
+def merged(fit: Refined, rows: Tensor, part: Refined) -> Refined:
+    """`fit` with `part` in the channels `rows`, in as few slots as hold every channel's paths."""
+    slots = slots_for(fit.count.index_copy(0, rows, part.count))
+    return put(_widened(fit, slots), rows, _widened(part, slots))
+
+
+def _widened(fit: Refined, slots: int) -> Refined:
+    wide = resized(fit, slots)
+    if slots > fit.params.shape[1]:
+        wide.precision[:, fit.params.shape[1] :] = 1
+    return wide
+
+
+def _best_trials(
+    view: View, old: Fit, budget: Budget, trials: list[Trial]
+) -> tuple[Tensor, Refined]:
+    """The channels in which a trial beats the `old` fit, and the best trial of each."""
+    slots = max(guess.params.shape[1] for _, guess in trials)
+    owners, guess = concatenate([(rows, resized(own, slots)) for rows, own in trials])
+    target = score(view, old, budget) - _LEAST_FALL * old.count.clamp(min=1)
+    target = target.masked_fill(old.count < budget.least, torch.inf)[owners]
+    part, funds = take((view, budget), owners)
+    # Refinement may yet make a path needless, and save its price.
+    kept = guess.count.minimum(old.count[owners]).minimum(funds.most)
+    new = settle(part, guess, funds, target - total_price(part, funds, kept))
+    scores = score(part, new, funds).nan_to_num(torch.inf)
+    best = torch.full_like(old.cost, torch.inf).scatter_reduce(0, owners, scores, "amin")
+    order = torch.arange(len(owners), device=owners.device)
+    winning = order.masked_fill((scores > best[owners]) | (scores >= target), len(owners))
+    first = torch.full_like(old.count, len(owners)).scatter_reduce(0, owners, winning, "amin")
+    winners = rows_where(first < len(owners))
+    return winners, take(new, first[winners])

@@ -1,0 +1,104 @@
+"""From a solver's moment matrices to the parameters of paths."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...model.channel import energy
+from ...model.inputs import Observation
+from ...model.lobes import line_shifts
+from ...solvers.base import Moments, Relaxed, Solver
+from ...solvers.relaxation.lifts import Lift
+from ...solvers.relaxation.problem import Problem
+from . import vandermonde
+from .pairing import Candidates, OnLines, pair_greedily, pair_thoroughly
+
+_SPARE_CANDIDATES = 2
+_MOST_CANDIDATES = 16
+# Masses under this share of the largest are left to the search of the residual.
+_LEAST_WEIGHT = 0.04
+_EMPTY_WEIGHT = 1e-4
+# Rough angles leave about this share of a path behind, which is no further path.
+_ROUGHNESS = 0.05
+
+
+def principal_looks(seen: Observation, most: int) -> Observation:
+    """At most `most` snapshots that hold as much of each frequency's energy as they can."""
+    y, mask = seen.y, seen.mask
+    if y.shape[1] <= most:
+        return seen
+    if mask is not None and mask.shape[1] > 1:
+        best = energy(y.flatten(0, 1)).view(y.shape[:2]).topk(most).indices[..., None, None, None]
+        return replace(seen, y=y.take_along_dim(best, 1), mask=mask.take_along_dim(best, 1))
+    _, values, vectors = torch.linalg.svd(y.flatten(3).transpose(1, 2), full_matrices=False)
+    looks = (values[..., None] * vectors)[:, :, :most]
+    return replace(seen, y=looks.transpose(1, 2).unflatten(3, y.shape[3:]))
+
+
+def solver_paths(
+    solver: Solver, relaxed: Relaxed, lines: OnLines, count: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The solver's own parameters (B, L, D) of at most `count` (B,) paths, and how many it has."""
+    # A subspace of the right size is the most accurate; a larger one catches weak paths.
+    candidates, _ = _candidates(solver.problem, relaxed.moments, count, (0, _SPARE_CANDIDATES))
+    sines, found = pair_thoroughly(lines, candidates, count)
+    return solver.embedding.params(sines), found
+
+
+def starting_paths(
+    solver: Solver, relaxed: Relaxed, lines: OnLines, count: Tensor | None, peak: Tensor
+) -> tuple[Tensor, Tensor]:
+    """As `solver_paths`, for a search: rougher and quicker, and only those that are clear.
+
+    Without `count`, the moments suggest one. Noise reaches `peak` (B,) times its variance.
+    """
+    candidates, most = _candidates(solver.problem, relaxed.moments, count, (_SPARE_CANDIDATES,))
+    total = energy(lines.y)
+    sines, found, explained = pair_greedily(lines, candidates, most, 1e-12 * total)
+    spare = lines.y.shape[1:].numel() - found * lines.y.shape[1:3].numel()
+    # Near the noise, a scan finds the next path more often than the candidates hold it.
+    least = (peak * (total - explained.sum(1)) / spare.clamp(min=1))[:, None]
+    if count is None:
+        least = least.maximum(_ROUGHNESS * explained[:, :1])
+    return solver.embedding.params(sines), found.minimum((explained > least).cumprod(1).sum(1))
+
+
+def _candidates(
+    problem: Problem, moments: Moments, count: Tensor | None, spares: tuple[int, ...]
+) -> tuple[list[Candidates], Tensor]:
+    """Both sides' candidates, and `count` (B,) or else the number of masses that stand out."""
+    rx, tx = problem.geometry.sides
+    if rx == tx:
+        # Like arrays go through as one batch, in half the calls.
+        twice = None if count is None else count.repeat(2)
+        both = _of_side(problem.lifts[0], torch.cat(moments), twice, spares)
+        sines, valid, ranks = (part.unflatten(0, (2, -1)) for part in both)
+        return list(zip(sines, valid, strict=True)), ranks.amax(0)
+    nothing = moments[0].new_zeros(len(moments[0]), 1, dtype=torch.float64)
+    candidates, each = [(nothing, nothing == 0)] * 2, []
+    for (side, lift), t in zip(problem.arrays, moments, strict=True):
+        sines, valid, rank = _of_side(lift, t, count, spares)
+        candidates[side] = sines, valid
+        each.append(rank)
+    return candidates, torch.stack(each).amax(0)
+
+
+def _of_side(
+    lift: Lift, t: Tensor, rank: Tensor | None, spares: tuple[int, ...]
+) -> tuple[Tensor, Tensor, Tensor]:
+    leading = None if rank is None else int(rank.max()) + max(spares)
+    spectrum = vandermonde.decompose(lift, t, leading)
+    if rank is None:
+        # Negative eigenvalues show how far the matrix is from any measure's.
+        least = torch.maximum(_LEAST_WEIGHT * spectrum.weights[:, 0], -spectrum.weights[:, -1])
+        rank = (spectrum.weights > least[:, None]).sum(1).clamp(max=_MOST_CANDIDATES)
+    # A spare root from an empty dimension lands anywhere, even beside a path, where it may win.
+    filled = (spectrum.weights > _EMPTY_WEIGHT * spectrum.weights[:, :1]).sum(1).maximum(rank)
+    sets = [vandermonde.sines(lift, spectrum, filled.minimum(rank + spare)) for spare in spares]
+    if shifts := line_shifts(lift.side):
+        # The moments can put a path's mass on its lobe, where the data would still tell.
+        lobes = sets[-1][0] - shifts[0] * sets[-1][0].sign()
+        sets.append((lobes, sets[-1][1] & (lobes.abs() <= 1)))
+    sines, valid = (torch.cat(parts, 1) for parts in zip(*sets, strict=True))
+    return sines, valid, rank
