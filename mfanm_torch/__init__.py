@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .certificates.certify import Certificate, certify
     from .estimator import Estimator
-    from .files.channels import load_channels
-    from .files.results import load_results
+    from .files.channels import load_channels, load_measurement
+    from .files.result_files import load_results
     from .model.bounds import cramer_rao_bound
+    from .model.capture import calibration_from
     from .model.geometry import Geometry
     from .model.pilots import Pilots
     from .model.scenarios import SCENARIOS
     from .model.simulate import Channels, simulate
     from .paths.result import Paths
+    from .recordings.estimate import estimate_recording
     from .solvers.admm import ADMM
     from .solvers.base import Solution
     from .solvers.dual_sdp import DualSDP
@@ -36,9 +38,12 @@ __all__ = [
     "Pilots",
     "Solution",
     "UnrolledADMM",
+    "calibration_from",
     "certify",
     "cramer_rao_bound",
+    "estimate_recording",
     "load_channels",
+    "load_measurement",
     "load_results",
     "simulate",
 ]
@@ -57,10 +62,13 @@ _HOMES = {
     "Pilots": "model.pilots",
     "Solution": "solvers.base",
     "UnrolledADMM": "solvers.unrolled",
+    "calibration_from": "model.capture",
     "certify": "certificates.certify",
     "cramer_rao_bound": "model.bounds",
+    "estimate_recording": "recordings.estimate",
     "load_channels": "files.channels",
-    "load_results": "files.results",
+    "load_measurement": "files.channels",
+    "load_results": "files.result_files",
     "simulate": "model.simulate",
 }
 

@@ -58,7 +58,7 @@ def compare_solvers(
             "seconds": seconds[name],
             "paths": _unrefined_paths(solvers[name], y, refined),
         }
-    return as_records(tabulate(refined, y))[0] | {"optimum": best, "solvers": rows, "notes": notes}
+    return as_records(tabulate(refined))[0] | {"optimum": best, "solvers": rows, "notes": notes}
 
 
 def _objective(geometry: Geometry, y: Tensor, solution: Solution, norm: str) -> float:
@@ -75,4 +75,4 @@ def _unrefined_paths(solver: Solver, y: Tensor, refined: Paths) -> Any:
     if not (count := int(refined.count)):
         return []
     paths = Estimator(solver.geometry, solver, refine=False)(y, count, refined.noise_std)
-    return as_records(tabulate(paths, y))[0]["paths"]
+    return as_records(tabulate(paths))[0]["paths"]

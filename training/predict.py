@@ -4,12 +4,14 @@ from typing import Any, Literal
 
 import lightning
 import torch
-from torch import Tensor
 
+from mfanm_torch.cli import notes
 from mfanm_torch.estimator import Estimator
-from mfanm_torch.files import results as result_files
-from mfanm_torch.files.channels import load_channels
+from mfanm_torch.files.channels import load_measurement
+from mfanm_torch.files.measured import Measured, Signs
 from mfanm_torch.files.outputs import check_output
+from mfanm_torch.files.result_files import ARRAY_SUFFIXES, SUFFIXES, keeps_arrays, save_results
+from mfanm_torch.files.results import Results, join, tabulate
 from mfanm_torch.model.checks import whole_number
 from mfanm_torch.model.geometry import Geometry
 from mfanm_torch.solvers.choice import named_network
@@ -19,15 +21,24 @@ class ChannelShards(lightning.LightningDataModule):
     """Deals the batches of a channel file to the processes in turn, none of them twice.
 
     Args:
-        file: A .npz, .npy, .mat or HDF5 file that every node can read.
+        file: A channel file that every node can read.
         batch_size: Channels per step and process.
         key: The channel's name in the file.
-        axes: The stored axes in order, such as batch,freq,rx,tx.
+        axes: The stored axes in order, such as batch,snapshot,freq,rx,tx.
         frequencies: Hz, to supply or override the file's.
         spacing: Metres, to supply or override the file's.
         speed: Metres per second, to supply or override the file's.
         carrier: Hz to add to baseband frequencies.
-        conjugate: For data with the opposite phase sign.
+        conjugate: For data whose phase advances with delay.
+        mask: The mask's name in the file, or none.
+        rx_positions: A text or CSV file of the receive elements' positions.
+        tx_positions: Likewise for the transmit elements.
+        position_unit: That of positions that name none: m, cm, mm, um or in.
+        no_squint: Whether the arrays' phases are those of the carrier at every frequency.
+        near_field: The metres from which spherical waves are looked for.
+        calibration: A file that mfanm calibrate wrote, or none.
+        reverse: rx, tx or both, for lines whose angles come out mirrored.
+        whiten: For noise that enters before the receive beams.
     """
 
     def __init__(
@@ -41,28 +52,50 @@ class ChannelShards(lightning.LightningDataModule):
         speed: float | None = None,
         carrier: float | None = None,
         conjugate: bool = False,
+        mask: str | None = None,
+        rx_positions: str | None = None,
+        tx_positions: str | None = None,
+        position_unit: str | None = None,
+        no_squint: bool = False,
+        near_field: float | None = None,
+        calibration: str | None = None,
+        reverse: str | None = None,
+        whiten: bool = False,
     ) -> None:
         super().__init__()
-        self.file, self.batch_size = file, whole_number("batch_size", batch_size, 1)
-        self.geometry, y = load_channels(
+        self.batch_size = whole_number("batch_size", batch_size, 1)
+        self.data = load_measurement(
             file,
             key=key,
             axes=axes,
+            mask=mask,
             frequencies=frequencies,
             spacing=spacing,
+            rx_positions=rx_positions,
+            tx_positions=tx_positions,
+            position_unit=position_unit,
             speed=speed,
             carrier=carrier,
+            no_squint=no_squint,
+            near_field=near_field,
+            calibration=calibration,
             conjugate=conjugate,
-        )
-        self.y = torch.from_numpy(y).reshape(-1, *self.geometry.shape)
+            reverse=reverse,
+            whiten=whiten,
+        ).flat()
+        self.geometry, self.signs = self.data.geometry, Signs(conjugate, reverse)
+        self.files = (file, rx_positions, tx_positions, calibration)
+
+    def part(self, first: int) -> Measured:
+        return self.data.flat(slice(first, first + self.batch_size))
 
     def predict_dataloader(self) -> torch.utils.data.DataLoader:
+        """The first channel of each of this process's batches."""
         assert self.trainer is not None
-        batches = list(enumerate(self.y.split(self.batch_size)))
+        count = len(self.data.y)
+        firsts = range(0, count, self.batch_size)
         # A process with nothing to do still has to reach the gathering at the end.
-        own: Any = batches[self.trainer.global_rank :: self.trainer.world_size] or [
-            (-1, self.y[:0])
-        ]
+        own: Any = firsts[self.trainer.global_rank :: self.trainer.world_size] or [count]
         return torch.utils.data.DataLoader(own, batch_size=None)
 
 
@@ -78,6 +111,11 @@ class Prediction(lightning.LightningModule):
         noise_std: That of one complex entry; null estimates it.
         refine: Whether to refine the network's angles.
         delays: Whether to fit delays: auto, true or false.
+        false_alarm: The chance that noise alone gives a path.
+        earliest_delay: The seconds from which delays are reported.
+        assume_ideal: Whether the antennas are known to be matched, and the noise to be white.
+        clusters: Whether to report one entry per distinct arrival.
+        with_channel: Whether to add the rebuilt channel to a .npz or .mat file.
     """
 
     def __init__(
@@ -90,28 +128,53 @@ class Prediction(lightning.LightningModule):
         noise_std: float | None = None,
         refine: bool = True,
         delays: bool | Literal["auto"] = "auto",
+        false_alarm: float = 1e-3,
+        earliest_delay: float = 0.0,
+        assume_ideal: bool = False,
+        clusters: bool = False,
+        with_channel: bool = False,
     ) -> None:
         super().__init__()
-        check_output(out, result_files.SUFFIXES, source, network)
-        solver = None if network is None else named_network(geometry, network, refine)
-        self.estimator = Estimator(geometry, solver, refine, delays)
+        check_output(out, ARRAY_SUFFIXES if with_channel else SUFFIXES, source, network)
+        self.estimator = Estimator(
+            geometry,
+            None if network is None else named_network(geometry, network, refine),
+            refine,
+            delays,
+            false_alarm=false_alarm,
+            earliest_delay=earliest_delay,
+            assume_ideal=assume_ideal,
+        )
         self.out, self.n_paths, self.noise_std = out, n_paths, noise_std
-        self.parts: dict[int, result_files.Results] = {}
+        self.view = {"clusters": clusters, "arrays": keeps_arrays(out), "channel": with_channel}
+        self.parts: dict[int, Results] = {}
 
-    def predict_step(self, batch: tuple[int, Tensor], index: int) -> None:
-        place, y = batch
-        if len(y):
-            self.parts[place] = result_files.tabulate(
-                self.estimator(y, self.n_paths, self.noise_std), y
-            )
+    @property
+    def shards(self) -> ChannelShards:
+        return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    def on_predict_start(self) -> None:
+        check_output(self.out, SUFFIXES, *self.shards.files)
+
+    def predict_step(self, first: int, index: int) -> None:
+        part = self.shards.part(first)
+        if len(part.y):
+            y = torch.tensor(part.y, device=self.device)
+            paths = self.estimator(y, self.n_paths, self.noise_std, **part.keywords)
+            self.parts[first] = tabulate(paths, **self.view)
 
     def on_predict_end(self) -> None:
-        shards: list[Any] = [self.parts] * self.trainer.world_size
+        gathered: list[Any] = [self.parts] * self.trainer.world_size
         if self.trainer.world_size > 1:
             torch.distributed.gather_object(
-                self.parts, shards if self.trainer.is_global_zero else None
+                self.parts, gathered if self.trainer.is_global_zero else None
             )
-        if self.trainer.is_global_zero:
-            parts = {place: part for shard in shards for place, part in shard.items()}
-            results = result_files.join([parts[place] for place in sorted(parts)])
-            result_files.save_results(self.out, results, self.estimator.geometry.frequencies)
+        if not self.trainer.is_global_zero:
+            return
+        parts = {first: part for own in gathered for first, part in own.items()}
+        results = self.shards.signs.restored(join([parts[first] for first in sorted(parts)]))
+        save_results(self.out, results, self.estimator.geometry.frequencies)
+        data = self.shards.data
+        doubts = notes.doubts(results, data, self.view["clusters"])
+        for remark in (*notes.allowances(results, data), *doubts, *notes.hints(data)):
+            print(notes.for_predict(remark))

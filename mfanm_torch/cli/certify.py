@@ -4,10 +4,11 @@ from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
 from ..files.outputs import PLOT_SUFFIXES, check_output
-from ..files.results import as_json, as_records, number, tabulate
+from ..files.result_files import as_json
+from ..files.results import as_records, number, tabulate
 from .display import figure, print_line, print_table, progress
-from .estimate import print_channel
-from .loading import describe, read_channels, usable_device
+from .loading import input_files, usable_device, whole_channels
+from .tables import print_channel
 
 if TYPE_CHECKING:
     from ..certificates.certify import Certificate
@@ -15,18 +16,23 @@ if TYPE_CHECKING:
 
 def run(options: Namespace) -> None:
     if options.plot is not None:
-        check_output(options.plot, PLOT_SUFFIXES, options.file, options.checkpoint)
-    geometry, y, chosen = read_channels(options)
+        check_output(options.plot, PLOT_SUFFIXES, *input_files(options))
+    source = whole_channels(options)
+    geometry, y, chosen = source.geometry, source.data.y, source.chosen
 
     import torch
 
     from .. import Estimator, certify
     from ..solvers.choice import named_network
+    from ..solvers.embedding import whole_embedding
 
+    # Refuses other arrays before any path is looked for.
+    whole_embedding(geometry, "certify")
     device = usable_device(options.device)
-    # The atomic norm's paths have free gains, so those that share their angles are one.
+    # The atomic norm's paths have free gains, so those that share their angles are one. Its
+    # antennas are matched and its noise is white.
     solver = named_network(geometry, options.checkpoint) if options.checkpoint else None
-    estimator = Estimator(geometry, solver, delays=False).to(device)
+    estimator = Estimator(geometry, solver, delays=False, assume_ideal=True).to(device)
     records = []
     for index in progress(chosen, "Certifying"):
         channel = torch.tensor(y[index : index + 1], device=device)
@@ -39,18 +45,20 @@ def run(options: Namespace) -> None:
             options.method,
             y=channel[0],
             noise_std=paths.noise_std[0],
+            doa_elevation=paths.doa_elevation[0],
+            dod_elevation=paths.dod_elevation[0],
         )
-        records.append(as_records(tabulate(paths, channel))[0] | _summary(certificate))
+        records.append(as_records(tabulate(paths))[0] | _summary(certificate))
         if options.plot is not None and index == chosen[0]:
-            from ..plots import plot_certificate
+            from ..plots.certificate import plot_certificate
 
             plot_certificate(options.plot, certificate, records[0]["paths"], options.file)
     if options.json:
         print(as_json(records))
         return
-    print_line(describe(options, geometry, len(y)))
+    print_line(source.describe())
     for index, record in zip(chosen, records, strict=True):
-        print_channel(index, record)
+        print_channel(f"Channel {index}", record)
         _print_certificate(record)
 
 

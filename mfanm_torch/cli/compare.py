@@ -2,13 +2,14 @@
 
 from argparse import Namespace
 
-from ..files.results import as_json
+from ..files.result_files import as_json
 from .display import figure, print_line, print_table
-from .loading import describe, read_channels, usable_device
+from .loading import usable_device, whole_channels
 
 
 def run(options: Namespace) -> None:
-    geometry, y, chosen = read_channels(options)
+    source = whole_channels(options)
+    geometry, y, chosen = source.geometry, source.data.y, source.chosen
 
     import torch
 
@@ -22,7 +23,7 @@ def run(options: Namespace) -> None:
         print(as_json([record]))
         return
     solvers = record["solvers"]
-    print_line(describe(options, geometry, len(y)))
+    print_line(source.describe())
     print(
         f"\nChannel {chosen[0]}, noise std {record['noise_std']:.3g}. "
         f"Distances are relative, to the fitted channel of {record['optimum']}."

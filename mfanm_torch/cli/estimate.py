@@ -1,58 +1,77 @@
 """`mfanm estimate`."""
 
+import warnings
 from argparse import Namespace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from ..files import results as result_files
 from ..files.channels import load_truth
+from ..files.measured import Signs
 from ..files.outputs import PLOT_SUFFIXES, check_output
+from ..files.result_files import ARRAY_SUFFIXES, SUFFIXES, as_json, keeps_arrays, save_results
+from ..files.results import Results, as_records, join, number, tabulate
 from ..model.geometry import Geometry
-from .display import figure, print_line, print_table, progress
-from .loading import describe, read_channels, usable_device
+from . import notes
+from .display import print_line, progress
+from .loading import ChannelInput, RecordingInput, input_files, open_input, usable_device
+from .tables import print_channel, print_windows
 
 if TYPE_CHECKING:
     from ..estimator import Estimator
 
-_CHANNELS_AT_ONCE = 256
-_HEADERS = ("DOA (deg)", "DOD (deg)", "delay (ns)", "power (dB)")
+Input = ChannelInput | RecordingInput
 
 
 def run(options: Namespace) -> None:
-    for path, suffixes in ((options.out, result_files.SUFFIXES), (options.plot, PLOT_SUFFIXES)):
+    if options.with_channel and not keeps_arrays(options.out):
+        raise ValueError(
+            f"--with-channel needs an --out that ends in {' or '.join(ARRAY_SUFFIXES)}"
+        )
+    for path, suffixes in ((options.out, SUFFIXES), (options.plot, PLOT_SUFFIXES)):
         if path is not None:
-            check_output(path, suffixes, options.file, options.checkpoint)
-    geometry, y, chosen = read_channels(options)
-    truth = load_truth(options.file, len(y)) if options.truth else None
+            check_output(path, suffixes, *input_files(options))
+    with open_input(options) as source:
+        if isinstance(source, RecordingInput):
+            _settle_for_recording(options)
+        truth = _true_paths(options, source) if options.truth else None
+        results = _estimate(options, source)
+        if options.out is not None:
+            save_results(options.out, results, source.geometry.frequencies)
+        if options.plot is not None:
+            _plot(options, source, results)
+        _report(options, source, results, truth)
 
+
+def _settle_for_recording(options: Namespace) -> None:
+    if options.truth or options.with_channel:
+        raise ValueError("--truth and --with-channel are for channel files, not for recordings")
+    # A source's spectrum is its own, so it has no delay unless the user says so.
+    options.delays = "off" if options.delays == "auto" else options.delays
+    options.clusters = not options.all_paths
+
+
+def _estimate(options: Namespace, source: Input) -> Results:
     # After the file, so that a bad one is refused without waiting for torch.
     import torch
 
     device = usable_device(options.device)
-    estimator, parts = _estimator(options, geometry).to(device), []
-    for start in progress(chosen[::_CHANNELS_AT_ONCE], "Estimating"):
-        part = torch.tensor(y[start : min(start + _CHANNELS_AT_ONCE, chosen.stop)], device=device)
+    estimator, parts = _estimator(options, source.geometry).to(device), []
+    # Each window's gains would make the memory grow with a recording's length.
+    arrays = keeps_arrays(options.out) and options.window is None
+    for first in progress(source.chosen[:: source.at_once], "Estimating"):
+        part = source.part(first, source.at_once)
         with torch.no_grad():
+            y = torch.tensor(part.y, device=device)
+            paths = estimator(y, options.paths, options.noise_std, **part.keywords)
             parts.append(
-                result_files.tabulate(estimator(part, options.paths, options.noise_std), part)
+                tabulate(
+                    paths, clusters=options.clusters, arrays=arrays, channel=options.with_channel
+                )
             )
-    results = result_files.join(parts)
-    records = result_files.as_records(results)
-
-    if options.out is not None:
-        result_files.save_results(options.out, results, geometry.frequencies)
-    if options.plot is not None:
-        from ..plots import plot_paths
-
-        plot_paths(options.plot, geometry, y[chosen[0]], records[0]["paths"], options.file)
-    if options.json:
-        print(result_files.as_json(records))
-        return
-    print_line(describe(options, geometry, len(y)))
-    for index, record in zip(chosen, records, strict=True):
-        print_channel(index, record, _true_paths(truth, index, geometry) if truth else None)
+    results = Signs(options.conjugate, options.reverse).restored(join(parts))
+    return results | source.times() if isinstance(source, RecordingInput) else results
 
 
 def _estimator(options: Namespace, geometry: Geometry) -> "Estimator":
@@ -67,46 +86,58 @@ def _estimator(options: Namespace, geometry: Geometry) -> "Estimator":
     if options.checkpoint:
         solver = named_network(geometry, options.checkpoint, refine)
     delays: Any = {"auto": "auto", "on": True, "off": False}[options.delays]
-    return Estimator(geometry, solver, refine, delays)
-
-
-def print_channel(index: int, record: dict[str, Any], truth: np.ndarray | None = None) -> None:
-    """One channel's paths, each beside the true path (T, 4) that is nearest to it, if given."""
-    count = len(record["paths"])
-    print(
-        f"\nChannel {index}: {count} path{'s' * (count != 1)}, noise std "
-        f"{figure(record['noise_std'], '.3g')}, residual {figure(record['residual_db'], '.1f')} dB"
+    return Estimator(
+        geometry,
+        solver,
+        refine,
+        delays,
+        false_alarm=options.false_alarm,
+        earliest_delay=options.earliest_delay,
+        assume_ideal=options.assume_ideal,
     )
-    found = np.array([list(path.values()) for path in record["paths"]], float).reshape(-1, 4)
-    if truth is None:
-        if count:
-            print_table(
-                ["path", *_HEADERS], ([str(i), *_cells(row)] for i, row in enumerate(found))
-            )
+
+
+def _plot(options: Namespace, source: Input, results: Results) -> None:
+    from ..plots.paths import plot_paths
+    from ..plots.track import plot_track
+
+    if options.window is not None:
+        plot_track(options.plot, results, options.file)
         return
-    distance = np.nansum(np.abs(found[:, None] - truth)[..., :3] * [1, 1, 1e7], axis=-1)
-    partner = dict(zip(*linear_sum_assignment(distance), strict=True))
-    nothing = np.full(4, np.nan)
-    pairs = [
-        (str(i), row, truth[partner[i]] if i in partner else nothing) for i, row in enumerate(found)
+    first = source.part(source.chosen[0])
+    paths = as_records(results)[0]["paths"]
+    plot_paths(options.plot, replace(first, y=first.y[0]), paths, options.file)
+
+
+def _report(options: Namespace, source: Input, results: Results, truth: Any) -> None:
+    records, data = as_records(results), source.part(source.chosen[0], len(source.chosen))
+    recording = isinstance(source, RecordingInput)
+    doubts = notes.doubts(results, data, options.clusters, recording)
+    if options.json:
+        print(as_json(records))
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=1)
+        return
+    print_line(source.describe())
+    if options.window is not None:
+        print_windows(records)
+    else:
+        for index, record in zip(source.chosen, records, strict=True):
+            title = "Recording" if recording else f"Channel {index}"
+            noun = "cluster" if options.clusters else "path"
+            print_channel(title, record, noun, truth and truth[index])
+    if remarks := [*notes.allowances(results, data), *doubts, *notes.hints(data)]:
+        print("", *remarks, sep="\n")
+
+
+def _true_paths(options: Namespace, source: Any) -> list[list[dict[str, Any]]]:
+    """Each channel's, named as results are."""
+    count, first = len(source.data.y), options.earliest_delay
+    truth = {name[5:]: values for name, values in load_truth(options.file, count).items()}
+    truth["delay_s"] = first + (truth["delay_s"] - first) % source.geometry.delay_range
+    with np.errstate(divide="ignore"):
+        truth["power_db"] = 10 * np.log10(truth.pop("power"))
+    return [
+        [{name: number(values[b, i]) for name, values in truth.items()} for i in range(len(row))]
+        for b, row in enumerate(truth["doa_deg"])
     ]
-    pairs += [("missed", nothing, row) for i, row in enumerate(truth) if i not in partner.values()]
-    print_table(
-        ["path", *(name for header in _HEADERS for name in (header, "true"))],
-        (
-            [
-                label,
-                *(cell for pair in zip(_cells(row), _cells(true), strict=True) for cell in pair),
-            ]
-            for label, row, true in pairs
-        ),
-    )
-
-
-def _cells(path: np.ndarray) -> list[str]:
-    return [figure(path[0]), figure(path[1]), figure(path[2], ".3f", 1e9), figure(path[3], ".1f")]
-
-
-def _true_paths(truth: dict[str, np.ndarray], index: int, geometry: Geometry) -> np.ndarray:
-    doa, dod, delay, power = (values[index] for values in truth.values())
-    return np.stack([doa, dod, delay % geometry.delay_range, 10 * np.log10(power)], axis=1)

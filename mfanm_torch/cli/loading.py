@@ -1,36 +1,138 @@
-"""From the shared flags to channels, a device and a network."""
+"""From the shared flags to channels and a device."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..files.channels import load_channels
+from ..files.arrays import Arrays
+from ..files.channels import load_measurement
+from ..files.measured import Measured
 from ..model.checks import whole_number
 from ..model.geometry import Geometry
+from ..recordings.analysis import Analysis
+from ..recordings.audio import Audio, is_recording, open_audio
+from ..recordings.frames import frame_count
 
 if TYPE_CHECKING:
     import torch
 
-
-def read_channels(options: Namespace) -> tuple[Geometry, np.ndarray, range]:
-    """The geometry, all channels as a flat batch, and the indices that were asked for."""
-    names = ("key", "axes", "frequencies", "spacing", "speed", "carrier", "conjugate")
-    geometry, y = load_channels(options.file, **{name: getattr(options, name) for name in names})
-    y = y.reshape(-1, *geometry.shape)
-    if options.channel is None:
-        return geometry, y, range(len(y))
-    index = whole_number("--channel", options.channel, 0, len(y) - 1)
-    return geometry, y, range(index, index + 1)
+_ARRAY_FLAGS = ("spacing", "rx_positions", "position_unit", "speed", "near_field")
+_CHANNEL_FLAGS = (
+    *("key", "axes", "mask", "frequencies", "tx_positions", "carrier"),
+    *("no_squint", "conjugate", "reverse", "whiten"),
+)
+_RECORDING_FLAGS = ("band", "frame", "start", "stop", "microphones", "window")
+_MOST_AT_ONCE, _ENTRIES_AT_ONCE = 256, 2**24
 
 
-def describe(options: Namespace, geometry: Geometry, count: int) -> str:
-    band = f"{min(geometry.frequencies):.5g} to {max(geometry.frequencies):.5g} Hz"
-    return (
-        f"{Path(options.file).name}: {count} channel{'s' * (count != 1)}, {geometry.n_rx} rx x "
-        f"{geometry.n_tx} tx, {geometry.n_freq} frequencies from {band}"
-    )
+class ChannelInput:
+    """The channels of a file. `chosen` are the ones that were asked for."""
+
+    def __init__(self, options: Namespace) -> None:
+        _refuse(options, _RECORDING_FLAGS, "is for recordings, not for channel files")
+        flags = _values(options, (*_ARRAY_FLAGS, *_CHANNEL_FLAGS, "calibration"))
+        self.data = load_measurement(options.file, **flags).flat()
+        self.name, self.geometry = Path(options.file).name, self.data.geometry
+        self.chosen = _chosen(options, len(self.data.y))
+        self.at_once = max(1, min(_MOST_AT_ONCE, _ENTRIES_AT_ONCE // self.data.y[0].size))
+
+    def part(self, first: int, count: int = 1) -> Measured:
+        return self.data.flat(slice(first, min(first + count, self.chosen.stop)))
+
+    def describe(self) -> str:
+        data, geometry = self.data, self.geometry
+        looks = f" of {counted(data.y.shape[1], 'snapshot')}" if data.snapshots else ""
+        parts = [
+            counted(len(data.y), "channel") + looks,
+            f"{geometry.n_rx} rx x {geometry.n_tx} tx",
+            *_band_and_model(geometry),
+        ]
+        if data.pilots is not None:
+            beams = data.y.shape[-1:] if data.pilots.paired else data.y.shape[-2:]
+            parts += [
+                f"through {' x '.join(map(str, beams))}{' paired' * data.pilots.paired} beams"
+            ]
+        if (mask := data.mask) is not None:
+            parts += [f"{100 * mask.mean():.3g}% measured"]
+        return f"{self.name}: {', '.join(parts)}"
+
+
+class RecordingInput:
+    """The windows of a recording, each as one channel whose snapshots are its frames."""
+
+    at_once = 1
+
+    def __init__(self, options: Namespace, whole: Audio) -> None:
+        _refuse(options, _CHANNEL_FLAGS, "is for channel files, not for recordings")
+        self.audio = whole.chosen(options.microphones, options.start, options.stop)
+        arrays = Arrays.given(**_values(options, _ARRAY_FLAGS))
+        calibration = None if options.calibration == "none" else options.calibration
+        self.analysis = Analysis.of(self.audio, arrays, options.band, options.frame, calibration)
+        self.name, self.geometry = Path(options.file).name, self.analysis.geometry
+        self.windows = [self.audio]
+        if options.window is not None:
+            self.windows = self.audio.windows(options.window, self.analysis.size)
+        self.chosen = _chosen(options, len(self.windows))
+
+    def part(self, first: int, count: int = 1) -> Measured:
+        return self.analysis.measured(self.windows[first]).flat()
+
+    def times(self) -> dict[str, np.ndarray]:
+        """When the chosen windows start and stop."""
+        edges = np.array([(self.windows[i].first, self.windows[i].last) for i in self.chosen])
+        return {"start_s": edges[:, 0] / self.audio.rate, "stop_s": edges[:, 1] / self.audio.rate}
+
+    def describe(self) -> str:
+        audio, size = self.audio, self.analysis.size
+        parts = [
+            f"{len(audio) / audio.rate:.4g} s from {len(audio.channels)} microphones",
+            f"{counted(frame_count(audio, size), 'frame')} of {1e3 * size / audio.rate:.3g} ms",
+            *_band_and_model(self.geometry),
+        ]
+        return f"{self.name}: {', '.join(parts)}"
+
+
+@contextmanager
+def open_input(options: Namespace) -> Iterator[ChannelInput | RecordingInput]:
+    if not is_recording(options.file):
+        yield ChannelInput(options)
+        return
+    with open_audio(options.file) as audio:
+        yield RecordingInput(options, audio)
+
+
+def whole_channels(options: Namespace) -> ChannelInput:
+    """For a command that needs single snapshots, with every antenna measured."""
+    takes = f"mfanm {options.command} takes single snapshots of whole channels, but {options.file}"
+    if is_recording(options.file):
+        raise ValueError(f"{takes} is a recording: use mfanm estimate")
+    source = ChannelInput(options)
+    data, mask = source.data, source.data.mask
+    if data.snapshots or data.pilots:
+        cause = "has snapshots" if data.snapshots else "was measured through beams"
+        raise ValueError(f"{takes} {cause}: use mfanm estimate")
+    if mask is not None:
+        if mask.size > mask.shape[1] or mask.shape[1] == 1:
+            raise ValueError(f"{takes} has entries that were not measured: use mfanm estimate")
+        # Unused carriers are simply left out.
+        source.geometry = data.geometry.at(np.array(data.geometry.frequencies)[mask.ravel()])
+        source.data = replace(data, geometry=source.geometry, y=data.y[:, mask.ravel()])
+    return source
+
+
+def input_files(options: Namespace) -> list[Any]:
+    """The files that a command reads, and must not overwrite."""
+    names = ("file", "checkpoint", "calibration", "rx_positions", "tx_positions")
+    return [value for value in _values(options, names).values() if isinstance(value, str)]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def usable_device(name: str) -> "torch.device":
@@ -42,3 +144,32 @@ def usable_device(name: str) -> "torch.device":
     except Exception as error:  # each backend has its own way to be absent
         raise ValueError(f"cannot use the device {name!r}: {str(error)[:120]}") from None
     return device
+
+
+def _values(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if hasattr(options, name)}
+
+
+def _refuse(options: Namespace, names: tuple[str, ...], reason: str) -> None:
+    for name, value in _values(options, names).items():
+        if value is not None and value is not False:
+            raise ValueError(f"--{name.replace('_', '-')} {reason}")
+
+
+def _chosen(options: Namespace, count: int) -> range:
+    if options.channel is None:
+        return range(count)
+    index = whole_number("--channel", options.channel, 0, count - 1)
+    return range(index, index + 1)
+
+
+def _band_and_model(geometry: Geometry) -> list[str]:
+    low, high = min(geometry.frequencies), max(geometry.frequencies)
+    band = f"{geometry.n_freq} frequencies from {low:.5g} to {high:.5g} Hz"
+    parts = (
+        band if geometry.n_freq > 1 else f"at {low:.5g} Hz",
+        "no squint" * bool(geometry.carrier),
+        "calibrated" * bool(geometry.calibration),
+        f"near field from {geometry.nearest:g} m" if geometry.nearest else "",
+    )
+    return list(filter(None, parts))

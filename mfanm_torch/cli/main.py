@@ -1,15 +1,16 @@
 """The arguments of `mfanm`. A command's module, and torch with it, loads only when it runs."""
 
 import argparse
+import math
 import re
 import sys
 from importlib import import_module, metadata
-from typing import Any, NoReturn
+from typing import NoReturn
 
-from . import units
+from . import flags, units
 from .errors import reporting_errors
 
-_SCENARIOS = ("harmonic", "noisy", "crowded", "close", "squint")
+_CHANNEL_FILE = "a NumPy, MATLAB, Octave or HDF5 file with one channel or a batch"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,32 +27,25 @@ def build_parser() -> argparse.ArgumentParser:
         # No abbreviations: a flag added later would break the scripts that used one.
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    _add_estimate(command("estimate", "Print the paths of the channels in a file."))
+    _add_estimate(
+        command("estimate", "Print the paths of the channels in a file, or a recording's sources.")
+    )
+    _add_calibrate(command("calibrate", "Measure the antennas' responses from one known source."))
     _add_simulate(command("simulate", "Write synthetic channels and their true paths."))
     _add_certify(command("certify", "Estimate the paths and try to prove them unique."))
     _add_input(
-        command("compare", "Run the network, ADMM and the exact SDP side by side."), one=True
+        command("compare", "Run the network, ADMM and the exact SDP side by side."),
+        _CHANNEL_FILE,
+        one=True,
     )
     _add_schedule(command("schedule", "Show the parameters that a network has learned."))
     _add_bench(command("bench", "Measure accuracy and speed against other methods."))
     return parser
 
 
-def _add_geometry(group: Any) -> None:
-    add = group.add_argument
-    add(
-        "--frequencies",
-        type=units.frequencies,
-        metavar="F",
-        help="26GHz:30GHz:16, or a list; Hz by default",
-    )
-    add("--spacing", type=units.spacing, metavar="D", help="5mm, or rx,tx; metres by default")
-    add("--speed", type=units.speed, metavar="V", help="m/s; that of light by default")
-
-
-def _add_input(parser: argparse.ArgumentParser, one: bool = False) -> None:
+def _add_input(parser: argparse.ArgumentParser, what: str, one: bool = False) -> None:
     add = parser.add_argument
-    add("file", help="a .npz, .npy, .mat or HDF5 file with one channel or a batch")
+    add("file", help=what)
     add("--paths", type=int, metavar="N", help="the number of paths; from the data by default")
     add(
         "--noise-std",
@@ -62,37 +56,73 @@ def _add_input(parser: argparse.ArgumentParser, one: bool = False) -> None:
     add("--checkpoint", metavar="NETWORK", help="a .safetensors file, or a shipped network's name")
     add("--device", default="cpu", help="a torch device, such as cuda")
     add("--json", action="store_true", help="print JSON, not a table")
-    pick = "work on this channel of a batch, counted from 0"
-    add(
-        "--channel",
-        type=int,
-        metavar="I",
-        help=pick + ("; all by default" if not one else "; 0 by default"),
-        default=0 if one else None,
-    )
-
-    group = parser.add_argument_group("reading the file")
-    _add_geometry(group)
-    add = group.add_argument
-    add("--carrier", type=units.frequency, metavar="F", help="add this to baseband frequencies")
-    add("--key", help="the channel's name in the file; y or H by default")
-    add("--axes", help="the stored axes in order, from batch, freq, rx, tx: rx,tx,freq")
-    add("--conjugate", action="store_true", help="for data with the opposite phase sign, exp(+jkd)")
+    pick = f"work on this channel of a batch, counted from 0; {'0' if one else 'all'} by default"
+    add("--channel", type=int, metavar="I", help=pick, default=0 if one else None)
+    flags.add_arrays(parser)
+    flags.add_reading(parser)
 
 
 def _add_estimate(parser: argparse.ArgumentParser) -> None:
-    _add_input(parser)
+    _add_input(parser, f"{_CHANNEL_FILE}, or a WAV or FLAC recording")
     add = parser.add_argument
     add("--solver", choices=("network", "admm", "exact"), default="network")
     add("--delays", choices=("auto", "on", "off"), default="auto", help="fit a delay to each path")
+    add(
+        "--earliest-delay",
+        type=units.seconds,
+        default=0.0,
+        metavar="T",
+        help="report delays from here on, as in -50ns",
+    )
+    add(
+        "--false-alarm",
+        type=float,
+        default=1e-3,
+        metavar="P",
+        help="the chance that noise alone gives a path; 0.001 by default",
+    )
+    add("--assume-ideal", action="store_true", help="the antennas are matched, the noise is white")
     add("--no-refine", action="store_true", help="report the solver's own angles")
+    view = parser.add_mutually_exclusive_group().add_argument
+    view("--clusters", action="store_true", help="report one entry per distinct arrival")
+    view("--all-paths", action="store_true", help="report a recording's paths, not its clusters")
     add("--truth", action="store_true", help="show the file's true_* paths in the table")
     add("--out", metavar="FILE", help="write the results to .json, .csv, .npz or .mat")
+    add("--with-channel", action="store_true", help="add the rebuilt channel to a .npz or .mat")
     add("--plot", metavar="FILE", help="draw the first channel's paths to .png, .pdf or .svg")
+    flags.add_recording(parser).add_argument(
+        "--window", type=units.seconds, metavar="T", help="estimate each stretch this long alone"
+    )
+
+
+def _add_calibrate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", help="a channel file or a recording of one source; a batch is several looks at it")
+    add("--out", metavar="FILE", required=True, help="the .npz file to write")
+    for angle, side in (("doa", "rx"), ("dod", "tx")):
+        add(
+            f"--{angle}",
+            type=units.angle,
+            metavar="DEG",
+            help=f"the azimuth, from the {side} array",
+        )
+        add(f"--{angle}-elevation", type=units.angle, default=0.0, metavar="DEG")
+        add(
+            f"--{side}-range",
+            type=units.length,
+            default=math.inf,
+            metavar="D",
+            help="from the array's centre; far away by default",
+        )
+    add("--channel", type=int, metavar="I", help="use only this channel of a batch")
+    flags.add_arrays(parser, calibration=False)
+    flags.add_reading(parser)
+    flags.add_recording(parser)
+    parser.set_defaults(calibration="none", window=None)
 
 
 def _add_certify(parser: argparse.ArgumentParser) -> None:
-    _add_input(parser)
+    _add_input(parser, _CHANNEL_FILE)
     add = parser.add_argument
     add("--method", choices=("auto", "least_squares", "fejer", "sdp"), default="auto")
     add("--plot", metavar="FILE", help="draw the first channel's dual polynomial")
@@ -101,16 +131,24 @@ def _add_certify(parser: argparse.ArgumentParser) -> None:
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("out", help="the .npz file to write")
-    add("--scenario", choices=_SCENARIOS, default="harmonic", help="the defaults of all else")
+    add(
+        "--scenario",
+        default="harmonic",
+        metavar="NAME",
+        help="the defaults of all else: harmonic, squint, ring, panels, near and more",
+    )
     add("--channels", type=int, metavar="B", help="write a batch of this many")
+    add("--snapshots", type=int, metavar="S", help="looks at each scene")
     add("--paths", type=int, metavar="N")
     add("--snr", type=float, metavar="DB", help="inf for no noise")
-    add("--gains", choices=("fading", "equal", "delayed"), default="fading")
+    add("--gains", choices=("fading", "equal", "delayed"))
     add("--gap", type=float, help="the least distance between two sines")
     add("--seed", type=int, default=0)
-    add("--rx", type=int, metavar="N", help="receive antennas")
-    add("--tx", type=int, metavar="N", help="transmit antennas")
-    _add_geometry(parser)
+    for side, name in (("rx", "receive"), ("tx", "transmit")):
+        add(f"--{side}", type=int, metavar="N", help=f"{name} antennas")
+        add(f"--{side}-beams", type=int, metavar="K", help=f"measure through random {name} beams")
+    add("--paired", action="store_true", help="use each beam with one of the other side's")
+    flags.add_arrays(parser)
 
 
 def _add_schedule(parser: argparse.ArgumentParser) -> None:

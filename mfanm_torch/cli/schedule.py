@@ -19,6 +19,6 @@ def run(options: Namespace) -> None:
         ([str(i + 1), *(figure(value, ".3f") for value in row)] for i, row in enumerate(rows)),
     )
     if options.plot is not None:
-        from ..plots import plot_schedule
+        from ..plots.schedule import plot_schedule
 
         plot_schedule(options.plot, schedule, options.network)

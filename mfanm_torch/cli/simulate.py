@@ -1,58 +1,123 @@
 """`mfanm simulate`."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from ..files.arrays import Arrays, CalibrationFile, element_count
 from ..files.channels import save_channels
 from ..files.outputs import check_output
+from ..limits import MAX_ANTENNAS
 from ..model.channel import power
+from ..model.checks import one_of, whole_number
 from ..model.geometry import SPEED_OF_LIGHT, Geometry
+from ..model.pilots import Pilots
 from ..model.scenarios import SCENARIOS
+from ..model.simulate import Channels
 from .display import print_line
+from .loading import input_files
 
 
 def _first_given(*values: Any) -> Any:
-    return next(value for value in values if value is not None)
+    return next((value for value in values if value is not None), None)
 
 
 def run(options: Namespace) -> None:
-    check_output(options.out, (".npz",))
+    check_output(options.out, (".npz",), *input_files(options))
+    one_of("--scenario", options.scenario, SCENARIOS)
     scenario = SCENARIOS[options.scenario]
     geometry = _geometry(options, scenario.geometry)
-    channels = scenario.simulate(
-        _first_given(options.channels, 1),
-        options.seed,
-        geometry=geometry,
-        n_paths=_first_given(options.paths, scenario.n_paths),
-        snr_db=_first_given(options.snr, scenario.snr_db),
-        gap=_first_given(options.gap, scenario.gap),
-        gains=options.gains,
-    )
-    fields = {
-        "y": channels.y,
-        "true_channel": channels.clean,
-        "true_doa_deg": channels.doa.rad2deg(),
-        "true_dod_deg": channels.dod.rad2deg(),
-        "true_delay_s": channels.delay,
-        "true_power": power(channels.gains).mean(-1),
-        "true_noise_std": channels.noise_std,
+    changes = {
+        "geometry": None if geometry == scenario.geometry else geometry,
+        "n_paths": options.paths,
+        "snr_db": options.snr,
+        "gap": options.gap,
+        "gains": options.gains,
+        "snapshots": options.snapshots,
+        "pilots": _pilots(options, geometry),
     }
+    changes = {name: value for name, value in changes.items() if value is not None}
+    channels = scenario.simulate(_first_given(options.channels, 1), options.seed, **changes)
     rows = 0 if options.channels is None else slice(None)
-    save_channels(
-        options.out, geometry, **{name: field[rows].numpy() for name, field in fields.items()}
-    )
-    print_line(f"Wrote {options.out}: y has shape {tuple(channels.y[rows].shape)}")
+    truth = {name: field[rows].numpy() for name, field in _truth(channels).items()}
+    y = channels.y[rows].numpy()
+    save_channels(options.out, geometry, y, channels.gains.ndim == 4, channels.pilots, **truth)
+    print_line(f"Wrote {options.out}: y has shape {y.shape}")
+
+
+def _truth(channels: Channels) -> dict[str, Any]:
+    strength = power(channels.gains).mean(-1)
+    fields = {
+        "true_channel": channels.clean,
+        "true_doa_deg": channels.doa,
+        "true_dod_deg": channels.dod,
+        "true_delay_s": channels.delay,
+        "true_power": strength.mean(1) if strength.ndim == 3 else strength,
+        "true_noise_std": channels.noise_std,
+        "true_doa_elevation_deg": channels.doa_elevation,
+        "true_dod_elevation_deg": channels.dod_elevation,
+        "true_rx_range_m": channels.rx_range,
+        "true_tx_range_m": channels.tx_range,
+    }
+    return {
+        name: field.rad2deg() if name.endswith("_deg") else field
+        for name, field in fields.items()
+        if field is not None
+    }
 
 
 def _geometry(options: Namespace, default: Geometry) -> Geometry:
-    sizes = _first_given(options.rx, default.n_rx), _first_given(options.tx, default.n_tx)
-    if options.frequencies is None:
-        spacing = _first_given(options.spacing, default.spacing)
-        return Geometry.ula(
-            *sizes, default.frequencies, spacing, _first_given(options.speed, default.speed)
-        )
-    speed = _first_given(options.speed, SPEED_OF_LIGHT)
-    half_wavelength = speed / max(*options.frequencies, 1e-300) / 2
-    return Geometry.ula(
-        *sizes, options.frequencies, _first_given(options.spacing, half_wavelength), speed
+    names = ("spacing", "rx_positions", "tx_positions", "position_unit", "speed", "no_squint")
+    arrays = Arrays.given(
+        **{name: getattr(options, name) for name in names},
+        carrier=options.carrier,
+        near_field=_first_given(options.near_field, default.nearest),
     )
+    if options.carrier is not None and not options.no_squint:
+        raise ValueError("--carrier goes with --no-squint: give the --frequencies in full")
+    hertz, speed, spacing = default.frequencies, default.speed, default.spacing
+    if options.frequencies is not None:
+        hertz, speed = options.frequencies, speed if any(default.positions) else SPEED_OF_LIGHT
+    speed = _first_given(options.speed, speed)
+    if options.frequencies is not None or not all(spacing):
+        spacing = speed / max(*hertz, 1e-300) / 2
+
+    positions, sizes = [], []
+    for side, count in enumerate((options.rx, options.tx)):
+        own = arrays.positions[side]
+        if own is None and count is None and options.spacing is None and default.positions[side]:
+            own = default.points(side)
+        positions.append(own)
+        sizes.append(
+            _first_given(count, default.shape[1 + side] if own is None else element_count(own))
+        )
+    arrays = replace(
+        arrays,
+        spacing=_first_given(options.spacing, spacing),
+        positions=(positions[0], positions[1]),
+        speed=speed,
+    )
+    geometry = arrays.geometry(sizes[0], sizes[1], hertz)
+    if options.calibration is None:
+        return geometry
+    return geometry.with_calibration(CalibrationFile.read(options.calibration).on(geometry))
+
+
+def _pilots(options: Namespace, geometry: Geometry) -> Pilots | None:
+    """Beams of unit length with random phases."""
+    if options.rx_beams is None and options.tx_beams is None:
+        if options.paired:
+            raise ValueError("--paired needs --rx-beams and --tx-beams")
+        return None
+    rng = np.random.default_rng([whole_number("seed", options.seed, 0), 1])
+
+    def beams(flag: str, count: int | None, n: int) -> np.ndarray | None:
+        if count is None:
+            return None
+        turns = rng.uniform(size=(whole_number(flag, count, 1, 16 * MAX_ANTENNAS), n))
+        return np.exp(2j * np.pi * turns) / np.sqrt(n)
+
+    rx = beams("--rx-beams", options.rx_beams, geometry.n_rx)
+    return Pilots(rx, beams("--tx-beams", options.tx_beams, geometry.n_tx), options.paired)

@@ -1,13 +1,25 @@
 """Numbers with units, as typed on the command line."""
 
 import math
+import os
 import re
 from argparse import ArgumentTypeError
 
-from ..limits import MAX_FREQUENCIES
+from ..limits import MAX_ANTENNAS, MAX_FREQUENCIES
 
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "\u00b5m": 1e-6, "\u03bcm": 1e-6}
+_SECONDS = {
+    "s": 1.0,
+    "ms": 1e-3,
+    "us": 1e-6,
+    "\u00b5s": 1e-6,
+    "\u03bcs": 1e-6,
+    "ns": 1e-9,
+    "ps": 1e-12,
+    "min": 60.0,
+}
+_RADIANS = {"": math.pi / 180, "deg": math.pi / 180, "\u00b0": math.pi / 180, "rad": 1.0}
 _SPEEDS = {"m/s": 1.0, "km/s": 1e3}
 _QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(\S*)\s*")
 
@@ -46,6 +58,44 @@ def frequencies(text: str) -> list[float]:
 def spacing(text: str) -> list[float]:
     """One length, or the receive and the transmit array's."""
     return _quantities(text.split(","), _METRES, "5.35mm or 5mm,6mm")
+
+
+def length(text: str) -> float:
+    return _quantities([text], _METRES, "30cm")[0]
+
+
+def positions(text: str) -> str | list[float]:
+    """A file's name, or distances along a line with their units."""
+    if os.path.exists(text) or "," not in text or not _QUANTITY.fullmatch(text.split(",")[0]):
+        return text
+    return _quantities(text.split(","), _METRES, "0,4cm,12cm")
+
+
+def band(text: str) -> list[float]:
+    if text.count(":") != 1:
+        raise ArgumentTypeError(f"expected LOW:HIGH, as in 300Hz:4kHz, got {text!r}")
+    return _quantities(text.split(":"), _HERTZ, "300Hz:4kHz")
+
+
+def seconds(text: str) -> float:
+    return _quantities([text], _SECONDS, "-50ns, 32ms or 1.5s")[0]
+
+
+def angle(text: str) -> float:
+    """Radians, from degrees unless the text says otherwise."""
+    return _quantities([text], _RADIANS, "30 or 0.5rad")[0]
+
+
+def indices(text: str) -> list[int]:
+    """A comma-separated list of numbers and of ranges that include both ends."""
+    found: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d{1,4})(?:-(\d{1,4}))?\s*", part)
+        if not match or len(found) > MAX_ANTENNAS:
+            raise ArgumentTypeError(f"cannot read {part!r}: expected a form such as 1-4 or 0,2,5")
+        first, last = int(match[1]), int(match[2] or match[1])
+        found += range(first, last + 1) if first <= last else range(first, last - 1, -1)
+    return found
 
 
 def speed(text: str) -> float:

@@ -95,6 +95,12 @@ def spelled(roles: str) -> str:
     return ",".join(_NAMES[role] for role in roles)
 
 
+def with_snapshots(roles: str, shape: tuple[int, ...]) -> str | None:
+    """The axes with the last batch axis as snapshots, if there is a batch."""
+    places = [i for i, role in enumerate(roles) if role == "b" and shape[i] > 1]
+    return spelled(f"{roles[: places[-1]]}s{roles[places[-1] + 1 :]}") if places else None
+
+
 def arranged(values: np.ndarray, roles: str) -> np.ndarray:
     """`values` as (..., P, n_rx, n_tx), or with snapshots as (..., S, P, n_rx, n_tx)."""
     missing = [role for role in "frt" if role not in roles]

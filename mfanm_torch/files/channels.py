@@ -13,7 +13,16 @@ from ..limits import MAX_CHANNEL_ENTRIES, MAX_FILE_ENTRIES, MAX_FREQUENCIES, MAX
 from ..model.checks import complex_array, positive_number, real_array
 from ..model.geometry import Geometry
 from .arrays import Arrays, CalibrationFile, geometry_keys
-from .axes import aligned, arranged, find_axes, paired_axes, parse_axes, size_of, spelled
+from .axes import (
+    aligned,
+    arranged,
+    find_axes,
+    paired_axes,
+    parse_axes,
+    size_of,
+    spelled,
+    with_snapshots,
+)
 from .beams import Beams, beam_keys
 from .containers import Container, open_container
 from .keys import Keys, as_complex, load_numbers, not_complex
@@ -26,6 +35,12 @@ FORMAT = 1
 # Not plain "format": other keys of a user's file are ignored, and that one may be theirs.
 _FORMAT_KEY = "mfanm_format"
 _TRUTH = ("true_doa_deg", "true_dod_deg", "true_delay_s", "true_power")
+_MORE_TRUTH = (
+    "true_doa_elevation_deg",
+    "true_dod_elevation_deg",
+    "true_rx_range_m",
+    "true_tx_range_m",
+)
 # For `mask` and `calibration`: leave out the file's.
 _NONE = "none"
 
@@ -115,20 +130,20 @@ def load_measurement(
         np.ascontiguousarray(y[..., 0] if beams.paired else y),
         "s" in roles,
         beams.pilots(kept, signs),
-        guessed_batch=not axes and math.prod(y.shape[:-3]) > 1,
+        None if axes else with_snapshots(roles, shape),
     )
     return data.whitened() if whiten else data
 
 
 def load_truth(path: str | os.PathLike[str], channels: int) -> dict[str, np.ndarray]:
-    """The file's `true_*` keys, each (channels, L), with NaN for those that it lacks.
+    """The file's `true_*` keys, each (channels, L), with NaN for the usual ones that it lacks.
 
     A plain vector that cannot be shared out among the channels holds for each of them.
     """
     with open_container(path) as container:
         found = {
             name: real_array(name, container.entries[name].load(16 * MAX_PATHS * channels))
-            for name in _TRUTH
+            for name in _TRUTH + _MORE_TRUTH
             if name in container.entries
         }
     found = {
@@ -141,7 +156,8 @@ def load_truth(path: str | os.PathLike[str], channels: int) -> dict[str, np.ndar
     if len(sizes) != 1 or (size := sizes.pop()) % channels or not found.keys() & set(_TRUTH[:2]):
         raise ValueError(f"{path} has no true_doa_deg or true_dod_deg with one row per channel")
     shape = (channels, size // channels)
-    return {name: found.get(name, np.full(size, np.nan)).reshape(shape) for name in _TRUTH}
+    found = dict.fromkeys(_TRUTH, np.full(size, np.nan)) | found
+    return {name: values.reshape(shape) for name, values in found.items()}
 
 
 def save_channels(

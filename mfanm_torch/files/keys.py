@@ -70,7 +70,9 @@ class Keys:
 
     def reals(self, name: str, most_entries: int) -> np.ndarray | None:
         entry = self.find(name)
-        return real_array(f"{self.path}: {entry.name!r}", entry.load(most_entries)) if entry else None
+        return (
+            real_array(f"{self.path}: {entry.name!r}", entry.load(most_entries)) if entry else None
+        )
 
     def _usual_channel(self, channels: list[Entry]) -> Entry:
         if not channels:

@@ -19,14 +19,14 @@ class Measured:
     Attributes:
         y: (..., P, n_rx, n_tx), or what the `pilots` measure of that; NaN where not measured.
         snapshots: whether `y` has an axis of snapshots before P.
-        guessed_batch: whether leading axes were taken for a batch without anything saying so.
+        snapshot_axes: if a batch was only guessed, the `axes` that would read it as snapshots.
     """
 
     geometry: Geometry
     y: np.ndarray
     snapshots: bool = False
     pilots: "Pilots | None" = None
-    guessed_batch: bool = False
+    snapshot_axes: str | None = None
 
     @property
     def mask(self) -> np.ndarray | None:
@@ -72,6 +72,16 @@ class Signs:
 
     def reverses(self, side: int) -> bool:
         return self.reverse in (("rx", "tx")[side], "both")
+
+    def restored(self, results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """`results` whose rebuilt channel and antenna gains match the file, entry for entry."""
+        axes = {"channel": (-2, -1), "channel_variance": (-2, -1)}
+        antennas = axes | {"rx_gain": (-1, None), "tx_gain": (None, -1)}
+        return results | {
+            name: self.applied(results[name], *own)
+            for name, own in antennas.items()
+            if name in results
+        }
 
     def applied(self, values: np.ndarray, rx: int | None = -2, tx: int | None = -1) -> np.ndarray:
         """`values` in the other convention. `rx` and `tx` are their antenna axes, if any."""

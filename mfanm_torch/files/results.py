@@ -1,60 +1,81 @@
-"""Result files: the paths of B channels as .json, .csv, .npz or .mat."""
+"""The paths of B channels as a table of arrays, in degrees, seconds, metres and dB."""
 
-import csv
-import io
-import json
 import math
-import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..atomic import atomic_write
-from ..limits import MAX_FILE_ENTRIES
-from .containers import open_container
-from .outputs import check_output
+from ..model.checks import as_array
 
 if TYPE_CHECKING:
-    from torch import Tensor
-
     from ..paths.result import Paths
 
-FORMAT = 1
-SUFFIXES = (".json", ".csv", ".npz", ".mat")
+# Each is (B, L), with NaN past `count`, or (B,). Later columns came later, and stay at the end.
 PER_PATH = ("doa_deg", "dod_deg", "delay_s", "power_db")
 PER_CHANNEL = ("noise_std", "residual_db")
+ERROR_BARS = ("doa_std_deg", "dod_std_deg", "delay_std_s")
+FLAGS = ("bunched", "unequal_antennas", "unequal_noise")
+# Only for an array that sees them.
+ELEVATIONS = (
+    ("doa_elevation_deg", "doa_elevation_std_deg"),
+    ("dod_elevation_deg", "dod_elevation_std_deg"),
+)
+RANGES = (("rx_range_m", "rx_range_std_m"), ("tx_range_m", "tx_range_std_m"))
+# Only for the windows of a recording.
+TIMES = ("start_s", "stop_s")
 
-# PER_PATH as (B, L) with NaN past `count`; PER_CHANNEL and `count` as (B,); `gains` (B, L, P).
+PATH_COLUMNS = (*PER_PATH, *ERROR_BARS, *(name for pair in ELEVATIONS + RANGES for name in pair))
+CHANNEL_COLUMNS = (*PER_CHANNEL, *FLAGS, *TIMES)
+# What only .npz and .mat files keep.
+ARRAYS = ("gains", "rx_gain", "tx_gain", "timing_offset_s", "channel", "channel_variance")
+
 Results = dict[str, np.ndarray]
 
 
-def tabulate(paths: "Paths", y: "Tensor") -> Results:
-    """The results of a flat batch `y`, in degrees, seconds and dB."""
-    found = {
-        name: value.detach().cpu().numpy()
-        for name, value in vars(paths).items()
-        if name != "geometry"
+def tabulate(
+    paths: "Paths", *, clusters: bool = False, arrays: bool = True, channel: bool = False
+) -> Results:
+    """The results of a flat batch.
+
+    Args:
+        clusters: list the clusters. What concerns a whole channel stays that of all paths.
+        arrays, channel: whether to add the gains and offsets, and the rebuilt channel.
+    """
+    listed = paths.clusters() if clusters else paths
+    names = [*PER_PATH[:3], *ERROR_BARS]
+    for side, array in enumerate(paths.geometry.arrays):
+        names += ELEVATIONS[side] * array.sees_elevation + RANGES[side] * bool(array.nearest)
+    results = {name: _in_unit(listed, name) for name in names}
+    results["power_db"] = _decibels(listed.power)
+    count = as_array(listed.count)
+    used = np.arange(listed.doa.shape[1]) < count[:, None]
+    results = {name: np.where(used, values, np.nan) for name, values in results.items()}
+    results |= {
+        "noise_std": as_array(paths.noise_std).astype(float),
+        "residual_db": _decibels(paths.unexplained),
+        "count": count,
+        **{name: as_array(getattr(paths, name)) for name in FLAGS},
     }
-    channels = y.cpu().numpy().astype(np.complex128)
-    live = np.maximum(channels.any((2, 3)).sum(1), 1)
-    used = np.arange(found["doa"].shape[1]) < found["count"][:, None]
-    power = (np.abs(found["gains"].astype(np.complex128)) ** 2).sum(-1) / live[:, None]
-    left, total = ((np.abs(x) ** 2).sum((1, 2, 3)) for x in (channels - found["channel"], channels))
-    return {
-        "doa_deg": np.degrees(found["doa"], dtype=float),
-        "dod_deg": np.degrees(found["dod"], dtype=float),
-        "delay_s": found["delay"].astype(float),
-        "power_db": np.where(used, _decibels(power), np.nan),
-        "noise_std": found["noise_std"].astype(float),
-        "residual_db": _decibels(left / np.where(total > 0, total, np.nan)),
-        "count": found["count"],
-        "gains": found["gains"],
-    }
+    if arrays:
+        results["gains"] = as_array(listed.gains)
+        results |= {name: as_array(getattr(paths, name)) for name in ("rx_gain", "tx_gain")}
+        if listed.gains.ndim == 4:
+            results["timing_offset_s"] = _in_unit(paths, "timing_offset_s")
+    if channel:
+        results |= {
+            name: as_array(getattr(paths, name)) for name in ("channel", "channel_variance")
+        }
+    return results
 
 
-def _decibels(ratio: np.ndarray) -> np.ndarray:
-    return 10 * np.log10(np.maximum(ratio, 1e-300))
+def _in_unit(paths: "Paths", name: str) -> np.ndarray:
+    field, unit = name.rsplit("_", 1)
+    values = as_array(getattr(paths, field)).astype(float)
+    return np.degrees(values) if unit == "deg" else values
+
+
+def _decibels(ratio: Any) -> np.ndarray:
+    return 10 * np.log10(np.maximum(as_array(ratio).astype(float), 1e-300))
 
 
 def join(parts: list[Results]) -> Results:
@@ -62,10 +83,12 @@ def join(parts: list[Results]) -> Results:
     slots = max(part["doa_deg"].shape[1] for part in parts)
 
     def padded(name: str, values: np.ndarray) -> np.ndarray:
-        if values.ndim < 2:
+        if name not in (*PATH_COLUMNS, "gains"):
             return values
-        widths = [(0, 0), (0, slots - values.shape[1])] + [(0, 0)] * (values.ndim - 2)
-        return np.pad(values, widths, constant_values=0 if name == "gains" else np.nan)
+        axis, filler = (-2, 0) if name == "gains" else (-1, np.nan)
+        widths = [(0, 0)] * values.ndim
+        widths[axis] = (0, slots - values.shape[axis])
+        return np.pad(values, widths, constant_values=filler)
 
     return {name: np.concatenate([padded(name, part[name]) for part in parts]) for name in parts[0]}
 
@@ -76,105 +99,33 @@ def number(value: Any) -> float | None:
 
 
 def as_records(results: Results) -> list[dict[str, Any]]:
+    """One dictionary per channel, with one per path under "paths"."""
+    per_path = [name for name in PATH_COLUMNS if name in results]
     return [
-        {"paths": [{name: number(results[name][b, i]) for name in PER_PATH} for i in range(count)]}
-        | {name: number(results[name][b]) for name in PER_CHANNEL}
+        {"paths": [{name: number(results[name][b, i]) for name in per_path} for i in range(count)]}
+        | {
+            name: (bool if name in FLAGS else number)(results[name][b])
+            for name in CHANNEL_COLUMNS
+            if name in results
+        }
         for b, count in enumerate(results["count"])
     ]
 
 
-def as_json(records: list[dict[str, Any]]) -> str:
-    return json.dumps({"format": FORMAT, "channels": records}, allow_nan=False)
-
-
-def save_results(path: str | os.PathLike[str], results: Results, frequencies: Any) -> None:
-    """Write atomically. Only .npz and .mat keep the gains and their `frequencies`."""
-    check_output(path, SUFFIXES)
-    suffix = Path(path).suffix.lower()
-    arrays: dict[str, Any] = {"format": FORMAT, **results, "frequencies": np.array(frequencies)}
-    with atomic_write(path) as stream:
-        if suffix == ".json":
-            stream.write(as_json(as_records(results)).encode() + b"\n")
-        elif suffix == ".csv":
-            stream.write(_as_csv(as_records(results)).encode())
-        elif suffix == ".npz":
-            np.savez(stream, **arrays)
-        else:
-            import scipy.io
-
-            scipy.io.savemat(stream, arrays, oned_as="column")
-
-
-def _as_csv(records: list[dict[str, Any]]) -> str:
-    """One row per path. A channel without paths has one row whose path is empty."""
-    text = io.StringIO()
-    writer = csv.DictWriter(text, ["format", "channel", "path", *PER_PATH, *PER_CHANNEL])
-    writer.writeheader()
-    for channel, record in enumerate(records):
-        shared = {"format": FORMAT, "channel": channel} | {
-            name: record[name] for name in PER_CHANNEL
-        }
-        rows = [path | {"path": index} for index, path in enumerate(record["paths"])]
-        writer.writerows(shared | row for row in rows or [{}])
-    return text.getvalue()
-
-
-def load_results(path: str | os.PathLike[str]) -> Results:
-    """A result file's arrays, for B channels of up to L paths.
-
-    `doa_deg`, `dod_deg`, `delay_s` and `power_db` are (B, L), NaN where unknown; `count`,
-    `noise_std` and `residual_db` are (B,). From .npz and .mat there are `gains` (B, L, P) and
-    `frequencies` (P,) too.
-    """
-    suffix = Path(path).suffix.lower()
-    try:
-        if suffix == ".json":
-            document = json.loads(Path(path).read_bytes())
-            _check_version(path, document["format"])
-            return _from_records(document["channels"])
-        if suffix == ".csv":
-            return _from_records(_csv_records(path))
-        with open_container(path) as container:
-            _check_version(path, container.entries["format"].load(1).item())
-            results = {
-                name: container.entries[name].load(MAX_FILE_ENTRIES)
-                for name in (*PER_PATH, *PER_CHANNEL, "count", "gains", "frequencies")
-            }
-    except (KeyError, TypeError, UnicodeError, json.JSONDecodeError, csv.Error) as error:
-        raise ValueError(f"{path} is damaged or not a result file of mfanm ({error})") from None
-    return results | {
-        name: results[name].ravel() for name in (*PER_CHANNEL, "count", "frequencies")
-    }
-
-
-def _check_version(path: Any, version: Any) -> None:
-    if str(version) != str(FORMAT):
-        raise ValueError(
-            f"{path} has result format {version}, and this release reads format {FORMAT}: "
-            "upgrade mfanm-torch"
-        )
-
-
-def _csv_records(path: Any) -> list[dict[str, Any]]:
-    records: dict[str, dict[str, Any]] = {}
-    with open(path, newline="", encoding="utf-8-sig") as stream:
-        for row in csv.DictReader(stream):
-            _check_version(path, row["format"])
-            values = {name: float(row[name] or "nan") for name in (*PER_PATH, *PER_CHANNEL)}
-            record = records.setdefault(row["channel"], values | {"paths": []})
-            record["paths"] += [values] if row["path"] else []
-    if not records:
-        raise ValueError(f"{path} holds no results")
-    return list(records.values())
-
-
-def _from_records(records: list[dict[str, Any]]) -> Results:
+def from_records(records: list[dict[str, Any]]) -> Results:
+    """The inverse of `as_records`. A path's missing range is that of a plane wave."""
     count = np.array([len(record["paths"]) for record in records], dtype=np.int64)
-    results = {name: np.full((len(count), count.max(initial=1)), np.nan) for name in PER_PATH}
-    for b, record in enumerate(records):
-        for name in PER_PATH:
-            results[name][b, : count[b]] = np.array([path[name] for path in record["paths"]], float)
-    per_channel = {
-        name: np.array([record[name] for record in records], float) for name in PER_CHANNEL
-    }
-    return results | per_channel | {"count": count}
+    paths = [path for record in records for path in record["paths"]]
+    used = np.arange(count.max(initial=1)) < count[:, None]
+    results = {"count": count}
+    for name in PATH_COLUMNS:
+        if name in PER_PATH or name in (paths[0] if paths else ERROR_BARS):
+            values = np.array([path[name] for path in paths], float)
+            results[name] = np.full(used.shape, np.nan)
+            far = np.isnan(values) & name.endswith("range_m")
+            results[name][used] = np.where(far, np.inf, values)
+    for name in CHANNEL_COLUMNS:
+        if name in PER_CHANNEL or (records and name in records[0]):
+            kind = bool if name in FLAGS else float
+            results[name] = np.array([record[name] for record in records], kind)
+    return results

@@ -43,7 +43,9 @@ def test_json_has_the_documented_form_and_the_true_paths(mfanm, link):
     document, truth = json.loads(out), np.load(link)
     assert (code, error, document["format"]) == (0, "", 1)
     (channel,) = document["channels"]
-    assert set(channel) == {"paths", "noise_std", "residual_db"}
+    flags = {"bunched": False, "unequal_antennas": False, "unequal_noise": False}
+    assert set(channel) == {"paths", "noise_std", "residual_db", *flags}
+    assert flags.items() <= channel.items()
     assert channel["residual_db"] == pytest.approx(-40, abs=1)
     paths = sorted(channel["paths"], key=lambda path: path["doa_deg"])
     for path, index in zip(paths, truth["true_doa_deg"].argsort(), strict=True):
@@ -52,6 +54,9 @@ def test_json_has_the_documented_form_and_the_true_paths(mfanm, link):
             "dod_deg": pytest.approx(truth["true_dod_deg"][index], abs=0.05),
             "delay_s": pytest.approx(truth["true_delay_s"][index], abs=1e-12),
             "power_db": pytest.approx(0, abs=0.05),
+            "doa_std_deg": pytest.approx(0.02, abs=0.018),
+            "dod_std_deg": pytest.approx(0.02, abs=0.018),
+            "delay_std_s": pytest.approx(2e-13, abs=1.9e-13),
         }
 
 
@@ -118,6 +123,11 @@ def test_baseband_offsets_and_the_other_phase_sign(mfanm, link, tmp_path):
         (("--device", "abacus"), "device"),
         (("--checkpoint", "gone.safetensors"), "no such checkpoint"),
         (("--checkpoint", "gone"), "'harmonic'"),
+        (("--false-alarm", "2"), "false_alarm"),
+        (("--earliest-delay", "-5GHz"), "cannot read"),
+        (("--with-channel",), "needs an --out"),
+        (("--positions", "gone.csv"), "no such file"),
+        (("--window", "1s"), "for recordings"),
         (("--frobnicate",), "unrecognized"),
     ],
 )

@@ -7,19 +7,25 @@ from mfanm_torch.training.storage import SafeCheckpoints
 
 from mfanm_torch import Estimator, Geometry, UnrolledADMM, load_channels, load_results, simulate
 from mfanm_torch.atomic import atomic_write
-from mfanm_torch.files.results import PER_CHANNEL, PER_PATH, SUFFIXES, save_results, tabulate
+from mfanm_torch.files.result_files import SUFFIXES, save_results
+from mfanm_torch.files.results import ARRAYS, tabulate
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_results_round_trip(tmp_path, suffix):
-    geometry = Geometry.harmonic(8, 1, 4)
+    geometry = Geometry.harmonic(8, 1, 4).with_near_field(4)
     y = simulate(geometry, 2, n_paths=2, snr_db=40).y * torch.tensor([1, 0])[:, None, None, None]
-    results = tabulate(Estimator(geometry)(y), y)
+    results = tabulate(Estimator(geometry)(y))
+    results["rx_range_m"][0, 1] = np.inf
+    results["rx_range_std_m"][0] = 0.1
     save_results(tmp_path / f"out{suffix.upper()}", results, geometry.frequencies)
     loaded = load_results(tmp_path / f"out{suffix.upper()}")
     assert loaded["count"].tolist() == [2, 0]
-    for name in (*PER_PATH, *PER_CHANNEL, *["gains"] * (suffix in (".npz", ".mat"))):
+    for name in results.keys() - (() if suffix in (".npz", ".mat") else ARRAYS):
         np.testing.assert_array_equal(loaded[name], results[name], strict=True)
+    if suffix == ".csv":
+        released = "format,channel,path,doa_deg,dod_deg,delay_s,power_db,noise_std,residual_db,"
+        assert (tmp_path / "out.CSV").read_text().startswith(released)
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

@@ -1,0 +1,102 @@
+"""What a command says about a fit: what was allowed for, and what to try if it is in doubt."""
+
+import re
+
+import numpy as np
+
+from ..files.measured import Measured
+from ..files.results import Results
+
+_MOST_UNEXPLAINED_DB = 10 * np.log10(0.5)
+# Receive beams further than this from orthogonal and equally long colour the antennas' noise.
+_WHITE_ENOUGH = 0.1
+
+
+def allowances(results: Results, data: Measured) -> list[str]:
+    """How the fit departed from an ideal array in white noise."""
+    texts = {
+        "unequal_antennas": "Unequal antenna gains were found and allowed for{}.",
+        "unequal_noise": (
+            "Unequal noise across frequency was found and allowed for{}. Paths are then ranked "
+            "against the noise, not by their power."
+        ),
+    }
+    found = [
+        text.format(_where(results[name])) for name, text in texts.items() if results[name].any()
+    ]
+    if data.pilots is None:
+        # Zeros that were measured. NaN is not zero, and the user knows of it.
+        zeros = (data.y == 0).reshape(-1, *data.geometry.shape[1:]).all(0)
+        for side, dead in (("Receive", zeros.all(1)), ("Transmit", zeros.all(0))):
+            if dead.any() and not dead.all():
+                names = ", ".join(map(str, np.flatnonzero(dead)))
+                found.append(f"{side} antennas that are all zero were left out: {names}.")
+    return found
+
+
+def doubts(results: Results, data: Measured, clusters: bool, recording: bool = False) -> list[str]:
+    """Each reason to distrust the `results` of `data`, with what to try."""
+    found = []
+    if results["bunched"].any() and not clusters:
+        found.append(
+            f"The fit is bunched{_where(results['bunched'])}: it leans on paths that crowd or "
+            f"cancel each other, so trust no single one. Try {_either(['--clusters', *_cures(data)])}."
+        )
+    poor = results["residual_db"] > _MOST_UNEXPLAINED_DB
+    if poor.any() and recording:
+        found.append(
+            f"Most of the energy is unexplained{_where(poor)}, as with noise, echoes or moving "
+            "sources. Check the microphones' order and positions, or try another --band or --window."
+        )
+    elif poor.any():
+        checks = ["checking --axes, the frequencies and the positions", *_cures(data)]
+        found.append(
+            f"Most of the energy is unexplained{_where(poor)}. If the SNR is above 0 dB, try "
+            f"{_either(checks)}."
+        )
+    return found
+
+
+def hints(data: Measured) -> list[str]:
+    """What the file may be, though nothing said so."""
+    found = []
+    if data.snapshot_axes:
+        found.append(
+            "Each channel was fitted alone. If they are packets or frames of one scene, fit them "
+            f"together, which is more accurate: --axes {data.snapshot_axes}"
+        )
+    if data.pilots and data.pilots.rx is not None:
+        beams = data.pilots.rx.numpy().astype(complex)
+        gram = beams @ beams.conj().swapaxes(-1, -2)
+        gram = gram * np.eye(gram.shape[-1]) if data.pilots.paired else gram
+        level = np.abs(gram).max()
+        if np.abs(gram - level * np.eye(gram.shape[-1])).max() > _WHITE_ENOUGH * level:
+            found.append(
+                "The noise was taken to be white after the receive beams. If it enters at the "
+                "antennas, these beams colour it: pass --whiten."
+            )
+    return found
+
+
+def for_predict(remark: str) -> str:
+    """`remark` with the flags of `mfanm-train predict`."""
+    remark = re.sub(r"--([\w-]+)", lambda flag: "--data." + flag[1].replace("-", "_"), remark)
+    return remark.replace("--data.clusters", "--model.clusters")
+
+
+def _cures(data: Measured) -> list[str]:
+    geometry = data.geometry
+    cures = {
+        "--calibration if the antennas' phases differ": not geometry.calibration,
+        "--near-field if a source is close": not geometry.nearest,
+        "--no-squint if a simulator made the data": geometry.n_freq > 1 and not geometry.carrier,
+    }
+    return [cure for cure, open_to_try in cures.items() if open_to_try]
+
+
+def _either(options: list[str]) -> str:
+    return "; ".join(options[:-1]) + "; or " * (len(options) > 1) + options[-1]
+
+
+def _where(flags: np.ndarray) -> str:
+    return f" in {flags.sum()} of {len(flags)} channels" if len(flags) > 1 else ""

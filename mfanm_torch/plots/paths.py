@@ -1,0 +1,84 @@
+"""A channel's paths over its beam power."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..files.measured import Measured
+from ..paths.beamformer import beam_power
+from . import new_figure, save_figure
+from .maps import Map, Records, column, draw_maps, maps_of
+
+_FLOOR_DB = -30
+_MOST_LABELS = 8
+
+
+def plot_paths(path: str, data: Measured, paths: Records, source: str) -> None:
+    """The `paths` of one channel, sized by power and coloured by delay, with their error bars."""
+    # At unit size, so that no square leaves the range of single precision.
+    y = torch.from_numpy(data.y / (np.abs(np.nan_to_num(data.y)).max() or 1))
+    keywords = data.keywords
+    maps = maps_of(
+        data.geometry, lambda *own: beam_power(data.geometry, y, *own, **keywords), paths
+    )
+    figure = new_figure(f"Paths of {Path(source).name}", 2.4 + 5 * len(maps))
+    maps = [replace(own, values=_decibels(own.values)) for own in maps]
+    # Speech in a room has only a few dB of contrast.
+    floor = min(-3.0, *(own.values.min() for own in maps))
+    drawn = draw_maps(figure, maps, "Beam power (dB)", 0, cmap="Greys", vmin=floor, vmax=-floor / 5)
+    if paths:
+        dots = [_draw_paths(axes, own, paths) for axes, own in zip(drawn, maps, strict=True)]
+        if dots[0].get_array() is not None:
+            figure.colorbar(dots[0], ax=drawn, label="Delay (ns)")
+        for level in (0, -10, -20):
+            size = marker_area(level)
+            drawn[0].scatter([], [], size, "grey", edgecolors="white", label=f"{level} dB")
+        title = "Path power. Bars reach two standard deviations"
+        figure.legend(loc="outside lower center", ncols=3, frameon=False, title=title)
+    save_figure(figure, path)
+
+
+def marker_area(decibels: Any) -> Any:
+    """Steep enough that a weaker echo in the same direction shows as a disc inside its parent."""
+    return 20 + 430 * 10 ** (decibels / 12)
+
+
+def _decibels(power: np.ndarray) -> np.ndarray:
+    return 10 * np.log10(np.maximum(power / (power.max() or 1), 10 ** (_FLOOR_DB / 10)))
+
+
+def _draw_paths(axes: Any, own: Map, paths: Records) -> Any:
+    powers = column(paths, "power_db") - column(paths, "power_db").max()
+    x = own.across(column(paths, f"{own.names[0]}_deg"))
+    y = powers if own.y is None else column(paths, f"{own.names[1]}_deg")
+    bars = [np.minimum(2 * column(paths, f"{name}_std_deg"), 180) for name in own.names]
+    delays = column(paths, "delay_s") * 1e9
+    colours: dict[str, Any] = {"c": "tab:orange"}
+    if np.isfinite(delays).all():
+        colours = {"c": delays, "cmap": "plasma"}
+    dots = axes.scatter(
+        x, y, marker_area(powers), edgecolors="white", clip_on=False, zorder=3, **colours
+    )
+    if own.y is None:
+        axes.margins(y=0.08)
+    else:
+        # Past the rim, a polar plot would fold a bar back through its centre.
+        axes.vlines(
+            x, *np.clip([y - bars[1], y + bars[1]], own.y.min(), own.y.max()), "c", zorder=4
+        )
+    reach = own.across(bars[0]) * np.linspace(-1, 1, 31)[:, None]
+    axes.plot(x + reach, y + 0 * reach, "c", zorder=4, scalex=False, clip_on=not own.polar)
+    for index, path in enumerate(paths[: _MOST_LABELS * bool(own.ranges)]):
+        ranges = (path[name] for name in own.ranges)
+        axes.annotate(
+            ", ".join("far" if metres is None else f"{metres:.3g} m" for metres in ranges),
+            (x[index], y[index]),
+            (12, -12),
+            textcoords="offset points",
+            fontsize="small",
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
+        )
+    return dots
