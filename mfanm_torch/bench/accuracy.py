@@ -6,49 +6,43 @@ from typing import Any
 
 import numpy as np
 
+from ..batching import take
 from ..model.geometry import Geometry
 from ..model.scenarios import CORE_SCENARIOS, SCENARIOS, Scenario, radio_geometry
 from .harness import Settings, Table, score, sine_bound
 from .methods import line_up
 
-_SWEPT = (
-    "Estimator",
-    "Network",
-    "ADMM, converged",
-    "NOMP",
-    "NOMP + swaps",
-    "Wideband MUSIC",
-    "Narrowband ANM",
-    "Two 1D ANMs",
-)
+_SWEPT = ("Estimator", "Network", "NOMP + swaps", "Wideband MUSIC", "Narrowband ANM")
+# These fail so often that a quarter of the channels measures them well enough.
+_SLOW = ("Wideband MUSIC", "Narrowband ANM")
 
 
 def _rows(
     scenario: Scenario, count: int, settings: Settings, names: Iterable[str] | None = None
 ) -> list[dict[str, Any]]:
     channels, methods = settings.draw(scenario, count), line_up(scenario, settings)
-    bound = sine_bound(scenario, channels)
-    return [
-        {"method": name} | score(methods[name](), channels, bound, settings)
-        for name in names or methods
-    ]
+    bound, rows = sine_bound(scenario, channels), []
+    for name in names or methods:
+        part = slice(max(count // 4, 2) if name in _SLOW else count)
+        scores = score(methods[name](), take(channels, part), bound[part], settings)
+        rows.append({"method": name} | scores)
+    return rows
 
 
 def scenarios(settings: Settings) -> Iterator[Table]:
-    for name in CORE_SCENARIOS:
-        scenario = SCENARIOS[name]
-        count = settings.size(512 if name == "squint" else 2048, 2 if name == "squint" else 8)
-        rows = _rows(scenario, count, settings)
+    for name in (*CORE_SCENARIOS, "tight"):
+        count = settings.size(512 if name == "squint" else 2048, 2)
+        rows = _rows(SCENARIOS[name], count, settings)
         yield Table(name, f"Scenario `{name}`", f"{count} channels.", rows)
 
 
 def one_sided(settings: Settings) -> Iterator[Table]:
     geometry = Geometry.ula(8, 1, np.arange(500, 5001, 300) + 100, 0.03, 340.0)
-    count = settings.size(512, 4)
+    count = settings.size(256, 2)
     rows = _rows(Scenario(geometry, n_paths=2, gap=0.25), count, settings)
     note = (
-        "8 microphones 3 cm apart, 16 bins from 0.6 to 5.1 kHz, 2 paths 0.25 apart, 15 dB, "
-        f"{count} channels."
+        "One snapshot of 8 microphones 3 cm apart, 16 bins from 0.6 to 5.1 kHz, 2 paths 0.25 "
+        f"apart, 15 dB, {count} channels."
     )
     yield Table("one-sided", "One-sided channels", note, rows)
 
@@ -80,6 +74,6 @@ def sweeps(settings: Settings) -> Iterator[Table]:
             f"Around {around}, {count} channels a point.",
             chart=chart,
         )
-        for value, scenario in list(points.items())[:: settings.size(1, 4)]:
+        for value, scenario in list(points.items())[:: settings.size(1, 5)]:
             table.rows += [{axis: value} | row for row in _rows(scenario, count, settings, _SWEPT)]
         yield table

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -12,11 +11,10 @@ from ..estimator import Estimator
 from ..model.bounds import cramer_rao_bound
 from ..model.channel import phasor, power, sines_of, synthesize
 from ..model.geometry import Geometry
-from ..model.metrics import FAILURE_ERROR, sine_errors
-from ..model.scenarios import CORE_SCENARIOS, SCENARIOS, Scenario, radio_geometry
+from ..model.scenarios import Scenario, radio_geometry
 from ..model.simulate import Channels
 from ..paths.result import Paths
-from .harness import BATCH, Settings, Table, race
+from .harness import Settings, Table, percentage
 
 
 def with_echo(geometry: Geometry, channels: Channels, seed: int) -> Channels:
@@ -57,17 +55,12 @@ def delayed_errors(geometry: Geometry, paths: Paths, channels: Channels) -> torc
 
 
 def delays(settings: Settings) -> Iterator[Table]:
-    yield _accuracy(settings)
-    yield _cost_of_auto(settings)
-
-
-def _accuracy(settings: Settings) -> Table:
     even = radio_geometry(8, 8, 16, 4.2e9)
     offsets = torch.rand(
         16, generator=torch.Generator().manual_seed(settings.seed), dtype=torch.float64
     )
     uneven = even.at(25.9e9 + 4.2e9 * offsets)
-    count, rows = settings.size(512, 4), []
+    count, rows = settings.size(256, 2), []
     for name, geometry in (("even", even), ("uneven", uneven)):
         scenario = replace(Scenario(geometry), n_paths=4, snr_db=20)
         channels = with_echo(
@@ -81,7 +74,7 @@ def _accuracy(settings: Settings) -> Table:
             ratios = errors[good].norm(dim=(0, 1)) / bound[good].norm(dim=(0, 1))
             rows.append(
                 {"frequencies": name, "count": "given" if n_paths else "from the data"}
-                | {"failures (%)": 100 * float((~good).double().mean())}
+                | percentage("failures", ~good)
                 | dict(
                     zip(
                         ("DOA / bound", "DOD / bound", "delay / bound"),
@@ -94,25 +87,4 @@ def _accuracy(settings: Settings) -> Table:
         "8x8, 16 frequencies over 4.2 GHz, 20 dB, 4 paths of which two share their angles, "
         f"{count} channels. A failure is a wrong count, or any error over 10 times its bound."
     )
-    return Table("delays", "Delayed paths", note, rows)
-
-
-def _cost_of_auto(settings: Settings) -> Table:
-    rows = []
-    for name in CORE_SCENARIOS:
-        scenario = SCENARIOS[name]
-        channels = settings.draw(scenario, settings.size(512 if name == "squint" else 2048, 2))
-        y, row = settings.place(channels.y), {"scenario": name, "channels": len(channels.y)}
-        estimators = {
-            "False": Estimator(scenario.geometry, delays=False).to(settings.device),
-            "auto": Estimator(scenario.geometry).to(settings.device),
-        }
-        for key, estimator in estimators.items():
-            paths = estimator(y, scenario.n_paths)
-            errors = sine_errors(paths.doa, paths.dod, channels.doa, channels.dod)
-            row[f"failed, {key}"] = int((errors > FAILURE_ERROR).sum())
-        row["given delays"] = int(paths.delay[:, 0].isfinite().sum())
-        runs = {key: partial(each, y[:BATCH], scenario.n_paths) for key, each in estimators.items()}
-        seconds = race(runs, settings.size(7, 1))  # type: ignore[arg-type]
-        rows.append(row | {"time, auto / False": seconds["auto"] / seconds["False"]})
-    return Table("auto", 'The cost of `delays="auto"` on fading channels', "Count given.", rows)
+    yield Table("delays", "Delayed paths", note, rows)

@@ -21,19 +21,18 @@ _SCENARIO = SCENARIOS["harmonic"]
 _GEOMETRY = _SCENARIO.geometry
 _EXACT = "ExactSDP(tol=1e-4)"
 # A network's batch is so short that one stall of the machine can double it. The SDP's is not.
-_NETWORK_LAPS = 9
+_NETWORK_LAPS = 5
+
+
+def admm(settings: Settings) -> Iterator[Table]:
+    y = settings.place(settings.draw(_SCENARIO, settings.size(BATCH, 1)).y)
+    yield _admm_against(ExactSDP(_GEOMETRY, tol=1e-4).to(settings.device), y)
+    yield _backward(y[: settings.size(8, 1)])
 
 
 def exact(settings: Settings) -> Iterator[Table]:
     solver = ExactSDP(_GEOMETRY, tol=1e-4).to(settings.device)
-    yield _networks_against(solver, settings)
-    y = settings.place(settings.draw(_SCENARIO, settings.size(BATCH, 2)).y)
-    yield _admm_against(solver, y)
-    yield _backward(y[: settings.size(8, 1)])
-
-
-def _networks_against(solver: ExactSDP, settings: Settings) -> Table:
-    channels = settings.draw(_SCENARIO, settings.size(4 * BATCH, 2))
+    channels = settings.draw(_SCENARIO, settings.size(2 * BATCH, 2))
     y, bound = settings.place(channels.y), sine_bound(_SCENARIO, channels)
     reference = _EXACT, False
     methods = {reference: with_solver(solver, False, settings)} | {
@@ -69,7 +68,7 @@ def _networks_against(solver: ExactSDP, settings: Settings) -> Table:
         f"`harmonic`, {len(y)} channels, from `y` to angles. The methods take turns on each batch; "
         "the speed-ups are the median and the least over the batches."
     )
-    return Table("exact", "Against the exact SDP", note, rows)
+    yield Table("exact", "Against the exact SDP", note, rows)
 
 
 def _admm_against(solver: ExactSDP, y: torch.Tensor) -> Table:

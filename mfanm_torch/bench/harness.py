@@ -11,12 +11,16 @@ from torch import Tensor
 
 from ..batching import concatenate, map_tensors
 from ..model.bounds import cramer_rao_bound
+from ..model.channel import energy
 from ..model.metrics import FAILURE_ERROR, sine_errors
 from ..model.scenarios import Scenario
 from ..model.simulate import Channels
 
 BATCH = 256
+# A column whose name ends so holds the standard error of the column with the rest of that name.
+ERROR_MARK = " ±"
 _TESTING, _TUNING = 1, 2
+_RESAMPLES = 200
 
 Value = TypeVar("Value")
 # From channels (B, P, n_rx, n_tx) and a path count to the DOAs and DODs (B, L), in radians.
@@ -40,6 +44,8 @@ class Settings:
     quick: bool
     device: torch.device
     links: str | None = None
+    baseline: str | None = None
+    packet: str | None = None
 
     def size(self, full: Value, quick: Value) -> Value:
         return quick if self.quick else full
@@ -70,6 +76,37 @@ def race(functions: dict[str, Callable[[], Any]], rounds: int) -> dict[str, floa
     return {name: min(lap[name] for lap in laps) for name in functions}
 
 
+def with_error(name: str, statistic: Callable[..., Tensor], *samples: Tensor) -> dict[str, float]:
+    """Two columns: the `statistic` of the channels' `samples`, and its bootstrap standard error."""
+    count = len(samples[0])
+    draws = torch.randint(count, (_RESAMPLES, count), generator=torch.Generator().manual_seed(0))
+    values = torch.stack([statistic(*(own[rows] for own in samples)) for rows in draws])
+    return {name: float(statistic(*samples)), name + ERROR_MARK: float(values.std())}
+
+
+def percentage(name: str, hits: Tensor) -> dict[str, float]:
+    """The share of `hits` (B, ...) that are true, with its standard error."""
+    return with_error(f"{name} (%)", lambda own: 100 * own.double().mean(), hits)
+
+
+def channel_errors(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Each channel's squared error over its energy (B,)."""
+    return (energy(estimate.cpu() - truth) / energy(truth)).double()
+
+
+def mean_db(name: str, errors: Tensor) -> dict[str, float]:
+    """The mean of `channel_errors` in dB, with its standard error."""
+    return with_error(f"{name} (dB)", lambda own: 10 * own.mean().log10(), errors)
+
+
+def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    return top.sum() / bottom.sum()
+
+
+def ratio_db(top: Tensor, bottom: Tensor) -> Tensor:
+    return 10 * ratio(top, bottom).log10()
+
+
 def angles_of(estimator: Callable[..., Any]) -> Method:
     def method(y: Tensor, n_paths: int) -> tuple[Tensor, Tensor]:
         paths = estimator(y, n_paths)
@@ -96,12 +133,15 @@ def sine_bound(scenario: Scenario, channels: Channels) -> Tensor:
 
 
 def accuracy_of(errors: Tensor, bound: Tensor) -> dict[str, float]:
-    good = errors <= FAILURE_ERROR
-    return {
-        "failures (%)": 100 * float((~good).double().mean()),
-        "RMS / bound": float(errors[good].norm() / bound[good].norm()),
-        "median / bound": float((errors / bound).median()),
-    }
+    def over_bound(errors: Tensor, bound: Tensor) -> Tensor:
+        good = errors <= FAILURE_ERROR
+        return errors[good].norm() / bound[good].norm()
+
+    return (
+        percentage("failures", errors > FAILURE_ERROR)
+        | with_error("RMS / bound", over_bound, errors, bound)
+        | {"median / bound": float((errors / bound).median())}
+    )
 
 
 def score(

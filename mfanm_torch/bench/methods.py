@@ -13,13 +13,15 @@ from ..model.geometry import Geometry
 from ..model.metrics import FAILURE_ERROR, relative_error_db
 from ..model.scenarios import Scenario
 from ..solvers import step
-from ..solvers.admm import ADMM
 from ..solvers.base import Solution, Solver
-from ..solvers.choice import named_network
 from ..solvers.moments import solved_moments, true_moments
-from ..solvers.unrolled import UnrolledADMM, default_network
+from ..solvers.unrolled import UnrolledADMM
 from . import peers
+from .acoustic_peers import one_snapshot_peers
 from .harness import Method, Settings, angles_of, errors_of
+
+# Of the exponents 1, 0.2, -0.3 and -1, this one is the best on every scenario.
+_MUSIC_EXPONENT, _MUSIC_SHARES = 0.2, (0.62, 0.5, 0.75)
 
 
 def fixed_steps(
@@ -86,17 +88,6 @@ def with_solver(solver: Solver, refine: bool, settings: Settings) -> Method:
 def line_up(scenario: Scenario, settings: Settings) -> dict[str, Callable[[], Method]]:
     """Builders of every method that suits the geometry. Tuning happens when one is called."""
     geometry, device = scenario.geometry, settings.device
-    family = default_network(geometry)
-
-    def network(suffix: str, refine: bool) -> Callable[[], Method]:
-        def build() -> Method:
-            solver = named_network(geometry, family + suffix, refine)
-            return angles_of(Estimator(geometry, solver, refine).to(device))
-
-        return build
-
-    def unrefined(build: Callable[[], Solver]) -> Callable[[], Method]:
-        return lambda: with_solver(build(), False, settings)
 
     def narrowband() -> Method:
         with warnings.catch_warnings():
@@ -104,28 +95,18 @@ def line_up(scenario: Scenario, settings: Settings) -> dict[str, Callable[[], Me
             variants = [peers.narrowband_anm(geometry, alone, device) for alone in (True, False)]
         return best_of(variants, scenario, settings)
 
-    musics = [
-        peers.music(geometry, share, exponent)
-        for share in (0.62, 0.5, 0.75)
-        for exponent in (0.2, 1, -0.3, -1)
-    ]
+    musics = [peers.music(geometry, share, _MUSIC_EXPONENT) for share in _MUSIC_SHARES]
     methods = {
         "Estimator": lambda: angles_of(Estimator(geometry).to(device)),
-        "Estimator, 10 layers": network("", True),
-        "Estimator, rho learned": network("-rho", True),
-        "Network": network("", False),
-        "Network, rho learned": network("-rho", False),
-        "10 tuned steps": unrefined(lambda: tuned_for_paths(scenario, 10, settings)),
-        "10 textbook steps": unrefined(lambda: fixed_steps(geometry, 10, 1, 1, 1)),
-        "ADMM, converged": unrefined(lambda: ADMM(geometry, tol=peers.ANGLE_TOLERANCE)),
+        "Network": lambda: angles_of(Estimator(geometry, refine=False).to(device)),
         "NOMP": lambda: peers.newtonised_omp(geometry, swaps=False),
         "NOMP + swaps": lambda: peers.newtonised_omp(geometry, swaps=True),
         "Wideband MUSIC": lambda: best_of(musics, scenario, settings),
         "Narrowband ANM": narrowband,
     }
     if min(geometry.shape[1:]) > 1:
-        return methods | {"Two 1D ANMs": lambda: peers.separate_anms(geometry, device)}
-    acoustic = peers.acoustic_peers(geometry)
+        return methods
     return methods | {
-        name: partial(best_of, own, scenario, settings) for name, own in acoustic.items()
+        name: partial(best_of, own, scenario, settings)
+        for name, own in one_snapshot_peers(geometry).items()
     }

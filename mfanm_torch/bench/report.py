@@ -2,6 +2,7 @@
 
 import json
 import math
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -10,34 +11,39 @@ from matplotlib.ticker import ScalarFormatter
 
 from ..atomic import atomic_write
 from ..plots import save_figure
-from .harness import Table
+from .harness import ERROR_MARK, Table
 
 FORMAT = 1
 _MARKERS = "osD^v<>P"
 
 
-def cell(value: Any) -> str:
+def cell(value: Any, error: float = math.nan) -> str:
     if value is None or (isinstance(value, float) and not math.isfinite(value)):
         return "-"
     if not isinstance(value, float):
         return str(value)
-    if 0 < abs(value) < 0.01:
-        return f"{value:.1e}"
-    return f"{value:.{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f}"
+    style = f".{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f"
+    style = ".1e" if 0 < abs(value) < 0.01 else style
+    return f"{value:{style}}" + (f" ± {error:{style}}" if error > 0 else "")
+
+
+def cells(table: Table) -> list[list[str]]:
+    """The headers and then the rows, as text. A standard error shares the cell of its value."""
+    headers = [key for key in table.rows[0] if not key.endswith(ERROR_MARK)]
+    return [headers] + [
+        [cell(row.get(key), row.get(key + ERROR_MARK, math.nan)) for key in headers]
+        for row in table.rows
+    ]
 
 
 def as_markdown(table: Table) -> str:
-    lines = [f"### {table.title}", "", table.note, ""]
+    lines = [f"### {table.title}", "", textwrap.fill(table.note, 100, break_on_hyphens=False), ""]
     if table.chart:
         lines += [f"![{table.title}]({table.name}.png)", ""]
-    # A sweep is read from its picture; its numbers are in the JSON.
-    if table.rows and len(table.rows) <= 20:
-        headers = list(table.rows[0])
-        grid = [
-            headers,
-            ["---"] * len(headers),
-            *([cell(row[h]) for h in headers] for row in table.rows),
-        ]
+    # A long sweep is read from its picture; its numbers are in the JSON.
+    if table.rows and (len(table.rows) <= 20 or not table.chart):
+        headers, *rows = cells(table)
+        grid = [headers, ["---"] * len(headers), *rows]
         lines += [*("| " + " | ".join(row) + " |" for row in grid), ""]
     return "\n".join(lines)
 

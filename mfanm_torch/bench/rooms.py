@@ -23,6 +23,16 @@ def microphones(positions: np.ndarray) -> Geometry:
     return Geometry.from_positions(positions, None, _BINS * RATE / _FRAME, SOUND_SPEED)
 
 
+def spread_azimuths(
+    rng: np.random.Generator, geometry: Geometry, count: int, n_talkers: int
+) -> np.ndarray:
+    """Azimuths (count, n_talkers) at least 25 degrees apart: before a line, or around a ring."""
+    widest = _WIDEST if geometry.arrays[0].rank == 1 else np.pi - _APART / 2
+    slack = 2 * widest - (n_talkers - 1) * _APART
+    azimuths = np.sort(rng.uniform(0, slack, (count, n_talkers))) - widest
+    return azimuths + _APART * np.arange(n_talkers)
+
+
 def talkers_in_rooms(
     geometry: Geometry, n_talkers: int, count: int, seed: int | Sequence[int]
 ) -> tuple[Tensor, Tensor]:
@@ -32,10 +42,7 @@ def talkers_in_rooms(
     1.8 m from its centre, and equally loud. The noise is pink, and 10 dB under them.
     """
     rng = np.random.default_rng(seed)
-    widest = _WIDEST if geometry.arrays[0].rank == 1 else np.pi - _APART / 2
-    slack = 2 * widest - (n_talkers - 1) * _APART
-    azimuths = np.sort(rng.uniform(0, slack, (count, n_talkers))) - widest
-    azimuths += _APART * np.arange(n_talkers)
+    azimuths = spread_azimuths(rng, geometry, count, n_talkers)
     frames = []
     for own in azimuths:
         sound = _reverberated(rng, geometry.points(0), own)

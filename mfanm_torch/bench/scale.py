@@ -12,6 +12,7 @@ from ..batching import collect, over_chunks
 from ..model.geometry import Geometry
 from ..model.inputs import to_unit_rms
 from ..model.scenarios import CORE_SCENARIOS, SCENARIOS, Scenario
+from ..solvers.data_term import whole_channel
 from ..solvers.relaxation.psd import PLAIN_BEND, project_psd, project_psd_by_polynomial
 from ..solvers.step import Projection
 from ..solvers.unrolled import UnrolledADMM, run_layers
@@ -20,7 +21,7 @@ from .harness import BATCH, Settings, Table, race
 from .methods import line_up
 
 _STEPS = 5
-_RACERS = ("Estimator", "Estimator, 10 layers", "Network", "NOMP + swaps")
+_RACERS = ("Estimator", "Network", "NOMP + swaps")
 
 
 def cones(settings: Settings) -> Iterator[Table]:
@@ -52,7 +53,8 @@ def _reduced(network: UnrolledADMM, y: torch.Tensor) -> torch.Tensor:
     """As `_full`: the steps and the value, without the checks and matrices of a `Solution`."""
 
     def steps(y: torch.Tensor) -> torch.Tensor:
-        return network.problem.value(run_layers(network, y, y.real.new_zeros(len(y))).x)
+        data = whole_channel(network.embedding, y)
+        return network.problem.value(run_layers(network, data, y.real.new_zeros(len(y))).x)
 
     return collect(over_chunks(steps, (y,), 4 * network.problem.entries), len(y))
 
@@ -64,14 +66,14 @@ def _full(geometry: Geometry, y: torch.Tensor, project: Projection) -> torch.Ten
 
 
 def throughput(settings: Settings) -> Iterator[Table]:
-    batch, batches = settings.size((BATCH, 16), (2, 1))
+    batch, batches = settings.size((BATCH, 3), (2, 1))
     rows = [_milliseconds(name, batch, batches, settings) for name in CORE_SCENARIOS]
     note = f"Milliseconds per channel over {batches} batches of {batch}, count given."
     yield Table("throughput", "Time in a batch", note, rows)
 
 
 def latency(settings: Settings) -> Iterator[Table]:
-    batches = settings.size(50, 1)
+    batches = settings.size(30, 1)
     rows = [_milliseconds(name, 1, batches, settings) for name in ("harmonic", "squint")]
     yield Table("latency", "Latency of one channel", "Mean milliseconds, count given.", rows)
 

@@ -2,21 +2,32 @@
 
 import platform
 from argparse import Namespace
+from importlib.util import find_spec
 from pathlib import Path
 
 import torch
 
 from ..bench import (
     accuracy,
+    acoustic,
+    arrays,
+    baseline,
+    cdl,
     delays,
     exact,
     growth,
     learning,
     links,
+    masked_network,
+    published,
+    recording,
     recovery,
     report,
     scale,
     soundness,
+    starts,
+    trust,
+    uplink,
 )
 from ..bench.harness import Settings, Table
 from ..bench.stolen import noting_stolen_time
@@ -24,35 +35,90 @@ from ..model.checks import one_of, whole_number
 from .display import print_line, print_table, progress
 from .loading import usable_device
 
-PARTS = {
+MAIN_PARTS = {
     "scenarios": accuracy.scenarios,
     "one-sided": accuracy.one_sided,
     "sweeps": accuracy.sweeps,
-    "depth": learning.depth,
-    "optimum": learning.optimum,
-    "exact": exact.exact,
     "delays": delays.delays,
     "links": links.links,
-    "recovery": recovery.recovery,
-    "soundness": soundness.soundness,
-    "cones": scale.cones,
+    "intervals": trust.intervals,
+    "false-alarms": trust.false_alarms,
+    "mismatch": trust.mismatch,
+    "arrays": arrays.arrays,
+    "microphones": acoustic.microphones,
+    "speech": acoustic.speech,
+    "cdl": cdl.cdl,
+    "uplink": uplink.uplink,
+    "published": published.published,
+    "beams": starts.beams,
+    "exact": exact.exact,
     "throughput": scale.throughput,
     "latency": scale.latency,
     "growth": growth.growth,
+    "recording": recording.recording,
+    "baseline": baseline.baseline,
 }
+# Slow, and about the solvers alone. They run when named, and under --quick, which checks all parts.
+SOLVER_PARTS = {
+    "depth": learning.depth,
+    "optimum": learning.optimum,
+    "masked": masked_network.masked,
+    "admm": exact.admm,
+    "recovery": recovery.recovery,
+    "soundness": soundness.soundness,
+    "cones": scale.cones,
+}
+PARTS = MAIN_PARTS | SOLVER_PARTS
+_GROUPS = {"all": PARTS, "solvers": SOLVER_PARTS}
+# The module that a part needs, and the extra that installs it.
+_EXTRAS = {
+    "microphones": ("pyroomacoustics", "bench"),
+    "speech": ("pyroomacoustics", "bench"),
+    "cdl": ("sionna", "sionna"),
+    "uplink": ("sionna", "sionna"),
+}
+
+
+def _chosen_parts(options: Namespace) -> list[str]:
+    """The parts to run. One that cannot run is refused if it was named, and else left out."""
+    lacking = {
+        name: f'pip install "mfanm-torch[{extra}]"'
+        for name, (module, extra) in _EXTRAS.items()
+        if find_spec(module) is None
+    }
+    lacking |= {n: f"--{n} FOLDER" for n in ("links", "baseline") if getattr(options, n) is None}
+    asked = [name.strip() for name in options.only.split(",")] if options.only else []
+    for name in asked:
+        one_of("--only", name, [*PARTS, *_GROUPS])
+        if name in lacking:
+            raise ValueError(f"the {name} part needs {lacking[name]}")
+    names = [part for name in asked for part in _GROUPS.get(name, [name])]
+    names = list(dict.fromkeys(names or (PARTS if options.quick else MAIN_PARTS)))
+    for name in names:
+        if name in lacking:
+            print_line(f"Leaving out the {name} part, which needs {lacking[name]}")
+    return [name for name in names if name not in lacking]
+
+
+def _check_inputs(options: Namespace) -> None:
+    if options.links is not None and not any(Path(options.links).glob("*.npz")):
+        raise ValueError(f"{options.links} is no folder with .npz files")
+    if options.baseline is not None:
+        baseline.Checkout(Path(options.baseline))
+    if options.packet is not None:
+        if options.baseline is None:
+            raise ValueError("--packet is timed against another version: add --baseline FOLDER")
+        baseline.first_packet(options.packet)
 
 
 @torch.no_grad()
 def run(options: Namespace) -> None:
-    names = [name.strip() for name in options.only.split(",")] if options.only else list(PARTS)
-    for name in names:
-        one_of("--only", name, PARTS)
-    if options.links is None and options.only and "links" in names:
-        raise ValueError("the links part needs --links FOLDER")
-    if options.links is not None and not any(Path(options.links).glob("*.npz")):
-        raise ValueError(f"{options.links} is no folder with .npz files")
+    _check_inputs(options)
     seed, device = whole_number("--seed", options.seed, 0), usable_device(options.device)
-    settings = Settings(seed, options.quick, device, options.links)
+    settings = Settings(
+        seed, options.quick, device, options.links, options.baseline, options.packet
+    )
+    names = _chosen_parts(options)
     conditions = {
         "seed": seed,
         "quick": options.quick,
@@ -73,7 +139,6 @@ def run(options: Namespace) -> None:
                 report.plot(folder, table)
             print(f"\n{table.title}. {table.note}", flush=True)
             if table.rows:
-                print_table(
-                    list(table.rows[0]), ([*map(report.cell, row.values())] for row in table.rows)
-                )
+                headers, *rows = report.cells(table)
+                print_table(headers, rows)
     print_line(f"Wrote results.json, results.md and the plots to {folder}")

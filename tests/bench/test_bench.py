@@ -1,4 +1,6 @@
 import json
+import shutil
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -6,10 +8,11 @@ import pytest
 import torch
 
 from mfanm_torch import SCENARIOS, Geometry
-from mfanm_torch.bench import stolen
-from mfanm_torch.bench.harness import Settings, Table, errors_of
+from mfanm_torch.bench import report, stolen
+from mfanm_torch.bench.acoustic_peers import one_snapshot_peers
+from mfanm_torch.bench.baseline import Checkout
+from mfanm_torch.bench.harness import Settings, Table, errors_of, percentage
 from mfanm_torch.bench.methods import line_up
-from mfanm_torch.bench.peers import acoustic_peers
 from mfanm_torch.model.scenarios import CORE_SCENARIOS, radio_geometry
 
 QUICK = Settings(0, True, torch.device("cpu"))
@@ -32,11 +35,11 @@ def test_pyroomacoustics_gets_our_sign_and_bins():
     scenario = replace(
         EASY, geometry=Geometry.ula(8, 1, np.arange(1500, 5001, 500), 0.03, 340), n_paths=1
     )
-    for variants in acoustic_peers(scenario.geometry).values():
+    for variants in one_snapshot_peers(scenario.geometry).values():
         assert errors_of(variants[0], QUICK.draw(scenario, 3), QUICK)[0].max() < 0.005
 
 
-def test_the_quick_benchmark_writes_every_part(mfanm, tmp_path):
+def test_the_quick_benchmark_writes_every_part(mfanm, root, tmp_path):
     (tmp_path / "links").mkdir()
     mfanm(
         "simulate",
@@ -46,22 +49,43 @@ def test_the_quick_benchmark_writes_every_part(mfanm, tmp_path):
         "--gains",
         "delayed",
     )
-    assert mfanm("bench", "--quick", "--out", tmp_path, "--links", tmp_path / "links")[::2] == (
-        0,
-        "",
-    )
+    links = tmp_path / "links"
+    more = ("--links", links, "--baseline", root, "--packet", links / "a.npz")
+    assert mfanm("bench", "--quick", "--out", tmp_path, *more)[::2] == (0, "")
     document = json.loads((tmp_path / "results.json").read_text())
     tables = {table["name"]: table for table in document["tables"]}
     assert document["format"] == 1
     assert tables.keys() >= {*CORE_SCENARIOS, "exact", "cones", "growth", "recovery", "held-out"}
+    assert tables.keys() >= {"tight", "arrays", "terahertz", "beams", "false-alarms", "baseline"}
     assert tables["links"]["rows"][1]["strong paths found (%)"] == 100
     for name, table in tables.items():
         assert table["rows"]
         assert (tmp_path / f"{name}.png").exists() == bool(table["chart"])
 
 
-def test_an_unknown_part_is_refused(refusal):
+def test_what_cannot_run_is_refused(refusal, tmp_path):
     assert "'scenarios'" in refusal("bench", "--only", "everything")
+    assert "needs --baseline" in refusal("bench", "--only", "baseline")
+    assert "add --baseline" in refusal("bench", "--packet", "packet.npz")
+    assert "no checkout" in refusal("bench", "--baseline", tmp_path)
+
+
+def test_a_baseline_runs_its_own_code_and_leaves_ours_in_place(root, tmp_path):
+    for folder in ("mfanm_torch", "checkpoints"):
+        shutil.copytree(root / folder, tmp_path / folder)
+    with (tmp_path / "mfanm_torch" / "estimator.py").open("a") as source:
+        source.write("\nEstimator.forward = lambda *arguments: __file__\n")
+    ours = sys.modules["mfanm_torch.estimator"]
+    estimate = Checkout(tmp_path).estimator(EASY.geometry, QUICK.device)
+    assert estimate(None).startswith(str(tmp_path))
+    assert sys.modules["mfanm_torch.estimator"] is ours
+
+
+def test_a_share_has_the_binomial_error_in_its_cell():
+    row = percentage("failures", torch.arange(400) < 80)
+    assert row["failures (%) ±"] == pytest.approx(100 * (0.2 * 0.8 / 400) ** 0.5, rel=0.15)
+    headers, (text,) = report.cells(Table("name", "Title", "Note.", [row]))
+    assert (headers, text[:7]) == (["failures (%)"], "20.0 ± ")
 
 
 def test_only_tables_from_a_busy_host_carry_a_warning(monkeypatch, tmp_path):

@@ -1,0 +1,53 @@
+"""The default start of the search against the network's and the scan's, with few beams."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..estimator import Estimator
+from ..model.metrics import sine_errors
+from ..model.pilots import Pilots
+from ..model.scenarios import SCENARIOS
+from ..paths.greedy import greedy_paths
+from ..solvers.unrolled import UnrolledADMM
+from .harness import (
+    Settings,
+    Table,
+    accuracy_of,
+    sine_bound,
+    timed,
+)
+
+
+def beams(settings: Settings) -> Iterator[Table]:
+    scenario, device = SCENARIOS["squint"], settings.device
+    geometry = scenario.geometry
+    starts: dict[str, Callable[..., Any]] = {
+        "default": Estimator(geometry).to(device),
+        "network": Estimator(geometry, UnrolledADMM.pretrained(geometry)).to(device),
+        "scan": partial(greedy_paths, geometry, swaps=True),
+    }
+    count, rows = settings.size(256, 1), []
+    for side in settings.size((3, 4, 5, 6, 8, 12), (5,)):
+        channels = settings.draw(scenario, count, pilots=_random_beams(side, settings.seed))
+        bound, y = sine_bound(scenario, channels), settings.place(channels.y)
+        for name, estimate in starts.items():
+            paths, seconds = timed(partial(estimate, y, scenario.n_paths, pilots=channels.pilots))
+            errors = sine_errors(paths.doa, paths.dod, channels.doa, channels.dod)
+            rows.append(
+                {"beams a side": side, "start": name}
+                | accuracy_of(errors, bound)
+                | {"ms per channel": 1e3 * seconds / count}
+            )
+    note = f"`squint` through beams of random phases, {count} channels a point."
+    chart = ("beams a side", "start", "failures (%)", "median / bound")
+    yield Table("beams", "The search's start with few beams", note, rows, chart)
+
+
+def _random_beams(count: int, seed: int) -> Pilots:
+    n = SCENARIOS["squint"].geometry.n_rx
+    phases = np.random.default_rng([seed, count]).uniform(size=(2, count, n))
+    return Pilots(*np.exp(2j * math.pi * phases) / math.sqrt(n))
