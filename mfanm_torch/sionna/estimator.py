@@ -1,18 +1,45 @@
 """`Estimator` behind the interface of Sionna's channel estimators."""
 
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from sionna.phy.ofdm import BaseChannelEstimator
 from torch import Tensor, nn
 
 from ..estimator import Estimator
 from ..model.channel import power
+from ..model.geometry import Geometry
 from .convert import polarisations, to_geometry
 from .slot import Comb, combs_of, doppler_error, time_basis
 
 # Of the delay range. The first path is at 0, and its estimate must be free to fall before that.
 _EARLY_SHARE = 0.1
+
+
+@dataclass(frozen=True, repr=False)
+class _ShortRange(Geometry):
+    """A geometry whose delays are sought over `span` seconds only, and do not wrap.
+
+    A null at DC shifts half of a comb. Its aliases then differ, but by too little for noisy pilots
+    to tell, and a path at one of them is wrong between the pilots.
+    """
+
+    span: float = 0.0
+
+    @classmethod
+    def of(cls, geometry: Geometry, span: float) -> "_ShortRange":
+        return cls(**{own.name: getattr(geometry, own.name) for own in fields(geometry)}, span=span)
+
+    @cached_property
+    def delay_step(self) -> None:
+        return None
+
+    @cached_property
+    def delay_range(self) -> float:
+        return self.span
 
 
 class PathChannelEstimator(BaseChannelEstimator):
@@ -56,10 +83,11 @@ class PathChannelEstimator(BaseChannelEstimator):
         ]
         self._estimators = nn.ModuleList()
         for comb in combs_of(self._pilot_pattern):
-            # A null at DC shifts half of a comb. Its usual step is what sets the range.
-            step = spacing * float(comb.subcarriers.diff().median())
-            earliest = -_EARLY_SHARE / step if earliest_delay is None else earliest_delay
-            estimator = Estimator(geometry, delays=True, earliest_delay=earliest, assume_ideal=True)
+            gaps = np.diff(bins[comb.subcarriers.tolist()])
+            span = 1 / (spacing * gaps.min())
+            own = _ShortRange.of(geometry, span) if (gaps % gaps.min()).any() else geometry
+            earliest = -_EARLY_SHARE * span if earliest_delay is None else earliest_delay
+            estimator = Estimator(own, delays=True, earliest_delay=earliest, assume_ideal=True)
             self._estimators.append(estimator.to(self.device))
 
     @torch.compiler.disable

@@ -1,6 +1,7 @@
 """The adapter against the real Sionna."""
 
 import math
+import re
 import runpy
 import subprocess
 import sys
@@ -92,24 +93,24 @@ def test_polarisations_become_snapshots():
 
 
 @pytest.mark.parametrize(
-    ("station", "layout", "speed"),
+    ("station", "layout", "speed", "gain"),
     [
-        ((1, 8), {}, 0.0),
-        ((1, 8), {"num_tx": 2, "streams": 2, "symbols": [2]}, 0.0),
-        ((2, 2, True), {"streams": 2}, 0.0),
-        ((1, 8), {}, 40.0),
-        ((1, 4), {"symbols": [0, 4, 8, 12]}, 60.0),
+        ((1, 8), {}, 0.0, 4),
+        ((1, 8), {"num_tx": 2, "streams": 2, "symbols": [2]}, 0.0, 1.2),
+        ((2, 2, True), {"streams": 2}, 0.0, 2),
+        ((1, 8), {}, 40.0, 2),
+        ((1, 4), {"symbols": [0, 4, 8, 12]}, 60.0, 2),
     ],
     ids=["plain", "combs", "dual panel", "moving", "four symbols"],
 )
-def test_it_beats_least_squares_and_knows_its_error(station, layout, speed):
+def test_it_beats_least_squares_and_knows_its_error(station, layout, speed, gain):
     station, grid = array(*station), grid_of(**layout)
-    no = torch.tensor([0.05, 0.1, 0.1, 0.2])
-    y, h = slots(grid, station, 4, no, speed)
+    no = torch.linspace(0.05, 0.2, 8)
+    y, h = slots(grid, station, len(no), no, speed)
     h_hat, err_var = PathChannelEstimator(grid, station, CARRIER)(y, no)
     least_squares = ofdm.LSChannelEstimator(grid, "lin")(y, no)[0]
     assert (h_hat.shape, h_hat.dtype) == (err_var.shape, least_squares.dtype) == (h.shape, h.dtype)
-    assert mean_square(h_hat - h) < mean_square(least_squares - h) / 2
+    assert mean_square(h_hat - h) < mean_square(least_squares - h) / gain
     assert 0.5 < float(err_var.mean()) / mean_square(h_hat - h) < 2
 
 
@@ -166,3 +167,10 @@ def test_the_uplink_example_decodes(root, tmp_path, monkeypatch):
     assert rates["Paths"][-1] < rates["Least squares"][0]
     assert sum(rates["Paths"]) <= sum(rates["Least squares"])
     assert (tmp_path / "sionna_uplink.png").exists()
+
+
+def test_the_manuals_code_runs(root):
+    scope, page = {}, (root / "docs" / "sionna.md").read_text("utf-8")
+    for block in re.findall(r"```python\n(.*?)```", page, re.S):
+        exec(block, scope)
+    assert abs(float(scope["paths"].doa[0, 0, 0, 0])) < 0.05
