@@ -43,7 +43,7 @@ def speech(settings: Settings) -> Iterator[Table]:
     line = rooms.microphones(0.04 * np.arange(4))
     ring = rooms.microphones(SCENARIOS["ring"].geometry.points(0))
     cases = [("line", line, 1), ("line", line, 2), ("ring", ring, 2)]
-    count, rows = settings.size(64, 1), []
+    count, rows = settings.size(32, 1), []
     for name, geometry, n_talkers in cases[: settings.size(3, 1)]:
         y, azimuths = rooms.talkers_in_rooms(geometry, n_talkers, count, settings.seed)
         finders = {

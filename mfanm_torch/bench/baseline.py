@@ -115,14 +115,14 @@ def _scenario(checkout: Checkout, name: str, counted: bool, settings: Settings) 
 
 
 def _rich(checkout: Checkout, settings: Settings) -> dict[str, Any]:
-    y, clean = cdl.cdl_channels("C", 16, settings.seed)
+    y, clean = cdl.cdl_channels("C", 8, settings.seed)
 
     def error(runs: list[Any]) -> str:
         errors = channel_errors(torch.cat([paths.channel for paths in runs]), clean)
         return f"{10 * errors.mean().log10():.1f} dB"
 
     return _race(
-        "CDL-C", _both(checkout, cdl.GEOMETRY, settings), settings.place(y).split(4), error
+        "CDL-C", _both(checkout, cdl.GEOMETRY, settings), settings.place(y).split(2), error
     )
 
 

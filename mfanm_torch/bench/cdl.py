@@ -23,7 +23,7 @@ _DRAWN_AT_ONCE = 100
 
 
 def cdl(settings: Settings) -> Iterator[Table]:
-    count, n_examples = settings.size((48, 600), (1, 8))
+    count, n_examples = settings.size((32, 600), (1, 8))
     estimator, rows = Estimator(GEOMETRY).to(settings.device), []
     for model in settings.size("CD", "D"):
         noisy, clean = cdl_channels(model, count + n_examples, settings.seed)

@@ -72,7 +72,7 @@ def best_of(variants: list[Method], scenario: Scenario, settings: Settings) -> M
     """The variant with the fewest failures on tuning channels, and then the least error."""
     if settings.quick:
         return variants[0]
-    channels = settings.draw(scenario, 48, tuning=True)
+    channels = settings.draw(scenario, 32, tuning=True)
 
     def rank(method: Method) -> tuple[int, float]:
         errors = errors_of(method, channels, settings)[0]

@@ -24,7 +24,7 @@ def cell(value: Any, error: float = math.nan) -> str:
         return str(value)
     style = f".{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f"
     style = ".1e" if 0 < abs(value) < 0.01 else style
-    return f"{value:{style}}" + (f" ± {error:{style}}" if error > 1e-9 else "")
+    return f"{value:{style}}" + (f" ± {error:{style}}" if error > 1e-6 * abs(value) else "")
 
 
 def cells(table: Table) -> list[list[str]]:

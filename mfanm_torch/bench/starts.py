@@ -30,19 +30,20 @@ def beams(settings: Settings) -> Iterator[Table]:
         "network": Estimator(geometry, UnrolledADMM.pretrained(geometry)).to(device),
         "scan": partial(greedy_paths, geometry, swaps=True),
     }
-    count, rows = settings.size(256, 1), []
+    rows = []
     for side in settings.size((3, 4, 5, 6, 8, 12), (5,)):
+        count = settings.size(512 if side == 5 else 128, 1)
         channels = settings.draw(scenario, count, pilots=_random_beams(side, settings.seed))
         bound, y = sine_bound(scenario, channels), settings.place(channels.y)
         for name, estimate in starts.items():
             paths, seconds = timed(partial(estimate, y, scenario.n_paths, pilots=channels.pilots))
             errors = sine_errors(paths.doa, paths.dod, channels.doa, channels.dod)
             rows.append(
-                {"beams a side": side, "start": name}
+                {"beams a side": side, "channels": count, "start": name}
                 | accuracy_of(errors, bound)
                 | {"ms per channel": 1e3 * seconds / count}
             )
-    note = f"`squint` through beams of random phases, {count} channels a point."
+    note = "`squint` through as many beams of random phases on each side."
     chart = ("beams a side", "start", "failures (%)", "median / bound")
     yield Table("beams", "The search's start with few beams", note, rows, chart)
 

@@ -47,7 +47,7 @@ def intervals(settings: Settings) -> Iterator[Table]:
 
 def false_alarms(settings: Settings) -> Iterator[Table]:
     rows, rng = [], np.random.default_rng(settings.seed)
-    sizes = {"harmonic": 10_000, "squint": 4000, "ring": 4000}
+    sizes = {"harmonic": 10_000, "squint": 2000, "ring": 2000}
     for name, most in settings.size(sizes, {"harmonic": 4}).items():
         scenario = SCENARIOS[name]
         looks = () if scenario.snapshots is None else (scenario.snapshots,)
@@ -72,7 +72,7 @@ def mismatch(settings: Settings) -> Iterator[Table]:
     rows = []
     for name in settings.size(CORE_SCENARIOS, ("harmonic",)):
         scenario = SCENARIOS[name]
-        channels = settings.draw(scenario, settings.size(512 if name == "squint" else 1024, 2))
+        channels = settings.draw(scenario, settings.size(512, 2))
         y, runs = settings.place(channels.y), {}
         row: dict[str, Any] = {"scenario": name, "channels": len(y)}
         for key, options in choices.items():
@@ -84,7 +84,7 @@ def mismatch(settings: Settings) -> Iterator[Table]:
             if not options:
                 row["mismatch found"] = int((paths.unequal_antennas | paths.unequal_noise).sum())
                 row["delays found"] = int(paths.delay[:, 0].isfinite().sum())
-        seconds = race(runs, settings.size(3, 1))
+        seconds = race(runs, settings.size(2, 1))
         default = seconds.pop("default")
         rows.append(row | {f"time over {key}": default / lap for key, lap in seconds.items()})
     note = (

@@ -18,7 +18,7 @@ _ORDERS = ("t-f-s", "f-t-s", "s-t-f", "t-s-f")
 
 
 def uplink(settings: Settings) -> Iterator[Table]:
-    count = settings.size(64, 1)
+    count = settings.size(48, 1)
     rows = [
         row
         for speed, snrs in settings.size(_CASES, {1.0: (10,)}).items()
