@@ -22,7 +22,7 @@ def arrays(settings: Settings) -> Iterator[Table]:
         'cosines. "Error / bound" is the RMS of each path\'s error over its own bound, in the '
         'channels that did not fail. "Held" is the share of all true values in their 95% intervals.'
     )
-    yield Table("arrays", "Other arrays", note, rows)
+    yield Table("arrays", "Rings, uneven lines, panels and near sources", note, rows)
 
 
 def _rows(name: str, count: int, settings: Settings) -> Iterator[dict[str, Any]]:

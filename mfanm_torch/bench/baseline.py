@@ -131,7 +131,7 @@ def _packet(checkout: Checkout, path: str, settings: Settings) -> dict[str, Any]
     y = settings.place(torch.from_numpy(values))
     ours, theirs = _both(checkout, geometry, settings)
     # A version without masks takes a frequency that is all zero for one that was not measured.
-    calls = [partial(ours, mask=~y.isnan()), theirs]
+    calls: list[Callable[..., Any]] = [partial(ours, mask=~y.isnan()), theirs]
     case = f"A {'x'.join(map(str, geometry.shape))} packet"
     return _race(case, calls, [y.nan_to_num()], lambda runs: f"{int(runs[0].count)} paths")
 
@@ -140,7 +140,7 @@ def _both(checkout: Checkout, geometry: Geometry, settings: Settings) -> list[Ca
     """This version's estimator and the baseline's, each past its first call."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the geometry is ambiguous")
-        both = [
+        both: list[Callable[..., Any]] = [
             Estimator(geometry).to(settings.device),
             checkout.estimator(geometry, settings.device),
         ]

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -68,7 +68,7 @@ def timed(function: Callable[[], Value]) -> tuple[Value, float]:
     return result, time.perf_counter() - start
 
 
-def race(functions: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+def race(functions: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
     """Each function's least seconds. They take turns, so a slow spell of the machine hits all."""
     laps = [
         {name: timed(function)[1] for name, function in functions.items()} for _ in range(rounds)

@@ -49,7 +49,7 @@ def _against_separation(settings: Settings) -> Table:
         f"Recovery is exact when the solver's moments are within {_EXACT_DB} dB of the true ones."
     )
     chart = (axis, "outcome", "fading gains (%)", "equal-modulus gains (%)")
-    table = Table("recovery", "Exact and certified recovery", note, chart=chart)
+    table = Table("recovery", "Recovery and certificates", note, chart=chart)
     for gap in settings.size((0.02, 0.04, 0.06, 0.08, 0.1, 0.13, 0.16, 0.2, 0.3, 0.4), (0.1, 0.4)):
         scenario = replace(Scenario(geometry), n_paths=2, snr_db=math.inf, pair_gap=gap)
         outcomes: dict[str, dict[str, float]] = {"l2 exact": {}, "linf exact": {}, "certified": {}}

@@ -81,12 +81,12 @@ def _voice(rng: np.random.Generator) -> np.ndarray:
         sound = np.diff(np.floor(np.cumsum(pitch) / RATE), prepend=0)
         sound += 0.02 * rng.normal(size=samples)
         formants = rng.uniform([300, 900, 2300], [800, 2200, 3200])
-        sound = sum(
+        resonances = [
             level * signal.lfilter(*signal.iirpeak(hertz, hertz / 150, RATE), sound)
             for hertz, level in zip(formants, (1.0, 0.5, 0.25), strict=True)
-        )
+        ]
         pause = int(RATE * rng.uniform(0, 0.1))
-        syllables.append(np.pad(sound * np.hanning(samples) ** 0.5, (pause, 0)))
+        syllables.append(np.pad(sum(resonances) * np.hanning(samples) ** 0.5, (pause, 0)))
         length += samples + pause
     voice = np.concatenate(syllables)
     return voice / voice.std()

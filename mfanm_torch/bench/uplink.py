@@ -13,7 +13,7 @@ from .harness import Settings, Table, ratio, ratio_db, timed, with_error
 
 _CARRIER = 3.5e9
 # Speeds (m/s) and SNRs (dB).
-_CASES = {1.0: (0, 10), 30.0: (10,)}
+_CASES: dict[float, tuple[int, ...]] = {1.0: (0, 10), 30.0: (10,)}
 _ORDERS = ("t-f-s", "f-t-s", "s-t-f", "t-s-f")
 
 
@@ -55,7 +55,7 @@ def _rows(
             for order in _ORDERS[: settings.size(4, 1)]
         ],
     }
-    ours = PathChannelEstimator(grid, station, _CARRIER)
+    ours: Any = PathChannelEstimator(grid, station, _CARRIER)
 
     def slots(count: int, no: Tensor) -> tuple[Tensor, Tensor]:
         h, data = draw(count), mapping.QAMSource(2)([count, 1, 1, grid.num_data_symbols])

@@ -126,9 +126,7 @@ def _one_variance_per_receiver(no: Any, y: Tensor) -> Tensor:
     return no[..., 0]
 
 
-def _estimate_stream(
-    estimator: Estimator, comb: Comb, y: Tensor, no: Tensor
-) -> tuple[Tensor, Tensor]:
+def _estimate_stream(estimator: Any, comb: Comb, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
     """The channel and its error variance, like `y` (batch, rx, polarisations, n, symbols, P).
 
     Each polynomial's coefficient is a channel of its own. If nothing moves, only the first holds
