@@ -1,7 +1,8 @@
 PYTHON ?= python3
+TESTS ?= -n 2
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench floors installs
 
 demo: .venv/.installed
 	$(BIN)/mfanm estimate examples/street_canyon.npz --truth
@@ -16,6 +17,18 @@ lint: .venv/.installed
 
 bench: .venv/.installed
 	$(BIN)/mfanm bench
+
+# The tests, on the oldest releases that pyproject.toml allows. Sionna needs newer ones.
+floors:
+	$(PYTHON) -m venv build/floors
+	$(PYTHON) -c 'import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+		print(*p["dependencies"], *p["optional-dependencies"]["bench"], sep="\n")' \
+		| sed 's/>=/==/; s/,<.*//' > build/floors/pins.txt
+	build/floors/bin/pip install --quiet --requirement build/floors/pins.txt --editable ".[dev]"
+	build/floors/bin/pytest $(TESTS)
+
+installs:
+	PYTHON=$(PYTHON) bash .ci/installs
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -176,5 +176,6 @@ class Prediction(lightning.LightningModule):
         save_results(self.out, results, self.estimator.geometry.frequencies)
         data = self.shards.data
         doubts = notes.doubts(results, data, self.view["clusters"])
-        for remark in (*notes.allowances(results, data), *doubts, *notes.hints(data)):
+        hints = notes.hints(results, data, self.estimator.earliest_delay)
+        for remark in (*notes.allowances(results, data), *doubts, *hints):
             print(notes.for_predict(remark))

@@ -20,7 +20,7 @@ def run(options: Namespace) -> None:
     if options.near_field is None and min(ranges.values()) < math.inf:
         options.near_field = min(ranges.values())
     with open_input(options) as source:
-        data = source.part(source.chosen[0], len(source.chosen))
+        data = source.part(source.chosen)
     if data.pilots:
         raise ValueError(f"{options.file} was measured through beams, not antenna by antenna")
 

@@ -47,9 +47,13 @@ def run(options: Namespace) -> None:
 def _settle_for_recording(options: Namespace) -> None:
     if options.truth or options.with_channel:
         raise ValueError("--truth and --with-channel are for channel files, not for recordings")
+    if options.noise_std is not None and not options.assume_ideal:
+        raise ValueError("--noise-std needs --assume-ideal, as a recording is otherwise levelled")
     # A source's spectrum is its own, so it has no delay unless the user says so.
     options.delays = "off" if options.delays == "auto" else options.delays
     options.clusters = not options.all_paths
+    # The frames are levelled already, unless the user has said that they need not be.
+    options.assume_ideal = True
 
 
 def _estimate(options: Namespace, source: Input) -> Results:
@@ -60,8 +64,8 @@ def _estimate(options: Namespace, source: Input) -> Results:
     estimator, parts = _estimator(options, source.geometry).to(device), []
     # Each window's gains would make the memory grow with a recording's length.
     arrays = keeps_arrays(options.out) and options.window is None
-    for first in progress(source.chosen[:: source.at_once], "Estimating"):
-        part = source.part(first, source.at_once)
+    for rows in progress(source.batches(), "Estimating"):
+        part = source.part(rows)
         with torch.no_grad():
             y = torch.tensor(part.y, device=device)
             paths = estimator(y, options.paths, options.noise_std, **part.keywords)
@@ -104,14 +108,13 @@ def _plot(options: Namespace, source: Input, results: Results) -> None:
     if options.window is not None:
         plot_track(options.plot, results, options.file)
         return
-    first = source.part(source.chosen[0])
-    paths = as_records(results)[0]["paths"]
-    plot_paths(options.plot, replace(first, y=first.y[0]), paths, options.file)
+    first = source.part(source.chosen[:1])
+    plot_paths(options.plot, replace(first, y=first.y[0]), as_records(results)[0], options.file)
 
 
 def _report(options: Namespace, source: Input, results: Results, truth: Any) -> None:
-    records, data = as_records(results), source.part(source.chosen[0], len(source.chosen))
-    recording = isinstance(source, RecordingInput)
+    records, recording = as_records(results), isinstance(source, RecordingInput)
+    data = source.part(source.chosen[:1] if recording else source.chosen)
     doubts = notes.doubts(results, data, options.clusters, recording)
     if options.json:
         print(as_json(records))
@@ -126,7 +129,8 @@ def _report(options: Namespace, source: Input, results: Results, truth: Any) -> 
             title = "Recording" if recording else f"Channel {index}"
             noun = "cluster" if options.clusters else "path"
             print_channel(title, record, noun, truth and truth[index])
-    if remarks := [*notes.allowances(results, data), *doubts, *notes.hints(data)]:
+    hints = notes.hints(results, data, options.earliest_delay)
+    if remarks := [*notes.allowances(results, data), *doubts, *hints]:
         print("", *remarks, sep="\n")
 
 

@@ -28,6 +28,7 @@ _CHANNEL_FLAGS = (
 )
 _RECORDING_FLAGS = ("band", "frame", "start", "stop", "microphones", "window")
 _MOST_AT_ONCE, _ENTRIES_AT_ONCE = 256, 2**24
+_WINDOWS_AT_ONCE = 16
 
 
 class ChannelInput:
@@ -39,10 +40,12 @@ class ChannelInput:
         self.data = load_measurement(options.file, **flags).flat()
         self.name, self.geometry = Path(options.file).name, self.data.geometry
         self.chosen = _chosen(options, len(self.data.y))
-        self.at_once = max(1, min(_MOST_AT_ONCE, _ENTRIES_AT_ONCE // self.data.y[0].size))
 
-    def part(self, first: int, count: int = 1) -> Measured:
-        return self.data.flat(slice(first, min(first + count, self.chosen.stop)))
+    def batches(self) -> list[range]:
+        return _split(self.chosen, min(_MOST_AT_ONCE, _ENTRIES_AT_ONCE // self.data.y[0].size))
+
+    def part(self, rows: range) -> Measured:
+        return self.data.flat(slice(rows.start, rows.stop))
 
     def describe(self) -> str:
         data, geometry = self.data, self.geometry
@@ -65,8 +68,6 @@ class ChannelInput:
 class RecordingInput:
     """The windows of a recording, each as one channel whose snapshots are its frames."""
 
-    at_once = 1
-
     def __init__(self, options: Namespace, whole: Audio) -> None:
         _refuse(options, _CHANNEL_FLAGS, "is for channel files, not for recordings")
         self.audio = whole.chosen(options.microphones, options.start, options.stop)
@@ -78,9 +79,14 @@ class RecordingInput:
         if options.window is not None:
             self.windows = self.audio.windows(options.window, self.analysis.size)
         self.chosen = _chosen(options, len(self.windows))
+        self.level = not options.assume_ideal
 
-    def part(self, first: int, count: int = 1) -> Measured:
-        return self.analysis.measured(self.windows[first]).flat()
+    def batches(self) -> list[range]:
+        """The last window may have a length of its own."""
+        return [*_split(self.chosen[:-1], _WINDOWS_AT_ONCE), self.chosen[-1:]]
+
+    def part(self, rows: range) -> Measured:
+        return self.analysis.measured(self.windows[rows.start : rows.stop], self.level)
 
     def times(self) -> dict[str, np.ndarray]:
         """When the chosen windows start and stop."""
@@ -154,6 +160,10 @@ def _refuse(options: Namespace, names: tuple[str, ...], reason: str) -> None:
     for name, value in _values(options, names).items():
         if value is not None and value is not False:
             raise ValueError(f"--{name.replace('_', '-')} {reason}")
+
+
+def _split(rows: range, most: int) -> list[range]:
+    return [rows[first:][: max(most, 1)] for first in range(0, len(rows), max(most, 1))]
 
 
 def _chosen(options: Namespace, count: int) -> range:

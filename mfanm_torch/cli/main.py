@@ -118,7 +118,7 @@ def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     flags.add_arrays(parser, calibration=False)
     flags.add_reading(parser)
     flags.add_recording(parser)
-    parser.set_defaults(calibration="none", window=None)
+    parser.set_defaults(calibration="none", window=None, assume_ideal=True)
 
 
 def _add_certify(parser: argparse.ArgumentParser) -> None:

@@ -10,6 +10,7 @@ from ..files.results import Results
 _MOST_UNEXPLAINED_DB = 10 * np.log10(0.5)
 # Receive beams further than this from orthogonal and equally long colour the antennas' noise.
 _WHITE_ENOUGH = 0.1
+_LATE = 0.95
 
 
 def allowances(results: Results, data: Measured) -> list[str]:
@@ -40,13 +41,14 @@ def doubts(results: Results, data: Measured, clusters: bool, recording: bool = F
     if results["bunched"].any() and not clusters:
         found.append(
             f"The fit is bunched{_where(results['bunched'])}: it leans on paths that crowd or "
-            f"cancel each other, so trust no single one. Try {_either(['--clusters', *_cures(data)])}."
+            "cancel each other, so trust no single one. "
+            f"Try {_either(['--clusters', *_cures(data)])}."
         )
     poor = results["residual_db"] > _MOST_UNEXPLAINED_DB
     if poor.any() and recording:
         found.append(
             f"Most of the energy is unexplained{_where(poor)}, as with noise, echoes or moving "
-            "sources. Check the microphones' order and positions, or try another --band or --window."
+            "sources. Check the microphones' order and positions, or try a --band or a --window."
         )
     elif poor.any():
         checks = ["checking --axes, the frequencies and the positions", *_cures(data)]
@@ -57,9 +59,16 @@ def doubts(results: Results, data: Measured, clusters: bool, recording: bool = F
     return found
 
 
-def hints(data: Measured) -> list[str]:
+def hints(results: Results, data: Measured, earliest_delay: float) -> list[str]:
     """What the file may be, though nothing said so."""
     found = []
+    span = data.geometry.delay_range
+    if (wrapped := results["delay_s"][:, 0] > earliest_delay + _LATE * span).any():
+        start = f"{1e9 * (earliest_delay - span / 4):.3g}ns"
+        found.append(
+            f"The strongest path is at the end of the delay range{_where(wrapped)}. If it is early "
+            f"and has wrapped around, pass --earliest-delay {start}"
+        )
     if data.snapshot_axes:
         found.append(
             "Each channel was fitted alone. If they are packets or frames of one scene, fit them "
@@ -81,7 +90,8 @@ def hints(data: Measured) -> list[str]:
 def for_predict(remark: str) -> str:
     """`remark` with the flags of `mfanm-train predict`."""
     remark = re.sub(r"--([\w-]+)", lambda flag: "--data." + flag[1].replace("-", "_"), remark)
-    return remark.replace("--data.clusters", "--model.clusters")
+    remark = re.sub(r"--data.(clusters|earliest_delay)", r"--model.\1", remark)
+    return re.sub(r"(?<=earliest_delay )(\S+)ns", lambda ns: f"{float(ns[1]) * 1e-9:.3g}", remark)
 
 
 def _cures(data: Measured) -> list[str]:

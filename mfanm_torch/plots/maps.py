@@ -104,7 +104,9 @@ def draw_maps(figure: Figure, maps: list[Map], label: str, top: float, **style: 
             image = axes.pcolormesh(
                 own.across(own.x), own.y, own.values, shading="gouraud", rasterized=True, **style
             )
-            axes.set(xlabel=titles[0], ylabel=titles[1], ylim=(own.y.min(), own.y.max()))
+            axes.set(
+                xlabel=titles[0], ylabel=titles[1], ylim=(own.y.min().round(), own.y.max().round())
+            )
             axes.yaxis.set_major_locator(MultipleLocator(30))
         if own.polar:
             ticks = range(0, 360, 30)
@@ -113,7 +115,7 @@ def draw_maps(figure: Figure, maps: list[Map], label: str, top: float, **style: 
             axes.set_xlabel(f"{titles[0]}; its elevation rises toward the centre")
             axes.grid(alpha=0.4)
         else:
-            axes.set_xlim(own.x.min(), own.x.max())
+            axes.set_xlim(own.x.min().round(), own.x.max().round())
             axes.xaxis.set_major_locator(MultipleLocator(30))
         drawn.append(axes)
     if image is not None:

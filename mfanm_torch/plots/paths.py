@@ -16,10 +16,9 @@ _FLOOR_DB = -30
 _MOST_LABELS = 8
 
 
-def plot_paths(path: str, data: Measured, paths: Records, source: str) -> None:
-    """The `paths` of one channel, sized by power and coloured by delay, with their error bars."""
-    # At unit size, so that no square leaves the range of single precision.
-    y = torch.from_numpy(data.y / (np.abs(np.nan_to_num(data.y)).max() or 1))
+def plot_paths(path: str, data: Measured, record: dict[str, Any], source: str) -> None:
+    """The paths of one channel's `record`, sized by power and coloured by delay."""
+    paths, y = record["paths"], _scaled(data, record["unequal_noise"])
     keywords = data.keywords
     maps = maps_of(
         data.geometry, lambda *own: beam_power(data.geometry, y, *own, **keywords), paths
@@ -44,6 +43,15 @@ def plot_paths(path: str, data: Measured, paths: Records, source: str) -> None:
 def marker_area(decibels: Any) -> Any:
     """Steep enough that a weaker echo in the same direction shows as a disc inside its parent."""
     return 20 + 430 * 10 ** (decibels / 12)
+
+
+def _scaled(data: Measured, each_frequency: bool) -> torch.Tensor:
+    """`y` at unit size. If the fit weighed the frequencies, a loud few must not hide the rest."""
+    y = np.nan_to_num(data.y).astype(complex)
+    frequency = int(data.snapshots)
+    others = tuple(axis for axis in range(y.ndim) if axis != frequency or not each_frequency)
+    level = np.sqrt(np.square(np.abs(y)).mean(others, keepdims=True))
+    return torch.from_numpy(y / np.where(level > 0, level, 1))
 
 
 def _decibels(power: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """How one recording becomes snapshots: its frames, its bins, and the geometry at those."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from .audio import Audio
 from .band import array_band, choose_bins
 from .faults import check_faults
 from .frames import frame_size, loudest_frames, spectra
+from .levels import levelled
 
 SPEED_OF_SOUND = 343.0
 # Microphones this many wavelengths apart, at the top of speech, are likelier a slip of units.
@@ -65,9 +67,15 @@ class Analysis:
             )
         return cls(geometry, size, bins)
 
-    def measured(self, audio: Audio) -> Measured:
-        """The frames of `audio` as the snapshots of one channel."""
-        y = spectra(loudest_frames(audio, self.size), self.bins)
+    def measured(self, windows: Sequence[Audio], level: bool = True) -> Measured:
+        """One channel for each of `windows`, which are equally long, with its frames as snapshots.
+
+        After `level`, the noise may be taken as white and the microphones as matched.
+        """
+        # A calibration holds the microphones' gains, and in the near field they tell the range.
+        matched = bool(self.geometry.calibration or self.geometry.nearest)
+        channels = (spectra(loudest_frames(audio, self.size), self.bins) for audio in windows)
+        y = np.stack([levelled(own, not matched) if level else own for own in channels])
         return Measured(self.geometry, y[..., None], snapshots=True)
 
 

@@ -7,8 +7,8 @@ from .frames import spectra
 _MOST_BINS = 64
 # Lower bins hold what is left of an offset, and higher ones the anti-alias filter's slope.
 _FIRST_BIN, _TOP_SHARE = 2, 0.95
-# An array under a tenth of a wavelength wide tells little.
-_LEAST_WAVELENGTHS = 0.1
+# An array under a quarter of a wavelength wide tells little, and echoes blur even that.
+_LEAST_WAVELENGTHS = 0.25
 _DYNAMIC_RANGE = 1e-6
 # In standard deviations of the largest singular value of noise, roughly.
 _MARGIN = 2.5

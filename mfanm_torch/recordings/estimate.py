@@ -29,6 +29,8 @@ def estimate_recording(
 ) -> Paths:
     """One cluster for each source that stands still, strongest first. Frames are the snapshots.
 
+    The spectra are levelled first, so powers and gains compare sources but measure no level.
+
     Args:
         samples: real (samples, channels) or (channels, samples), at `rate` Hz.
         spacing: metres, for a uniform line. A positive `doa` is toward the first microphone.
@@ -42,6 +44,6 @@ def estimate_recording(
     """
     audio = Audio.of(samples, rate).chosen(microphones, start, stop)
     arrays = Arrays.given(spacing, positions, speed=speed, near_field=near_field)
-    data = Analysis.of(audio, arrays, band, frame, calibration).measured(audio)
-    estimator = Estimator(data.geometry, delays=False, false_alarm=false_alarm)
-    return estimator(data.y, n_paths, **data.keywords).clusters()
+    data = Analysis.of(audio, arrays, band, frame, calibration).measured([audio])
+    estimator = Estimator(data.geometry, delays=False, false_alarm=false_alarm, assume_ideal=True)
+    return estimator(data.y[0], n_paths, snapshots=True).clusters()

@@ -69,8 +69,9 @@ def test_packets_as_snapshots_with_a_lost_one(mfanm, channels, saved, wifi, tmp_
     assert load_results(tmp_path / "r.mat")["gains"].shape == (1, 6, 1, 24)
 
 
-def test_a_negative_delay(channels, saved, wifi):
+def test_a_negative_delay(mfanm, channels, saved, wifi):
     path = saved(y=wifi((30, -15e-9, 1)) + noise(WIFI.shape, 0.02))
+    assert "pass --earliest-delay -144ns" in mfanm("estimate", path)[1]
     (channel,) = channels(path, "--earliest-delay", "-100ns")
     assert values(channel, "delay_s") == pytest.approx([-15e-9], abs=0.2e-9)
 

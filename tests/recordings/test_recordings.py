@@ -127,6 +127,12 @@ def test_a_tone_between_bins_is_one_unbiased_source(hertz):
     assert found.doa[: found.count].rad2deg().tolist() == pytest.approx([60], abs=0.2)
 
 
+def test_unequal_microphones_and_a_loud_hum_do_not_matter():
+    hum = 3 * plane_wave(-50, band=(900, 960), noise=0, seed=1)
+    found = estimate_recording((plane_wave(30) + hum) * [1, 0.1, 3, 1], RATE, spacing=0.04)
+    assert float(found.doa[0].rad2deg()) == pytest.approx(30, abs=0.3)
+
+
 def test_independent_noise_has_no_source():
     noise = np.random.default_rng(0).integers(-3000, 3000, (RATE, 4), dtype=np.int16)
     assert estimate_recording(noise, RATE, spacing=0.04).count == 0
@@ -149,7 +155,7 @@ def test_memory_does_not_grow_with_the_length():
 
         audio = Audio(fetch, RATE, (0, 1, 2, 3), 0, seconds * RATE)
         tracemalloc.start()
-        Analysis.of(audio, Arrays(0.04)).measured(audio)
+        Analysis.of(audio, Arrays(0.04)).measured([audio])
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most
