@@ -1,6 +1,8 @@
 """Between an array's parameters and the azimuth, elevation and range that users see."""
 
 import math
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -8,6 +10,29 @@ from torch import Tensor
 
 from .array import Array
 from .positions import plane_normal
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What `direction_of` needs of an array, as plain numbers that a compiler can read.
+
+    `normal` is that of a plane, or a line's horizontal broadside.
+    """
+
+    rank: int
+    axes: list[list[float]]
+    normal: list[float]
+    nearest: float | None
+    sees_elevation: bool
+
+
+@lru_cache(maxsize=64)
+def frame_of(array: Array) -> Frame:
+    plane = array.axes
+    if array.rank == 1 and plane[0, :2].any():
+        plane = np.array([[*plane[0, :2], 0], [0, 0, 1]])
+    normal = plane_normal(plane).tolist() if len(plane) == 2 else []
+    return Frame(array.rank, array.axes.tolist(), normal, array.nearest, array.sees_elevation)
 
 
 def params_of(
@@ -33,12 +58,13 @@ def params_of(
     return torch.cat([cosines, curvature[..., None], spreading[..., None]], -1)
 
 
-def direction_of(array: Array, params: Tensor) -> Tensor:
+def direction_of(array: Array | Frame, params: Tensor) -> Tensor:
     """The azimuth, the elevation and the range (..., 3) of `params` (..., n_params).
 
     Of directions that look the same, it is the one with the elevation nearest 0, then toward +x,
     +y and +z. What the array cannot see is NaN, and a plane wave's range is infinite.
     """
+    array = array if isinstance(array, Frame) else frame_of(array)
     unknown = params.new_full(params.shape[:-1], math.nan)
     if not array.rank:
         return torch.stack([unknown, unknown, torch.full_like(unknown, math.inf)], -1)
@@ -62,13 +88,13 @@ def _arcsine(sines: Tensor) -> Tensor:
     return torch.where(inside, (sines * inside).asin(), sines.detach().sign() * math.pi / 2)
 
 
-def _on_a_line(array: Array, cosines: Tensor) -> tuple[Tensor, Tensor]:
-    (x, y, z), along = -array.axes[0], cosines[..., 0]
+def _on_a_line(array: Frame, cosines: Tensor) -> tuple[Tensor, Tensor]:
+    (x, y, z), along = (-part for part in array.axes[0]), cosines[..., 0]
     level = math.hypot(x, y)
     if not level:
         return 0 * along, _arcsine(along * z)
     # Broadside is the horizontal normal, and the azimuth turns from there toward the axis.
-    normal = plane_normal(np.array([[x, y, 0], [0, 0, 1]]))
+    normal = array.normal
     turn = math.copysign(1, normal[0] * y - normal[1] * x)
     azimuth = math.atan2(normal[1], normal[0]) + turn * _arcsine(along / level)
     if not z:
@@ -78,8 +104,8 @@ def _on_a_line(array: Array, cosines: Tensor) -> tuple[Tensor, Tensor]:
     return wrapped_angle(azimuth), lift * (along * z).sign()
 
 
-def _on_a_plane(array: Array, cosines: Tensor) -> tuple[Tensor, Tensor]:
-    normal = cosines.new_tensor(plane_normal(array.axes))
+def _on_a_plane(array: Frame, cosines: Tensor) -> tuple[Tensor, Tensor]:
+    normal = cosines.new_tensor(array.normal)
     within = -cosines @ cosines.new_tensor(array.axes)
     left = 1 - cosines.square().sum(-1, keepdim=True)
     out = left.where(left > 1e-14, 1).sqrt() * (left > 1e-14) * normal

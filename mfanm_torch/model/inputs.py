@@ -82,11 +82,13 @@ def checked_observation(
     snapshots: bool = False,
     mask: Any = None,
     pilots: Pilots | None = None,
+    in_double: bool = True,
 ) -> tuple[Observation, tuple[int, ...]]:
     """A flat batch, and the user's batch shape, or `ValueError`. Arrays go to `device`."""
     one_of("snapshots", snapshots, (True, False))
     y = _as_complex("y", y, device)
-    measurement = Measurement.of(geometry, pilots, y.device, torch.complex128)
+    dtype = torch.complex128 if in_double else y.dtype
+    measurement = Measurement.of(geometry, pilots, y.device, dtype)
     shape = measurement.shape[: 2 if measurement.paired else 3]
     core = len(shape) + snapshots
     if (
