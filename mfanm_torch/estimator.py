@@ -151,9 +151,9 @@ class Estimator(nn.Module):
         budget = request.budget(view)
         count = None if request.n_paths is None else budget.least
         lines = self._on_lines(solver, few, relaxed)
-        peak = budget.peak / view.n_gains.clamp(min=1) * lines.y.shape[1:3].numel()
-        params, found = starting_paths(solver, relaxed, lines, count, peak)
-        return first_guess(view, params, found.minimum(budget.most) * trusted)
+        peak = budget.peak / view.n_gains.clamp(min=1)
+        params, found, snr = starting_paths(solver, relaxed, lines, count, peak)
+        return first_guess(view, params, found.minimum(budget.most) * trusted, snr)
 
     def _unrefined(self, request: Request, seen: Observation, view: View) -> Found:
         assert self.solver is not None

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..batching import put, rows_where, take
-from .fit.evidence import Guess, evaluate
+from .fit.evidence import Fit, Guess, evaluate
 from .mismatch.allow import Explanation, allow, explain
 from .mismatch.conditions import Conditions
 from .polish import polished
@@ -18,6 +18,10 @@ from .start.delays import delayed_start
 from .view.view import View
 
 Delays = bool | Literal["auto"]
+# Some channels, their delayed view, and their explanation in it.
+Try = tuple[Tensor, View, Explanation]
+
+_FEW = 7
 
 
 @dataclass(frozen=True)
@@ -69,46 +73,73 @@ class Found:
 def find(whole: View, start: Guess, request: Request) -> Found:
     """The paths of the ideal, free-gain view `whole`, searched from `start`."""
     view = whole.compressed()
-    budget = request.budget(view)
-    free = explain(view, start, Conditions.ideal(view, whole.y.shape[1]), budget)
-    if not request.assume_ideal:
-        free = allow(view, free, budget)
-    found = Found.of(view, free.fit.guess, free.conditions)
-    rest = torch.ones_like(found.delayed)
-    if request.delays and view.space.bandwidth > 0:
-        for rows, part, delayed in _with_delays(whole, view is not whole, free, request):
-            found = found.with_rows(
-                rows, Found.of(part, *polished(part, delayed, request.precision))
-            )
-            rest[rows] = False
-    if rest.all():
-        return Found.of(view, *polished(view, free, request.precision))
-    if len(rows := rows_where(rest)):
-        part, own = take((view, free), rows)
-        found = found.with_rows(rows, Found.of(part, *polished(part, own, request.precision)))
-    return found
+    budget, ideal = request.budget(view), Conditions.ideal(view, whole.y.shape[1])
+    if not request.delays or not view.space.bandwidth:
+        free = _allowing(view, explain(view, start, ideal, budget), budget, request)
+        return _finished(view, free, request)
+
+    # A few free-gain paths show whether delays explain a channel. If so, more would be wasted.
+    free = explain(view, start, ideal, budget, pause=_FEW)
+    every = torch.arange(len(start.count), device=start.count.device)
+    tries = _with_delays(whole, free, every, request)
+    tried, settled = torch.zeros_like(ideal.timed), torch.zeros_like(ideal.timed)
+    for rows, part, delayed in tries:
+        unknowns = delayed.fit.count * (part.n_gains + part.space.size / 2)
+        lean = unknowns < (free.fit.count * view.n_gains)[rows]
+        tried[rows] = True
+        settled[rows] = (lean & (delayed.total < free.total[rows])) | (request.delays is True)
+
+    if len(rows := rows_where(cut := ~settled & (free.fit.count >= _FEW) & (budget.most > _FEW))):
+        part, old, funds = take((view, free, budget), rows)
+        free = free.with_rows(rows, explain(part, old.fit.guess, old.conditions, funds))
+    if not settled.any():
+        free = _allowing(view, free, budget, request)
+    elif len(rows := rows_where(~settled)):
+        free = free.with_rows(rows, _allowing(*take((view, free, budget), rows), request))
+    if len(rows := rows_where(~tried & (cut | free.conditions.any))):
+        tries += _with_delays(*take((whole, free), rows), rows, request)
+    return _best(view, free, tries, request)
 
 
-def _with_delays(
-    whole: View, compressed: bool, free: Explanation, request: Request
-) -> list[tuple[Tensor, View, Explanation]]:
-    """The channels that take the delayed model, if any, with their view and explanation."""
+def _allowing(view: View, found: Explanation, budget: Budget, request: Request) -> Explanation:
+    return found if request.assume_ideal else allow(view, found, budget)
+
+
+def _finished(view: View, found: Explanation, request: Request) -> Found:
+    return Found.of(view, *polished(view, found, request.precision))
+
+
+def _with_delays(whole: View, free: Explanation, rows: Tensor, request: Request) -> list[Try]:
+    """The delayed model in those of the channels, numbered `rows`, that it may suit."""
     seen, view = free.conditions.applied(whole), whole.with_delays(True)
-    fit = evaluate(seen, free.fit.guess)[0] if compressed else free.fit
+    fit: Fit = free.fit
+    if fit.gains.shape[3] < whole.y.shape[1] and whole.strength.shape[1] == 1:
+        fit = evaluate(seen, fit.guess)[0]  # the snapshots' own gains, which compression has mixed
     budget, loudness = request.budget(view), free.conditions.response[0].exp()
     start = delayed_start(seen, fit, loudness, view, budget.peak, budget.most)
     # A path that no frequency shows alone may stand out once they add up.
     wanted = start.plausible | (fit.count == 0) | (request.delays is True)
     # One measured frequency says nothing of a delay.
-    if not len(rows := rows_where(wanted & ((whole.strength > 0).any(1).sum(1) > 1))):
+    if not len(some := rows_where(wanted & ((whole.strength > 0).any(1).sum(1) > 1))):
         return []
-    view, start, budget = take((view, start, budget), rows)
+    view, start, budget = take((view, start, budget), some)
     conditions = Conditions.ideal(view, view.y.shape[1])
     conditions = replace(conditions, offsets=start.offsets, timed=start.timed)
-    delayed = explain(view, start.paths, conditions, budget)
-    if not request.assume_ideal:
-        delayed = allow(view, delayed, budget)
-    better = ((delayed.total < free.total[rows]) & (delayed.fit.count > 0)) | (
-        request.delays is True
-    )
-    return [take((rows, view, delayed), rows_where(better))] if better.any() else []
+    delayed = _allowing(view, explain(view, start.paths, conditions, budget), budget, request)
+    return [(rows[some], view, delayed)]
+
+
+def _best(view: View, free: Explanation, tries: list[Try], request: Request) -> Found:
+    """In each channel, the model with the lower total."""
+    if not tries:
+        return _finished(view, free, request)
+    found = Found.of(view, free.fit.guess, free.conditions)
+    rest = torch.ones_like(found.delayed)
+    for rows, part, delayed in tries:
+        wins = (delayed.total < free.total[rows]) & (delayed.fit.count > 0)
+        if len(some := rows_where(wins | (request.delays is True))):
+            found = found.with_rows(rows[some], _finished(*take((part, delayed), some), request))
+            rest[rows[some]] = False
+    if len(rows := rows_where(rest)):
+        found = found.with_rows(rows, _finished(*take((view, free), rows), request))
+    return found

@@ -8,15 +8,15 @@ from torch import Tensor
 from ..batching import map_tensors, put, rows_where, take
 from ..solvers.implicit import fixed_point
 from .fit.evidence import Guess, evaluate
-from .fit.refine import last_step, newton_step, refine
+from .fit.refine import last_step, newton_step, refine, slack
 from .mismatch.allow import Explanation
 from .mismatch.conditions import Conditions
 from .mismatch.update import updated
 from .slots import resized, slots_for
 from .view.view import View
 
-# By input precision: the most that the last, unchecked step may take off the cost, per path.
-_TOLERANCE = {torch.complex64: 2e-2, torch.complex128: 1e-9}
+# By input precision: the most slacks that the last, unchecked step may take off the cost.
+_TOLERANCE = {torch.complex64: 1.0, torch.complex128: 1e-8}
 _MOST_UPDATES = {torch.complex64: 0, torch.complex128: 25}
 _SETTLED = 1e-9
 _GRADIENT_TOLERANCE, _GRADIENT_STEPS = 1e-8, 100
@@ -30,7 +30,7 @@ def polished(ideal: View, found: Explanation, precision: torch.dtype) -> tuple[G
     paths = replace(ahead, params=space.wrapped(ahead.params, ideal.stride))
     # Rounded frequencies make a period inexact, so a wrapped path is a little off its optimum.
     moved = (((paths.params - ahead.params).abs() > 1e-9) & paths.used[..., None]).flatten(1).any(1)
-    rows = rows_where((fit.promise > tolerance * fit.count) | moved | ~taken)
+    rows = rows_where((fit.promise > tolerance * slack(fit.count)) | moved | ~taken)
     if _MOST_UPDATES[precision]:
         rows = rows_where(fit.count > 0)
     for updates_left in reversed(range(_MOST_UPDATES[precision] + 1)):
@@ -44,7 +44,8 @@ def polished(ideal: View, found: Explanation, precision: torch.dtype) -> tuple[G
             break
         new = updated(part, old, view, closer)
         conditions = put(conditions, rows, new)
-        rows = rows[(_numbers(new) - _numbers(old)).abs().amax(1) > _SETTLED]
+        moving = (_numbers(new) - _numbers(old)).abs().amax(1) > _SETTLED
+        rows = rows[moving & (closer.promise <= tolerance * slack(closer.count))]
     return paths, conditions
 
 
@@ -59,11 +60,11 @@ def with_gradient(ideal: View, paths: Guess, conditions: Conditions) -> tuple[Gu
         paths, conditions = _from_numbers(flat, like)
         view = conditions.applied(ideal)
         fit, slope = evaluate(view, paths)
-        step, _ = newton_step(view.space, fit, slope, torch.zeros_like(fit.cost))
+        step, rise, _ = newton_step(view, fit, slope, torch.zeros_like(fit.cost))
         params = view.space.confined(fit.params + step) * fit.used[..., None]
         if conditions.any.any():
             conditions = updated(ideal, conditions, view, fit)
-        return _numbers((Guess(params, fit.level + fit.rise, fit.count), conditions))
+        return _numbers((Guess(params, fit.level + rise, fit.count), conditions))
 
     fixed, held = _numbers(like), ideal.detached()
     tied = fixed_point(

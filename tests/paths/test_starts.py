@@ -5,6 +5,7 @@ import math
 
 import pytest
 import torch
+from mfanm_torch.paths.least_squares import RIDGE, evaluate, gain_solver
 
 from mfanm_torch import SCENARIOS, Estimator, Geometry, UnrolledADMM, simulate
 from mfanm_torch.model.channel import sines_of
@@ -13,7 +14,6 @@ from mfanm_torch.model.metrics import FAILURE_ERROR, sine_errors
 from mfanm_torch.model.scenarios import radio_geometry
 from mfanm_torch.paths import search, vandermonde
 from mfanm_torch.paths.fit import atoms, with_model
-from mfanm_torch.paths.least_squares import RIDGE, evaluate, gain_solver
 from mfanm_torch.paths.pipeline import make_data
 from mfanm_torch.solvers.relaxation.lifts import make_lift
 

@@ -24,6 +24,8 @@ _EXACT = 1e-7
 # A path's power over the noise in its own beam: to start with, and at the least.
 _FIRST_SNR, _LEAST_SNR = 100.0, 1e-3
 _LEVEL_STEPS = (-4.0, 12.0)
+# The share of the gains' uncertainty that a cautious Hessian counts.
+_CAUTION = 0.3
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Fit(Guess):
     """Paths, and what the evidence says of them.
 
     Attributes:
-        cost: (B,) the objective.
+        cost, rss: (B,) the objective, and the residual's energy.
         variance, spare: (B,) the noise variance, and the degrees of freedom that are left to it.
         gains: (B, L, G, S) their posterior means.
         precision: (B, L, G) `1 / M[l, l]`: the part of an atom that no other can stand in for.
@@ -55,6 +57,7 @@ class Fit(Guess):
     """
 
     cost: Tensor
+    rss: Tensor
     variance: Tensor
     spare: Tensor
     gains: Tensor
@@ -81,9 +84,11 @@ class Slope:
     level_gain: Tensor
 
 
-def first_guess(view: View, params: Tensor, count: Tensor) -> Guess:
-    """Paths of unknown power."""
-    level = (_FIRST_SNR / _mean_strength(view)).log()[:, None]
+def first_guess(
+    view: View, params: Tensor, count: Tensor, snr: Tensor | float = _FIRST_SNR
+) -> Guess:
+    """Paths that stand about `snr` (B, L) times above the noise in their own beams."""
+    level = (snr / _mean_strength(view)[:, None]).log()
     return Guess(params, level.expand(params.shape[:2]), count)
 
 
@@ -103,8 +108,8 @@ def whitener(gram: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
 def evaluate(view: View, guess: Guess, cautious: bool = True) -> tuple[Fit, Slope]:
     """The evidence of `guess`, and its slope.
 
-    The Hessian is Gauss-Newton's. If `cautious`, it counts the gains' uncertainty too, which keeps
-    steps short where the data does not tell paths apart.
+    The Hessian is Gauss-Newton's. If `cautious`, it counts some of the gains' uncertainty, which
+    keeps steps short where the data does not tell paths apart.
     """
     slots, used = guess.params.shape[1], guess.used
     level, looks = guess.level * used, view.looks[:, None]
@@ -143,7 +148,7 @@ def evaluate(view: View, guess: Guess, cautious: bool = True) -> tuple[Fit, Slop
 
     second = _second_moments(gains, gram)
     if cautious:
-        second = second + per_channel(view.looks * present, inverse) * inverse
+        second = second + per_channel(_CAUTION * view.looks * present, inverse) * inverse
     blocks = curvature.unflatten(3, (-1, slots)).unflatten(2, (-1, slots))
     hessian = _inner(second[:, :, None, :, None], blocks).sum(1).reshape(-1, *curvature.shape[2:])
     novelty = curvature.diagonal(dim1=2, dim2=3).real.unflatten(2, (-1, slots))
@@ -152,6 +157,7 @@ def evaluate(view: View, guess: Guess, cautious: bool = True) -> tuple[Fit, Slop
         level,
         guess.count,
         cost,
+        rss,
         variance,
         spare,
         gains.transpose(1, 2),
@@ -164,11 +170,33 @@ def evaluate(view: View, guess: Guess, cautious: bool = True) -> tuple[Fit, Slop
     return fit, Slope(descent, hessian * (2 / present[:, None, None]), level_gain)
 
 
-def worth(view: View, fit: Fit) -> Tensor:
-    """The cost's rise (B, L) if a path were dropped with the others held; infinite if unused."""
-    explained = (power(fit.gains).sum(-1) * fit.precision).sum(-1) / fit.variance[:, None]
+def energies(fit: Fit) -> Tensor:
+    """Each path's energy (B, L) in the whitened data."""
+    return (power(fit.gains).sum(-1) * fit.length).sum(-1)
+
+
+def explained(fit: Fit) -> Tensor:
+    """The energy (B, L), in noise variances, that only each path explains."""
+    return (power(fit.gains).sum(-1) * fit.precision).sum(-1) / fit.variance[:, None]
+
+
+def worth(view: View, fit: Fit, noise_follows: bool = True) -> Tensor:
+    """The cost's rise (B, L) if a path were dropped with the others held; infinite if unused.
+
+    If the `noise_follows`, an estimated noise level takes up what the path leaves.
+    """
+    own = explained(fit)
+    if noise_follows:
+        gains, spare = view.n_gains[:, None], estimated_spare(view, fit)
+        own = own.fmin(gains + (spare + gains) * ((spare + own) / (spare + gains)).log())
     occam = view.looks[:, None] * (fit.precision.log() + fit.level[..., None]).sum(-1)
-    return torch.where(fit.used, explained - occam, torch.inf)
+    return torch.where(fit.used, own - occam, torch.inf)
+
+
+def estimated_spare(view: View, fit: Fit) -> Tensor:
+    """The degrees of freedom (B, 1) behind the fit's variance; NaN if that is not estimated."""
+    estimated = view.variance.isnan() & (fit.variance > view.floor)
+    return torch.where(estimated, fit.spare, torch.nan)[:, None]
 
 
 def own_share(fit: Fit, weights: Tensor | float = 1.0) -> Tensor:

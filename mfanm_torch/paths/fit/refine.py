@@ -9,16 +9,18 @@ from ...batching import choose, concatenate, rows_where, take
 from ..slots import resized, slots_for
 from ..view.space import Space
 from ..view.view import View
-from .evidence import Fit, Guess, Slope, evaluate
+from .evidence import Fit, Guess, Slope, estimated_spare, evaluate
 
-# Stop when a step would lower the cost by less than this, per path.
-SEARCH_TOLERANCE = 0.06
+_SLACK, _MANY_PATHS = 0.12, 16
 _MOST_STEPS = 25
 _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
 # A trial is given up once this many times the next step's promise cannot save it.
 _HOPE = 6.0
 # A step may go unchecked if it is this short: in resolutions, and in levels.
 _SAFE_STEP, _SAFE_RISE = 0.1, 0.5
+_MOST_STRETCH, _MOST_EXPLAINED = 3.0, 0.8
+# Slow steps end once they promise less than this share of what has been gained.
+_CRAWL = 0.02
 _WALL, _NUDGE = 1e8, 1e-6
 
 
@@ -30,38 +32,76 @@ class Refined(Fit):
     promise: Tensor
 
 
+@dataclass(frozen=True)
+class _Pace:
+    """Per channel: the next step's `damping` and `stretch`, the last promise, and the first cost."""
+
+    damping: Tensor
+    stretch: Tensor
+    promised: Tensor
+    first: Tensor
+
+    def after(self, better: Tensor, fall: Tensor, promise: Tensor, spare: Tensor) -> "_Pace":
+        """Where the Hessian overstates the curvature, steps fall short and are stretched."""
+        share = (2 * self.stretch - fall / promise) / self.stretch.square()
+        plain = ~better | (promise > spare / 10) | (promise < 1e-6)
+        stretch = share.clamp(1 / _MOST_STRETCH, 1).reciprocal().masked_fill(plain, 1)
+        harder = (self.damping * 10).clamp(min=0.3).where(self.stretch < 1.5, self.damping)
+        damping = torch.where(better, self.damping / 5, harder)
+        return _Pace(damping, stretch, promise.masked_fill(~better, torch.inf), self.first)
+
+
+def slack(count: Tensor) -> Tensor:
+    """A fall (B,) of the cost that is not worth a step of `count` paths.
+
+    It grows as a step's work does. Among many paths, what is left by then lies in directions that
+    the data hardly determines.
+    """
+    return _SLACK * count.clamp(min=1).double() * (count / _MANY_PATHS).clamp(min=1)
+
+
 def refine(
-    view: View, guess: Guess, tolerance: float = SEARCH_TOLERANCE, ceiling: Tensor | None = None
+    view: View, guess: Guess, tolerance: float = 1.0, ceiling: Tensor | None = None
 ) -> Refined:
     """The local optimum near `guess`. Each channel stops on its own.
 
-    It stops early where the cost cannot be expected to get under the `ceiling` (B,).
+    It stops when a step promises less than `tolerance` times the `slack`, and earlier where the cost cannot be expected to get under the `ceiling` (B,).
     """
-    space, guess = view.space, resized(guess, slots_for(guess.count))
+    space, guess = (
+        view.space,
+        resized(Guess(guess.params, guess.level, guess.count), slots_for(guess.count)),
+    )
     fit, slope = evaluate(view, Guess(space.confined(guess.params), guess.level, guess.count))
     rows = torch.arange(len(fit.count), device=fit.count.device)
-    damping = torch.full_like(fit.cost, _FIRST_DAMPING)
-    ceiling = torch.full_like(damping, torch.inf) if ceiling is None else ceiling
+    ones = torch.ones_like(fit.cost)
+    pace = _Pace(_FIRST_DAMPING * ones, ones, torch.inf * ones, fit.cost)
+    ceiling = torch.inf * ones if ceiling is None else ceiling
     finished = []
     for steps_left in reversed(range(_MOST_STEPS + 1)):
-        step, promise = newton_step(space, fit, slope, damping)
-        going = (promise > tolerance * fit.count) & (damping < _MOST_DAMPING)
-        # A step that takes most of the residual lowers the noise level, and so gains far more.
-        going &= _HOPE * promise > (fit.cost - ceiling).minimum(fit.spare)
+        step, rise, promise = newton_step(view, fit, slope, pace.damping)
+        going = (promise > tolerance * slack(fit.count)) & (pace.damping < _MOST_DAMPING)
+        hopeless = _HOPE * promise < fit.cost - ceiling
+        slow = promise > pace.promised / 4
+        crawling = slow & (promise < tolerance * _CRAWL * (pace.first - fit.cost))
+        # A step that takes much of the residual lowers the noise level, and so gains far more.
+        going &= ~(hopeless | crawling) | (promise > fit.spare / 10)
         n_going = int(going.sum()) if steps_left else 0
         if n_going < len(going):
             last = rows, Refined(**vars(fit), step=step, promise=promise)
             finished.append(take(last, rows_where(~going)) if n_going else last)
             if not n_going:
                 break
-            state = (rows, view, fit, slope, damping, ceiling, step)
-            rows, view, fit, slope, damping, ceiling, step = take(state, rows_where(going))
-        level = fit.level + fit.rise / (1 + damping[:, None])
-        trial = evaluate(view, Guess(space.confined(fit.params + step), level, fit.count))
+            state = (rows, view, fit, slope, pace, ceiling, step, rise, promise)
+            rows, view, fit, slope, pace, ceiling, step, rise, promise = take(
+                state, rows_where(going)
+            )
+        params = space.confined(fit.params + step * pace.stretch[:, None, None])
+        trial = evaluate(view, Guess(params, fit.level + rise, fit.count))
+        fall = fit.cost - trial[0].cost
         # The last steps to a fine tolerance gain less than the cost's rounding.
-        better = trial[0].cost < fit.cost + (1e-14 * view.energy / fit.variance).clamp(max=1e-4)
+        better = fall > -(1e-14 * view.energy / fit.variance).clamp(max=1e-4)
+        pace = pace.after(better, fall, promise, fit.spare)
         fit, slope = trial if better.all() else choose(better, trial, (fit, slope))
-        damping = torch.where(better, damping / 5, (damping * 10).clamp(min=0.3))
     rows, refined = concatenate(finished)
     return take(refined, rows.argsort()) if len(finished) > 1 else refined
 
@@ -76,18 +116,24 @@ def last_step(space: Space, fit: Refined) -> tuple[Guess, Tensor]:
     return Guess(params, fit.level + fit.rise.clamp(-_SAFE_RISE, _SAFE_RISE), fit.count), safe
 
 
-def newton_step(space: Space, fit: Fit, slope: Slope, damping: Tensor) -> tuple[Tensor, Tensor]:
-    """The Levenberg-Marquardt step (B, L, D), and the fall (B,) that it and the `rise` predict."""
+def newton_step(
+    view: View, fit: Fit, slope: Slope, damping: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The damped step of the parameters (B, L, D) and levels (B, L), and the fall (B,) it promises."""
+    space = view.space
     descent, hessian, outward = _along_walls(space, fit.params, slope)
     diagonal = slope.hessian.detach().diagonal(dim1=1, dim2=2).clamp(min=0) * damping[:, None]
     factor = cholesky_with_prior(space, hessian.detach() + diagonal.diag_embed())
     step = torch.cholesky_solve(descent.mT.flatten(1)[..., None], factor).nan_to_num(0, 0, 0)
     step = step.reshape(descent.mT.shape).mT
-    promise = (step * descent).sum((1, 2)) / 2 + slope.level_gain / (1 + damping)
+    promise = (step * descent).sum((1, 2)) / 2
     # Past half a beam the linearisation says nothing.
     step = step / (2 * step.abs() / space.resolution).amax(-1, keepdim=True).clamp(min=1)
+    # Levels are relative to the noise, which falls by what the step explains.
+    explained = (promise.detach()[:, None] / estimated_spare(view, fit).detach()).nan_to_num()
+    rise = (fit.rise - (-explained.clamp(0, _MOST_EXPLAINED)).log1p()) / (1 + damping[:, None])
     # A nudge into the bound, after which `confined` holds a pinned parameter in a gradient too.
-    return step + _NUDGE * outward, promise
+    return step + _NUDGE * outward, rise, promise + slope.level_gain / (1 + damping)
 
 
 def cholesky_with_prior(space: Space, hessian: Tensor) -> Tensor:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ...batching import choose, put, rows_where, take
-from ..fit.evidence import Guess
-from ..fit.refine import Refined
+from ...limits import MAX_PATHS
+from ..fit.evidence import Guess, explained
+from ..fit.refine import Refined, slack
 from ..search.loop import merged, score, search, settle
 from ..search.price import Budget
 from ..view.view import View
@@ -16,8 +17,8 @@ from .suspicion import suspicions
 from .update import amplitudes_of, updated
 
 _MOST_UPDATES, _MOST_SEARCHES = 6, 3
-# Per path, and for all. Updates stop once they gain less.
-_LEAST_GAIN, _LEAST_GAIN_IN_ALL = 0.2, 1.0
+# Updates stop once they gain less than this many times the slack, plus this share of their price.
+_LEAST_GAIN, _PRICE_SHARE = 4.0, 0.02
 # Antennas whose levels span more than this, in nepers, are levelled before their gains are fitted.
 _GROSS = 0.35
 
@@ -30,10 +31,16 @@ class Explanation:
     conditions: Conditions
     total: Tensor
 
+    def with_rows(self, rows: Tensor, part: "Explanation") -> "Explanation":
+        conditions, total = put((self.conditions, self.total), rows, (part.conditions, part.total))
+        return Explanation(merged(self.fit, rows, part.fit), conditions, total)
 
-def explain(ideal: View, start: Guess, conditions: Conditions, budget: Budget) -> Explanation:
+
+def explain(
+    ideal: View, start: Guess, conditions: Conditions, budget: Budget, pause: int = MAX_PATHS
+) -> Explanation:
     """The search's result from `start`, with those `conditions` refitted that are switched on."""
-    fit = search(conditions.applied(ideal), start, budget)
+    fit = search(conditions.applied(ideal), start, budget, pause)
     return _alternated(ideal, _explanation(ideal, fit, conditions, budget), budget)
 
 
@@ -45,7 +52,7 @@ def allow(ideal: View, found: Explanation, budget: Budget) -> Explanation:
         part, old, funds = take((ideal, found, budget), rows)
         new = _under(part, old, _levelled(part, old.conditions), funds)
         new = _alternated(part, _searched(part, new, funds), funds)
-        found = _with(found, rows, new)
+        found = found.with_rows(rows, new)
         unequal[rows] = suspicions(new.conditions.applied(part), new.fit, counted)[1]
     if not len(rows := rows_where(unequal)):
         return found
@@ -63,12 +70,12 @@ def _tried(
     part, old, funds = take((ideal, found, budget), rows)
     new = _under(part, old, conditions, funds)
     # A search is only worth its time where the conditions have done some good.
-    hopeful = score(part, new.fit, funds) < score(part, old.fit, funds)
-    if not len(some := rows_where(hopeful | (new.total < old.total))):
+    fall = score(part, old.fit, funds) - score(part, new.fit, funds)
+    if not len(some := rows_where(new.total < old.total + fall.clamp(min=0))):
         return found
     rows, part, old, new, funds = take((rows, part, old, new, funds), some)
     new = _alternated(part, _searched(part, new, funds), funds)
-    return _with(found, *take((rows, new), rows_where(new.total < old.total)))
+    return found.with_rows(*take((rows, new), rows_where(new.total < old.total)))
 
 
 def _under(ideal: View, old: Explanation, conditions: Conditions, budget: Budget) -> Explanation:
@@ -90,11 +97,11 @@ def _alternated(ideal: View, found: Explanation, budget: Budget) -> Explanation:
             break
         part, old, funds = take((ideal, found, budget), rows)
         new = _converged(part, old, funds)
-        found = _with(found, rows, new)
-        again = rows_where(new.total < old.total - funds.price * (1 + new.fit.count / 4))
+        found = found.with_rows(rows, new)
+        again = rows_where(new.total < old.total - funds.price - _LEAST_GAIN * slack(new.fit.count))
         rows, part, new, funds = take((rows, part, new, funds), again)
         if len(rows) and searches_left:
-            found = _with(found, rows, _searched(part, new, funds))
+            found = found.with_rows(rows, _searched(part, new, funds))
     return found
 
 
@@ -105,21 +112,22 @@ def _converged(ideal: View, found: Explanation, budget: Budget) -> Explanation:
         conditions = updated(part, old.conditions, old.conditions.applied(part), old.fit)
         fit = settle(conditions.applied(part), old.fit.guess, funds)
         new = _explanation(part, fit, conditions, funds)
-        found = _with(found, rows, new)
-        least = _LEAST_GAIN_IN_ALL + _LEAST_GAIN * fit.count
+        found = found.with_rows(rows, new)
+        least = _LEAST_GAIN * slack(fit.count) + _PRICE_SHARE * conditions.price(
+            part, fit.count, fit.variance
+        )
         if not len(rows := rows[(new.total - old.total).abs() > least]):
             break
     return found
 
 
 def _explanation(ideal: View, fit: Refined, conditions: Conditions, budget: Budget) -> Explanation:
-    total = score(ideal, fit, budget) + conditions.price(ideal, fit.count, fit.variance)
+    # Between models, a strong path's parameters also pay for how finely they have been tuned.
+    tuning = (
+        (explained(fit) / budget.peak[:, None]).clamp(min=1).log().sum(1) * ideal.space.size / 2
+    )
+    total = score(ideal, fit, budget) + tuning + conditions.price(ideal, fit.count, fit.variance)
     return Explanation(fit, conditions, total)
-
-
-def _with(found: Explanation, rows: Tensor, part: Explanation) -> Explanation:
-    conditions, total = put((found.conditions, found.total), rows, (part.conditions, part.total))
-    return Explanation(merged(found.fit, rows, part.fit), conditions, total)
 
 
 def _levelled(ideal: View, conditions: Conditions) -> Conditions:

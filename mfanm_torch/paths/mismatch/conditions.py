@@ -60,7 +60,8 @@ class Conditions:
             y = y * self.turns(view).conj()[..., None, None]
         frequency, rx, tx = ((a - b).exp() for a, b in zip(self.response, self.scale, strict=True))
         sides = (rx, tx) if self.unequal.any() else (None, None)
-        view = replace(view, variance=view.variance / self.mean_variance(view))
+        given = view.variance.nan_to_num() / self.mean_variance(view)
+        view = replace(view, variance=given.masked_fill(view.variance.isnan(), torch.nan))
         return view.reweighted(y, view.weights.scaled(frequency, *sides))
 
     def turns(self, view: View) -> Tensor:

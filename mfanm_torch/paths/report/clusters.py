@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...batching import rows_where, take
 from ...model.channel import energy, power
-from ..fit.evidence import Guess, evaluate
+from ..fit.evidence import Guess, energies, evaluate
 from ..fit.refine import refine
 from ..search.candidates import peaks
 from ..search.loop import merged
@@ -15,7 +15,7 @@ from ..search.moves import additions, moved
 from ..search.price import Budget
 from ..slots import rank_of
 from ..view.view import View
-from .describe import CROWDING, LEAST_SHARE, energies, sharpness, significant
+from .describe import CROWDING, LEAST_SHARE, sharpness, significant
 
 
 def clustered(view: View, guess: Guess, budget: Budget) -> Guess:

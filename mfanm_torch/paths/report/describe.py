@@ -8,7 +8,7 @@ from torch import Tensor
 from ...batching import map_tensors, per_channel
 from ...model.channel import energy, power, safe_sqrt
 from ...model.directions import direction_of, wrapped_angle
-from ..fit.evidence import Fit, Guess, Slope, evaluate, own_share
+from ..fit.evidence import Fit, Guess, Slope, energies, evaluate, own_share
 from ..fit.refine import cholesky_with_prior
 from ..mismatch.conditions import Conditions
 from ..result import SEEN, Paths
@@ -96,11 +96,6 @@ def rescaled(paths: Paths, scale: Tensor, dtype: torch.dtype) -> Paths:
         return values.to(dtype.to_real()) if values.is_floating_point() else values
 
     return map_tensors(cast, Paths(**(vars(paths) | changes)))
-
-
-def energies(fit: Fit) -> Tensor:
-    """Each path's energy (B, L) in the whitened data."""
-    return (power(fit.gains).sum(-1) * fit.length).sum(-1)
 
 
 def significant(fit: Fit) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...batching import per_channel
+from ...batching import per_channel, put, rows_where, take
 from ...model.channel import power
 from ..fit.evidence import Fit, whitener
 from ..slots import picked
@@ -16,12 +16,22 @@ _HOPS = 16
 _FEW_ELEMENTS = 16
 
 
-def peaks(view: View, fit: Fit, least: Tensor) -> tuple[Tensor, Tensor]:
-    """The residual's peaks (B, K, D), and their energies (B, K) in noise variances."""
+def peaks(
+    view: View, fit: Fit, least: Tensor, wanted: Tensor | None = None, spanned: bool = True
+) -> tuple[Tensor, Tensor]:
+    """The residual's peaks (B, K, D), and their energies (B, K) in noise variances.
+
+    Beyond the highest, they are sought only if that is over `least` (B,). Channels that are not
+    `wanted` (B,) get zeros. If `spanned`, the residual has lost all that the fit's atoms span.
+    """
+    if wanted is not None and not wanted.all():
+        params = fit.params.new_zeros(len(least), _PEAKS[view.space.delayed], view.space.size)
+        nothing, rows = (params, params[..., 0]), rows_where(wanted)
+        return put(nothing, rows, peaks(*take((view, fit, least), rows))) if len(rows) else nothing
     residual = view.y - view.fitted(fit.params, fit.gains)
     residual = residual * per_channel(fit.variance.rsqrt(), residual)
     span = None
-    if not view.space.delayed and view.y.shape[3:].numel() <= _FEW_ELEMENTS:
+    if spanned and not view.space.delayed and view.y.shape[3:].numel() <= _FEW_ELEMENTS:
         span = whitened_atoms(view, fit).transpose(2, 3).flatten(1, 2)
     return scan(view, residual, least, _PEAKS[view.space.delayed], span)
 

@@ -1,49 +1,67 @@
 """The search: try moves, and keep those that lower the cost plus the paths' prices."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ...batching import concatenate, put, rows_where, take
-from ..fit.evidence import Fit, Guess, worth
-from ..fit.refine import Refined, refine
+from ...limits import MAX_PATHS
+from ..fit.evidence import Fit, Guess
+from ..fit.refine import Refined, refine, slack
 from ..slots import leading, rank_of, resized, slots_for
 from ..view.view import View
 from .moves import coupling, moved
-from .price import Budget, price_of, total_price
-from .proposals import Trial, propose
+from .price import Budget, faintness, price_of, total_price
+from .proposals import Trial, propose, values_of
 
 _MOST_ROUNDS = 300
-# Per path. A smaller fall may be no more than a further step of refinement.
-_LEAST_FALL = 0.1
+_DETOUR = 2
 # Paths whose gains correlate more than this, squared, are not dropped together.
 _COUPLED = 0.05
 
 
-def search(view: View, start: Guess, budget: Budget) -> Refined:
-    """The best set of paths that the moves reach from `start`."""
-    fit = settle(view, start, budget)
-    rows = rows_where(budget.most > 0)
-    bold = torch.ones_like(rows, dtype=torch.bool)
+def search(view: View, start: Guess, budget: Budget, pause: int = MAX_PATHS) -> Refined:
+    """The best set of paths that the moves reach from `start`.
+
+    A channel that may have more than `pause` paths is left as it is once it has that many.
+    """
+    fit, hungry = _descend(view, start, budget, pause)
+    if not len(rows := rows_where(hungry & (fit.count == budget.least) & (budget.least > 0))):
+        return fit
+    # Two paths may sit on each other's lobes. They get out if the count may vary for a while.
+    part, old, funds = take((view, fit, budget), rows)
+    loose = replace(funds, least=0 * funds.least, most=funds.most + _DETOUR)
+    new, _ = _descend(part, _descend(part, old, loose, MAX_PATHS)[0], funds, MAX_PATHS)
+    better = score(part, new, funds) < score(part, old, funds) - slack(old.count)
+    return merged(fit, *take((rows, new), rows_where(better)))
+
+
+def _descend(view: View, start: Guess, budget: Budget, pause: int) -> tuple[Refined, Tensor]:
+    """The fit that no move improves, and whether (B,) its residual still holds a path."""
+    fit, going = settle(view, start, budget), budget.most > 0
+    bold, hungry = torch.ones_like(going), torch.zeros_like(going)
     for _ in range(_MOST_ROUNDS):
-        if not len(rows):
+        if not len(rows := rows_where(going & ((fit.count < pause) | (budget.most <= pause)))):
             break
-        whole = len(rows) == len(fit.count)
-        part, old, funds = (view, fit, budget) if whole else take((view, fit, budget), rows)
+        state = (view, fit, budget)
+        part, old, funds = state if len(rows) == len(going) else take(state, rows)
         old = resized(old, slots_for(old.count))
-        trials, sure = propose(part, old, funds, bold)
-        if not trials:
+        proposal = propose(part, old, funds, bold[rows])
+        hungry[rows] = proposal.hungry
+        if not proposal.trials:
             break
-        winners, new = _best_trials(part, old, funds, trials)
+        winners, new = _best_trials(part, old, funds, proposal.trials)
         fit = merged(fit, rows[winners], new)
-        won = torch.zeros_like(sure).index_fill(0, winners, True)
-        # Where a sure addition has failed, the careful moves are still to be tried.
-        rows, bold = rows[won | sure], won[won | sure]
-    return fit
+        won = torch.zeros_like(proposal.sure).index_fill(0, winners, True)
+        # Where a sure move has failed, the careful ones are still to be tried.
+        going[rows], bold[rows] = won | proposal.sure, won
+    return fit, hungry
 
 
 def score(view: View, fit: Fit, budget: Budget) -> Tensor:
     """The cost (B,) with the paths' prices."""
-    return fit.cost + total_price(view, budget, fit.count)
+    return fit.cost + total_price(view, budget, fit.count) + faintness(budget, fit).sum(1)
 
 
 def settle(view: View, guess: Guess, budget: Budget, ceiling: Tensor | None = None) -> Refined:
@@ -56,7 +74,7 @@ def settle(view: View, guess: Guess, budget: Budget, ceiling: Tensor | None = No
         fit,
     )
     while True:
-        values = worth(part, new)
+        values = values_of(part, new, funds)
         spare = new.count > funds.least
         cheap = (values < price_of(part, funds, new.count)[:, None]) & spare[:, None]
         going = cheap | (rank_of(-values) < (new.count - funds.most)[:, None])
@@ -72,6 +90,8 @@ def settle(view: View, guess: Guess, budget: Budget, ceiling: Tensor | None = No
 
 def merged(fit: Refined, rows: Tensor, part: Refined) -> Refined:
     """`fit` with `part` in the channels `rows`, in as few slots as hold every channel's paths."""
+    if not len(rows):
+        return fit
     slots = slots_for(fit.count.index_copy(0, rows, part.count))
     return put(_widened(fit, slots), rows, _widened(part, slots))
 
@@ -89,7 +109,8 @@ def _best_trials(
     """The channels in which a trial beats the `old` fit, and the best trial of each."""
     slots = max(guess.params.shape[1] for _, guess in trials)
     owners, guess = concatenate([(rows, resized(own, slots)) for rows, own in trials])
-    target = score(view, old, budget) - _LEAST_FALL * old.count.clamp(min=1)
+    # A smaller fall may be no more than a further step of refinement.
+    target = score(view, old, budget) - slack(old.count)
     target = target.masked_fill(old.count < budget.least, torch.inf)[owners]
     part, funds = take((view, budget), owners)
     # Refinement may yet make a path needless, and save its price.

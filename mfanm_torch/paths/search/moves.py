@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...model.channel import power
-from ..fit.evidence import Fit, Guess, product, whitener
+from ..fit.evidence import Fit, Guess, estimated_spare, product, whitener
 from ..slots import picked, slots_for
 from ..view.view import View
 from .price import gain_of
@@ -119,9 +119,3 @@ def coupling(view: View, fit: Fit) -> Tensor:
     scale = (fit.precision.mT * (view.group_strength > 0)[..., None]).sqrt()
     shares = power(whiten.mH @ whiten * scale[..., None] * scale[..., None, :]).sum(1)
     return shares / (view.group_strength > 0).sum(1).clamp(min=1)[:, None, None]
-
-
-def estimated_spare(view: View, fit: Fit) -> Tensor:
-    """The degrees of freedom (B, 1) behind the fit's variance; NaN if that is not estimated."""
-    estimated = view.variance.isnan() & (fit.variance > view.floor)
-    return torch.where(estimated, fit.spare, torch.nan)[:, None]

@@ -11,8 +11,11 @@ from scipy.special import gammaln
 from torch import Tensor
 
 from ..capacity import room_for
+from ..fit.evidence import Guess
 from ..view.space import Space
 from ..view.view import View
+
+_MOST_FAINTNESS = 4.5
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,18 @@ def total_price(view: View, budget: Budget, count: Tensor) -> Tensor:
 def price_of(view: View, budget: Budget, count: Tensor) -> Tensor:
     """The price (B,) of the path that brings each channel to `count` (B,) paths."""
     return total_price(view, budget, count) - total_price(view, budget, count - 1)
+
+
+def faintness(budget: Budget, paths: Guess) -> Tensor:
+    """A mild prior's cost (B, L) on each path that is far weaker than the others.
+
+    A given count asks no price, so the highest noise peak of the whole scan would otherwise always
+    beat the twin of a path that is barely resolved.
+    """
+    powers = paths.level.exp() * paths.used
+    mean = powers.sum(1, keepdim=True) / paths.count[:, None].clamp(min=1)
+    prior = (mean.log() - paths.level).clamp(0, _MOST_FAINTNESS)
+    return prior.where(paths.used & (budget.least > 0)[:, None], 0)
 
 
 def gain_of(energy: Tensor, n_gains: Tensor, spare: Tensor | None) -> Tensor:

@@ -1,103 +1,156 @@
 """Which moves are worth a trial."""
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
 from ...batching import rows_where, take
-from ..fit.evidence import Fit, Guess, own_share, worth
+from ...model.channel import energy
+from ..fit.evidence import Fit, Guess, energies, estimated_spare, explained, own_share, worth
+from ..fit.refine import slack
 from ..slots import leading, rank_of
 from ..view.scan import grid_share
 from ..view.view import View
 from .candidates import hop_losses, hops, peaks
-from .moves import Additions, additions, estimated_spare, moved, split, splits
-from .price import Budget, gain_of, price_of
+from .moves import Additions, additions, coupling, moved, split, splits
+from .price import Budget, faintness, gain_of, price_of
 
 # The channels (T,) in which to try something, and the paths to try there.
 Trial = tuple[Tensor, Guess]
 
 # Peaks are added together while stronger ones leak less than this share of their energy into them.
 _LEAKAGE = 0.25
-# An exchange is tried if, before refinement, it raises the cost by less than this.
+# Before refinement, an exchange may raise the cost by this much. It is sure if it gains as much.
 _EXCHANGE_MARGIN = 2.0
+# Through its side lobes, a peak can push out a path of this many times the residual's energy.
+_EXCHANGE_REACH = 2.5
 # The share of a split's due gain that its first-order prediction must reach.
 _SPLIT_SHARE = 0.7
-# A drop is tried if the path is worth few prices, or if others can stand in for much of it.
+# A drop is tried if the path is worth few prices, or if others can stand in for most of it.
 _DOUBTFUL_PRICES, _DOUBTFUL_SHARE = 3.0, 0.4
+# Paths whose gains correlate this much, squared, may be one if a peak holds this share of them.
+_GROUP, _MERGE_SHARE = 0.2, 0.9
 
 
-def propose(view: View, fit: Fit, budget: Budget, bold: Tensor) -> tuple[list[Trial], Tensor]:
-    """The trials of one round, and the channels (B,) whose only trial is a sure one.
+@dataclass(frozen=True)
+class Standing:
+    """Some channels' fits, and what a move must gain there.
 
-    Where `bold` (B,), all additions that are sure to pay are made at once, and nothing else.
+    Attributes:
+        rows: (B,) their places in the batch.
+        bold: (B,) whether a sure move may be made without trying the others.
+        values: (B, L) what each path is worth.
+        price, due: (B,) a new path's price, and the worth of the one that it would push out if
+            that is less.
     """
-    values = worth(view, fit)
-    price = price_of(view, budget, fit.count + 1)
-    # What a new path must gain: its price, or the worth of the one that it would push out.
+
+    rows: Tensor
+    view: View
+    fit: Fit
+    budget: Budget
+    bold: Tensor
+    values: Tensor
+    price: Tensor
+    due: Tensor
+
+    def where(self, condition: Tensor) -> "Standing":
+        return self if condition.all() else take(self, rows_where(condition))
+
+    def trial(self, condition: Tensor, guess: Guess) -> list[Trial]:
+        return [take((self.rows, guess), rows_where(condition))] if condition.any() else []
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The `trials` of one round.
+
+    In `sure` (B,) channels only a move was proposed that should not fail. In `hungry` (B,) ones
+    the residual holds a path that is worth its price.
+    """
+
+    trials: list[Trial]
+    sure: Tensor
+    hungry: Tensor
+
+
+def values_of(view: View, fit: Fit, budget: Budget) -> Tensor:
+    return worth(view, fit) - faintness(budget, fit)
+
+
+def propose(view: View, fit: Fit, budget: Budget, bold: Tensor) -> Proposal:
+    values, price = values_of(view, fit, budget), price_of(view, budget, fit.count + 1)
     due = torch.where(fit.count < budget.most, price, price.minimum(values.amin(1)))
-    due = due.masked_fill(fit.count < budget.least, -1)
-    trials, sure = _adding(view, fit, budget, values, due, bold)
-
-    gains, offset = splits(view, fit)
-    promising = (gains > _SPLIT_SHARE * due[:, None]) & fit.used & ~sure[:, None]
-    if len(rows := rows_where(promising.any(1))):
-        guess, gains, offset, promising = take((fit.guess, gains, offset, promising), rows)
-        room = (budget.most - fit.count)[rows, None].clamp(min=1)
-        chosen = promising & leading(gains, view.space.near(guess.params, guess.params, 1.5))
-        trials.append((rows, split(guess, offset, chosen & (rank_of(gains * chosen) < room))))
-    return trials + _dropping(fit, values, price, ~sure & (fit.count > budget.least)), sure
+    rows = torch.arange(len(due), device=due.device)
+    every = Standing(rows, view, fit, budget, bold, values, price, due)
+    proposal = _adding(every)
+    trials = proposal.trials + _splitting(every, ~proposal.sure)
+    # A drop gains one price at the most, which is lost among many paths.
+    free = ~proposal.sure & (fit.count > budget.least) & (price > slack(fit.count))
+    if free.any():
+        trials += _dropping(every, free)
+    return replace(proposal, trials=trials)
 
 
-def _adding(
-    view: View, fit: Fit, budget: Budget, values: Tensor, due: Tensor, bold: Tensor
-) -> tuple[list[Trial], Tensor]:
-    n_gains, spare, share = view.n_gains, estimated_spare(view, fit), grid_share(view.space)
+def _hope(view: View, heights: Tensor, n_gains: Tensor, spare: Tensor) -> Tensor:
+    """The gain of a peak of the scan, if it lay between the grid's points."""
+    return gain_of(n_gains + (heights - n_gains) / grid_share(view.space), n_gains, spare)
 
-    def hope(energy: Tensor, n_gains: Tensor, spare: Tensor) -> Tensor:
-        """The gain if the peak lay between the grid's points."""
-        return gain_of(n_gains + (energy - n_gains) / share, n_gains, spare)
 
-    params, energies = peaks(view, fit, budget.peak.where(fit.count < budget.most, torch.inf))
-    losses, reach = hop_losses(view, fit), energies[:, 0] / share + _EXCHANGE_MARGIN
-    promising = hope(energies[:, 0], n_gains, spare[:, 0]) > due
-    promising |= (losses < reach[:, None, None]).flatten(1).any(1)
-    sure = torch.zeros_like(bold)
-    if not len(rows := rows_where(promising & (budget.most > 0))):
-        return [], sure
+def _adding(every: Standing) -> Proposal:
+    view, fit, budget = every.view, every.fit, every.budget
+    roomy, left = fit.count < budget.most, fit.rss / fit.variance
+    losses = hop_losses(view, fit)
+    least_loss = torch.cat([losses.flatten(1), torch.inf + left[:, None]], 1).amin(1)
+    # With no room for more paths, the whole residual may be too little to pay for an exchange.
+    weakest = explained(fit).masked_fill(~fit.used, torch.inf).amin(1)
+    wanted = roomy | (least_loss < left) | (weakest < _EXCHANGE_REACH * left)
+    params, heights = peaks(view, fit, budget.peak.where(roomy, torch.inf), wanted)
 
-    record = (view, fit, budget, values, due, bold, spare, params, energies, losses, reach)
-    view, fit, budget, values, due, bold, spare, params, energies, losses, reach = take(
-        record, rows
+    reach = heights[:, 0] / grid_share(view.space) + _EXCHANGE_MARGIN
+    hope = _hope(view, heights[:, 0], view.n_gains, estimated_spare(view, fit)[:, 0])
+    promising = (hope > every.due) | (least_loss < reach) | (fit.count < budget.least)
+    sure, hungry = torch.zeros_like(wanted), torch.zeros_like(wanted)
+    if not len(rows := rows_where(promising & wanted)):
+        return Proposal([], sure, hungry)
+    some, params, heights, losses, reach = take((every, params, heights, losses, reach), rows)
+    lobes, hopeful = hops(some.view, some.fit, losses, reach)
+    valid = torch.cat([torch.ones_like(some.bold[:, None]), heights[:, 1:] > 0, hopeful], 1)
+    columns = valid.any(0)
+    found = _weighed(some, torch.cat([params, lobes], 1)[:, columns], valid[:, columns])
+    sure[rows], hungry[rows] = found.sure, found.hungry
+    return Proposal(found.trials, sure, hungry)
+
+
+def _weighed(some: Standing, params: Tensor, valid: Tensor) -> Proposal:
+    """Additions of the `valid` (B, K) candidates, and their exchanges for a path."""
+    view, fit, budget, due = some.view, some.fit, some.budget, some.due[:, None]
+    found, spare = additions(view, fit, params, valid), estimated_spare(view, fit)
+    gains = gain_of(found.energy, found.n_gains, spare).masked_fill(~valid, -1)
+    best, nobody, least = rank_of(gains) == 0, torch.zeros_like(fit.used), slack(fit.count)
+    short, room = fit.count < budget.least, (budget.most - fit.count)[:, None]
+
+    chosen = _apart(found, gains) & (gains > some.price[:, None]) | best & short[:, None]
+    chosen &= (rank_of(gains.masked_fill(~chosen, -1)) < room) & some.bold[:, None]
+    hopes = _hope(view, found.energy, found.n_gains, spare) - due
+    certain = ((hopes * chosen).sum(1) > least) | short
+    added = moved(
+        fit, nobody, found.paths, chosen.where(certain[:, None] & some.bold[:, None], best)
     )
-    lobes, hopeful = hops(view, fit, losses, reach)
-    valid = torch.cat([torch.ones_like(bold[:, None]), energies[:, 1:] > 0, hopeful], 1)
-    wanted = valid.any(0)
-    found = additions(view, fit, torch.cat([params, lobes], 1)[:, wanted], valid[:, wanted])
-    valid, guess, nobody = valid[:, wanted], fit.guess, torch.zeros_like(fit.used)
-    gains = gain_of(found.energy, found.n_gains, spare).masked_fill(~valid, -2)
-    best = rank_of(gains) == 0
 
-    room = (budget.most - fit.count)[:, None]
-    chosen = _apart(found, gains) & (gains > due.maximum(budget.price)[:, None])
-    chosen = (chosen | best & (due < 0)[:, None]) & bold[:, None] & (room > 0)
-    chosen &= rank_of(gains.masked_fill(~chosen, -2)) < room
-    sure[rows] = certain = chosen.any(1)
-    adding = certain | ((hope(found.energy, found.n_gains, spare) > due[:, None]) & best).any(1)
-    added = moved(guess, nobody, found.paths, chosen.where(certain[:, None], best))
-
-    advantage = found.replacing - values[:, None]
-    elsewhere = valid[..., None] & ~view.space.near(found.paths.params, fit.params, 0.5)
+    advantage = found.replacing - worth(view, fit, noise_follows=False)[:, None]
+    elsewhere = valid[..., None] & ~view.space.near(params, fit.params, 0.5)
     advantage, pair = advantage.masked_fill(~elsewhere, -torch.inf).flatten(1).max(1, keepdim=True)
-    coming, going = pair // values.shape[1], pair % values.shape[1]
-    heirs = Guess(found.paths.params, fit.level.gather(1, going).expand_as(gains), fit.count)
+    coming, going = pair // nobody.shape[1], pair % nobody.shape[1]
+    heirs = Guess(params, fit.level.gather(1, going).expand_as(gains), fit.count)
     exchanged = moved(
-        guess,
-        nobody.scatter(1, going, True),
-        heirs,
-        torch.zeros_like(best).scatter(1, coming, True),
+        fit, nobody.scatter(1, going, True), heirs, torch.zeros_like(best).scatter(1, coming, True)
     )
-    exchanging = ~certain & (advantage[:, 0] > -_EXCHANGE_MARGIN)
-    pairs = ((adding, added), (exchanging, exchanged))
-    return [take((rows, own), rows_where(tried)) for tried, own in pairs if tried.any()], sure
+    exchanging = ~certain & (advantage[:, 0] > least - _EXCHANGE_MARGIN)
+    clear = exchanging & some.bold & (advantage[:, 0] > least + _EXCHANGE_MARGIN)
+    adding = certain | (~clear & ((hopes * best).sum(1) > least))
+    trials = some.trial(adding, added) + some.trial(exchanging, exchanged)
+    return Proposal(trials, (certain | clear) & some.bold, gains.amax(1) > some.price)
 
 
 def _apart(found: Additions, gains: Tensor) -> Tensor:
@@ -107,18 +160,50 @@ def _apart(found: Additions, gains: Tensor) -> Tensor:
     return (found.likeness * stronger * excess[:, None]).sum(-1) <= _LEAKAGE * excess
 
 
-def _dropping(fit: Fit, values: Tensor, price: Tensor, free: Tensor) -> list[Trial]:
-    """Drops that may pay once the other paths have moved to make up for them."""
-    if not free.any():
+def _splitting(every: Standing, free: Tensor) -> list[Trial]:
+    fit, space = every.fit, every.view.space
+    gains, offset = splits(every.view, fit)
+    promising = (gains > (_SPLIT_SHARE * every.due + slack(fit.count))[:, None]) & fit.used
+    if not (tried := promising.any(1) & free).any():
         return []
-    own = own_share(fit)
-    crowded = (own < _DOUBTFUL_SHARE) & fit.used
-    doubtful = (crowded | (values < _DOUBTFUL_PRICES * price[:, None])) & free[:, None]
-    cheapest = doubtful & (rank_of(-values.masked_fill(~doubtful, torch.inf)) == 0)
-    rest = crowded & doubtful & ~cheapest
-    most_crowded = rest & (rank_of(-own.masked_fill(~rest, torch.inf)) == 0)
+    room = (every.budget.most - fit.count)[:, None].clamp(min=1)
+    chosen = promising & leading(gains, space.near(fit.params, fit.params, 1.5))
+    chosen &= rank_of(gains.masked_fill(~chosen, -1)) < room
+    return every.trial(tried, split(fit, offset, chosen))
+
+
+def _dropping(every: Standing, free: Tensor) -> list[Trial]:
+    """Drops that may pay once the other paths have moved to make up for them."""
+    fit, own = every.fit, own_share(every.fit).masked_fill(~every.fit.used, torch.inf)
+    crowded = (own < _DOUBTFUL_SHARE) & free[:, None]
+    doubtful = crowded | (every.values < _DOUBTFUL_PRICES * every.price[:, None]) & free[:, None]
+    cheapest = doubtful & (rank_of(-every.values.masked_fill(~doubtful, torch.inf)) == 0)
+    copies = crowded & ~leading(energies(fit), every.view.space.near(fit.params, fit.params, 1.0))
+    copies &= (copies != cheapest).any(1, keepdim=True)
+    trials = [
+        trial
+        for going in (cheapest, copies)
+        if going.any()
+        for trial in every.trial(going.any(1), moved(fit, going))
+    ]
+    grouped = free & (own.amin(1) < 1 - _GROUP)
+    return trials + (_merging(every.where(grouped)) if grouped.any() else [])
+
+
+def _merging(some: Standing) -> list[Trial]:
+    """One path for a group that stand in for each other, which no single drop would undo."""
+    view, fit = some.view, some.fit
+    centre = own_share(fit).masked_fill(~fit.used, torch.inf).argmin(1)[:, None, None]
+    group = (coupling(view, fit).take_along_dim(centre, 1)[:, 0] > _GROUP) & fit.used
+    others = replace(fit, gains=fit.gains * ~group[..., None, None])
+    params, heights = peaks(view, others, 0 * fit.cost, spanned=False)
+    whole = energy(view.fitted(fit.params, fit.gains - others.gains)) / fit.variance
+    tried = (heights > _MERGE_SHARE * grid_share(view.space) * whole[:, None]) & (group.sum(1) > 1)[
+        :, None
+    ]
+    level = fit.level.masked_fill(~group, -torch.inf).logsumexp(1, keepdim=True).nan_to_num(0, 0, 0)
     trials = []
-    for going in (cheapest, most_crowded):
-        if len(rows := rows_where(going.any(1))):
-            trials.append((rows, moved(*take((fit.guess, going), rows))))
+    for place in rows_where(tried.any(0)).tolist():
+        one = Guess(params[:, place, None], level, fit.count)
+        trials += some.trial(tried[:, place], moved(fit, group, one, tried[:, place, None]))
     return trials

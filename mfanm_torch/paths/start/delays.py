@@ -84,7 +84,12 @@ def delayed_start(
     # Neighbouring paths see the same echo.
     chosen = (echoes > 0) & leading(echoes, space.near(params, params, 0.6))
     chosen &= rank_of(echoes * chosen) < most[:, None]
-    every = first_guess(delayed, params, torch.full_like(fit.count, params.shape[1]))
+    every = first_guess(
+        delayed,
+        params,
+        torch.full_like(fit.count, params.shape[1]),
+        1 + echoes.double() / loud.shape[1],
+    )
     return DelayedStart(moved(every, ~chosen), plausible, offsets, timed)
 
 
@@ -107,9 +112,9 @@ def _echoes(view: View, gains: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]
     found = []
     for index in range(count):
         heights = _heights(view, gains * weights)
+        heights = _summits(heights) if sparse else heights
         if sparse and index == 0 and count > 1:
-            summits = heights * (heights >= heights.roll(1, -1).maximum(heights.roll(-1, -1)))
-            tops, places = summits.topk(_FIRST_TRIES)
+            tops, places = heights.topk(_FIRST_TRIES)
             following = [
                 _heights(view, _without(space, gains, weights, place) * weights).amax(-1)
                 for place in places.unbind(-1)
@@ -128,6 +133,15 @@ def _echoes(view: View, gains: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]
 def _heights(view: View, values: Tensor) -> Tensor:
     heights = power(delay_spectrum(view.space, values, _OVERSAMPLING)).sum(2)
     return heights * in_range(view.space, view.stride, _OVERSAMPLING)[:, None]
+
+
+def _summits(heights: Tensor) -> Tensor:
+    """The peaks' heights between the grid's points, by a parabola; 0 elsewhere."""
+    before, after = heights.roll(1, -1), heights.roll(-1, -1)
+    bend = (2 * heights - before - after).clamp(min=1e-30)
+    return (heights + (after - before).square() / (8 * bend)).where(
+        heights >= before.maximum(after), 0
+    )
 
 
 def _without(space: Space, gains: Tensor, weights: Tensor, place: Tensor) -> Tensor:

@@ -48,20 +48,23 @@ def solver_paths(
 
 def starting_paths(
     solver: Solver, relaxed: Relaxed, lines: OnLines, count: Tensor | None, peak: Tensor
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor]:
     """As `solver_paths`, for a search: rougher and quicker, and only those that are clear.
 
-    Without `count`, the moments suggest one. Noise reaches `peak` (B,) times its variance.
+    Without `count`, the moments suggest one. Noise reaches `peak` (B,) times its variance in
+    each gain. Also gives each path's SNR (B, L) in its own beam.
     """
     candidates, most = _candidates(solver.problem, relaxed.moments, count, (_SPARE_CANDIDATES,))
     total = energy(lines.y)
     sines, found, explained = pair_greedily(lines, candidates, most, 1e-12 * total)
     spare = lines.y.shape[1:].numel() - found * lines.y.shape[1:3].numel()
     # Near the noise, a scan finds the next path more often than the candidates hold it.
-    least = (peak * (total - explained.sum(1)) / spare.clamp(min=1))[:, None]
+    variance = (total - explained.sum(1)).maximum(1e-3 * total) / spare.clamp(min=1)
+    snr = (explained / (variance * lines.y.shape[1:3].numel())[:, None]).nan_to_num().double()
+    clear = snr > peak[:, None]
     if count is None:
-        least = least.maximum(_ROUGHNESS * explained[:, :1])
-    return solver.embedding.params(sines), found.minimum((explained > least).cumprod(1).sum(1))
+        clear &= explained > _ROUGHNESS * explained[:, :1]
+    return solver.embedding.params(sines), found.minimum(clear.cumprod(1).sum(1)), snr.clamp(min=1)
 
 
 def _candidates(

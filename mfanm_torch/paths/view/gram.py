@@ -13,7 +13,7 @@ from .weights import Weights
 
 # An entry of a product of Gram matrices costs about as much as this many terms of a whole atom.
 _PRODUCT_COST = 24
-_WHOLE_ENTRIES = 2**22
+_WHOLE_ENTRIES, _CACHE_ENTRIES = 2**20, 2**17
 _INTERPOLATION_ERROR = 1e-14
 
 # The receive and the transmit factor (B, P, C L, n) of the columns of `B`.
@@ -33,7 +33,7 @@ def gram_of(
     if not space.delayed:
         if not separable:
             return _from_whole_atoms(space, measurement, weights, sides)
-        gram = _product(space, measurement, weights, sides)
+        gram = _product(space, measurement, weights, _measured(space, measurement, sides))
         return gram if weights.trivial else gram * weights.frequency.square()[..., None, None]
     slots = params.shape[1]
     slopes = sides[0].shape[2] > slots
@@ -48,16 +48,31 @@ def gram_of(
         return _from_whole_atoms(space, measurement, weights, sides)
 
     turns = space.turns(params) * used[:, None] * weights.frequency[..., None]
-    if nodes is None:
-        rates, pooled = space.delay_rates, turns.conj()[..., None] * turns[:, :, None]
-    else:
+    rates, shares = space.delay_rates, None
+    if nodes:
         wave_rates, rates, shares = nodes
-        spread = (shares[:, :, None] * turns[:, :, None]).flatten(2)
-        pooled = (turns.mH @ spread).unflatten(2, (n_nodes, slots)).transpose(1, 2)
         rx, tx = space.responses(params, slopes, wave_rates)
         sides = rx, tx
-    gram = _pooled(_product(space, measurement, weights, sides), pooled, rates if slopes else None)
-    return gram[:, None]
+    sides = _measured(space, measurement, sides)
+    width = max(1, _CACHE_ENTRIES // (len(turns) * sides[0].shape[2] ** 2))
+    sums: list[Tensor] = []
+    for start in range(0, n_nodes, width):
+        band = slice(start, start + width)
+        if shares is None:
+            between = turns[:, band, :, None].conj() * turns[:, band, None]
+        else:
+            between = turns.mH @ (shares[:, band, None] * turns[:, :, None]).flatten(2)
+            between = between.unflatten(2, (-1, slots)).transpose(1, 2)
+        grams = _product(space, measurement, weights, (sides[0][:, band], sides[1][:, band]))
+        terms = _pooled(grams, between, rates[band] if slopes else None)
+        sums = (
+            [total.add_(term) for total, term in zip(sums, terms, strict=True)] if sums else terms
+        )
+    angles, *more = (torch.complex(*pair) for pair in zip(sums[::2], sums[1::2], strict=True))
+    if not more:
+        return angles[:, None]
+    mixed, delays = 1j * more[0], more[1]
+    return torch.cat([torch.cat([angles, mixed], 2), torch.cat([mixed.mH, delays], 2)], 1)[:, None]
 
 
 def whole_atoms(
@@ -91,10 +106,10 @@ def _measured(space: Space, measurement: Measurement, sides: Sides) -> Sides:
 
 
 def _product(space: Space, measurement: Measurement, weights: Weights, sides: Sides) -> Tensor:
-    """Each frequency's Gram matrix, without the frequency's own weight."""
+    """Each frequency's Gram matrix of measured `sides`, without the frequency's own weight."""
     grams = []
     each = zip(
-        _measured(space, measurement, sides),
+        sides,
         space.geometry.arrays,
         (weights.rx, weights.tx),
         (measurement.rx, measurement.tx),
@@ -129,29 +144,26 @@ def _from_whole_atoms(
     return torch.cat(grams) if len(grams) > 1 else grams[0]
 
 
-def _pooled(grams: Tensor, between: Tensor, rates: Tensor | None) -> Tensor:
-    """The sum of `grams` (B, Q, C L, C L), times the delays' inner products `between` (B, Q, L, L).
+def _pooled(grams: Tensor, between: Tensor, rates: Tensor | None) -> list[Tensor]:
+    """The two parts of the sum of `grams` (B, Q, C L, C L) times `between` (B, Q, L, L).
 
-    With the phase `rates` (Q,) of a delay, the derivatives by the delays follow as last columns.
+    With the phase `rates` (Q,) of a delay, those of its first L columns times the rates follow,
+    and those of its first block times their squares.
     """
     slots = between.shape[-1]
     blocks = grams.unflatten(3, (-1, slots)).unflatten(2, (-1, slots))
     between = between[:, :, None, :, None]
     if grams.is_complex():
-        terms = [blocks * between]
+        parts = list(torch.view_as_real(blocks * between).unbind(-1))
     else:
-        terms = [blocks * part.contiguous() for part in (between.real, between.imag)]
-
-    def total(parts: list[Tensor]) -> Tensor:
-        return torch.complex(*parts) if len(parts) > 1 else parts[0]
-
-    angles = total([term.sum(1) for term in terms]).reshape(-1, *grams.shape[2:])
+        parts = [blocks * part.contiguous() for part in (between.real, between.imag)]
+    parts = [part.reshape(grams.shape) for part in parts]
+    sums = [part.sum(1) if part.shape[1] > 1 else part[:, 0] for part in parts]
     if rates is None:
-        return angles
-    first = total([term[..., 0, :] for term in terms]).flatten(2, 3)
-    mixed = 1j * (rates[:, None, None] * first).sum(1)
-    delays = (rates[:, None, None].square() * first[:, :, :slots]).sum(1)
-    return torch.cat([torch.cat([angles, mixed], 2), torch.cat([mixed.mH, delays], 2)], 1)
+        return sums
+    mixed = [part[..., :slots] * rates[:, None, None] for part in parts]
+    delays = [(part[:, :, :slots] * rates[:, None, None]).sum(1) for part in mixed]
+    return [*sums, *(part.sum(1) for part in mixed), *delays]
 
 
 @lru_cache(maxsize=32)
@@ -169,8 +181,8 @@ def _nodes(space: Space) -> tuple[Tensor, Tensor, Tensor] | None:
     while error > _INTERPOLATION_ERROR and 2 * degree < len(hertz):
         degree += 1
         error *= half_phase / degree
-    # Derivatives bring two more powers of the frequency.
-    if 2 * (count := degree + 2) > len(hertz):
+    # Derivatives bring two more powers of the frequency, but need less precision.
+    if 2 * (count := max(degree, 5)) > len(hertz):
         return None
     angles = np.pi * (np.arange(count) + 0.5) / count
     places = np.arccos(np.clip(2 * (hertz - hertz.min()) / space.bandwidth - 1, -1, 1))
