@@ -14,7 +14,7 @@ from sionna.phy.mimo import StreamManagement
 
 from mfanm_torch.sionna import PathChannelEstimator
 
-SLOTS = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+SLOTS = int(sys.argv[1]) if len(sys.argv) > 1 else 100
 CARRIER, BITS_PER_SYMBOL, SNRS_DB = 3.5e9, 4, (-4, -2, 0, 2, 4)
 config.seed = 0
 

@@ -19,11 +19,8 @@ _ORDERS = ("t-f-s", "f-t-s", "s-t-f", "t-s-f")
 
 def uplink(settings: Settings) -> Iterator[Table]:
     count = settings.size(48, 1)
-    rows = [
-        row
-        for speed, snrs in settings.size(_CASES, {1.0: (10,)}).items()
-        for row in _rows(speed, snrs, count, settings)
-    ]
+    cases = list(_CASES.items())[settings.size(0, -1) :]
+    rows = [row for speed, snrs in cases for row in _rows(speed, snrs, count, settings)]
     note = (
         f"Channel error over {count} slots of CDL-C with 300 ns spread at 3.5 GHz: 8 receive "
         "antennas, 64 subcarriers of 30 kHz, pilots in 2 of 14 symbols. Least squares has its best "
