@@ -113,12 +113,12 @@ def open_audio(path: str | os.PathLike[str]) -> Iterator[Audio]:
             )
         return values
 
-    # By its descriptor, so that the file's name plays no part.
-    with open(path, "rb") as stream:
-        try:
-            with soundfile.SoundFile(stream.fileno(), closefd=False) as sound:
-                step = 2.0 ** (1 - _BITS.get(sound.subtype, math.inf))
-                channels = tuple(range(sound.channels))
-                yield Audio(fetch, sound.samplerate, channels, 0, sound.frames, step)
-        except soundfile.LibsndfileError as error:
-            raise ValueError(f"{path} is damaged, or no sound file: {error.error_string}") from None
+    # By its descriptor, so that the file's name plays no part. The library closes it.
+    descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+    try:
+        with soundfile.SoundFile(descriptor) as sound:
+            step = 2.0 ** (1 - _BITS.get(sound.subtype, math.inf))
+            channels = tuple(range(sound.channels))
+            yield Audio(fetch, sound.samplerate, channels, 0, sound.frames, step)
+    except soundfile.LibsndfileError as error:
+        raise ValueError(f"{path} is damaged, or no sound file: {error.error_string}") from None
