@@ -38,6 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
         _CHANNEL_FILE,
         one=True,
     )
+    _add_export(command("export", "Write a fixed-work estimator that runs with torch alone."))
     _add_schedule(command("schedule", "Show the parameters that a network has learned."))
     _add_bench(command("bench", "Measure accuracy and speed against other methods."))
     return parser
@@ -149,6 +150,20 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
         add(f"--{side}-beams", type=int, metavar="K", help=f"measure through random {name} beams")
     add("--paired", action="store_true", help="use each beam with one of the other side's")
     flags.add_arrays(parser)
+
+
+def _add_export(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", help="a channel file like those to come, for its arrays, frequencies and beams")
+    add("--out", metavar="FILE", required=True, help="the .pt2 file to write")
+    add("--paths", type=int, metavar="N", required=True, help="the number of paths")
+    add("--steps", type=int, default=3, help="Gauss-Newton steps; 3 by default")
+    add("--checkpoint", metavar="NETWORK", help="a .safetensors file, or a shipped network's name")
+    add("--masked", action="store_true", help="take a mask too, as it does if the file has one")
+    add("--double", action="store_true", help="take complex128, not complex64")
+    flags.add_arrays(parser)
+    flags.add_reading(parser)
+    parser.set_defaults(channel=None)
 
 
 def _add_schedule(parser: argparse.ArgumentParser) -> None:
