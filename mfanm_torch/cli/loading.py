@@ -14,7 +14,7 @@ from ..files.channels import load_measurement
 from ..files.measured import Measured
 from ..model.checks import whole_number
 from ..model.geometry import Geometry
-from ..recordings.analysis import Analysis
+from ..recordings.analysis import MOST_BINS, Analysis
 from ..recordings.audio import Audio, is_recording, open_audio
 from ..recordings.frames import frame_count
 
@@ -73,7 +73,11 @@ class RecordingInput:
         self.audio = whole.chosen(options.microphones, options.start, options.stop)
         arrays = Arrays.given(**_values(options, _ARRAY_FLAGS))
         calibration = None if options.calibration == "none" else options.calibration
-        self.analysis = Analysis.of(self.audio, arrays, options.band, options.frame, calibration)
+        # Every window is a search of its own, whose time goes with the bins.
+        bins = MOST_BINS if options.window is None else MOST_BINS // 2
+        self.analysis = Analysis.of(
+            self.audio, arrays, options.band, options.frame, calibration, bins
+        )
         self.name, self.geometry = Path(options.file).name, self.analysis.geometry
         self.windows = [self.audio]
         if options.window is not None:

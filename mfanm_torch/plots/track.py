@@ -8,11 +8,11 @@ from ..files.results import Results
 from . import new_figure, save_figure
 
 _LABELS = {"doa": "DOA (degrees)", "doa_elevation": "Elevation (degrees)"}
-_FLOOR_DB = -40
+_FLOOR_DB = -25
 
 
 def plot_track(path: str, results: Results, source: str) -> None:
-    """Each window's directions at its middle, coloured by power, with their error bars."""
+    """Each window's directions at its middle, sized and coloured by power, with their error bars."""
     figure = new_figure(f"Sources of {Path(source).name}", 9)
     names = [name for name in _LABELS if f"{name}_deg" in results]
     windows, slots = np.nonzero(np.isfinite(results["power_db"]))
@@ -22,12 +22,13 @@ def plot_track(path: str, results: Results, source: str) -> None:
     times = (results["start_s"] + results["stop_s"])[found[0]] / 2
     power = results["power_db"][found]
     level = np.maximum(power - power.max(initial=-np.inf), _FLOOR_DB)
+    sizes = 4 + 50 * 10 ** (level / 10)
     drawn = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(drawn, names, strict=True):
         degrees, bars = results[f"{name}_deg"][found], 2 * results[f"{name}_std_deg"][found]
         axes.vlines(times, degrees - bars, degrees + bars, "grey", linewidth=0.8)
         dots = axes.scatter(
-            times, degrees, 24, level, cmap="viridis_r", vmin=_FLOOR_DB, vmax=0, zorder=3
+            times, degrees, sizes, level, cmap="viridis_r", vmin=_FLOOR_DB, vmax=0, zorder=3
         )
         reach = 90 if np.abs(degrees).max(initial=0) <= 90 else 180
         axes.set(ylabel=_LABELS[name], ylim=(-1.03 * reach, 1.03 * reach))

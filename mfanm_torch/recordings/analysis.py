@@ -19,6 +19,7 @@ from .frames import frame_size, loudest_frames, spectra
 from .levels import levelled
 
 SPEED_OF_SOUND = 343.0
+MOST_BINS = 64
 # Microphones this many wavelengths apart, at the top of speech, are likelier a slip of units.
 _SPEECH_TOP, _MOST_WAVELENGTHS = 8000.0, 40
 
@@ -39,6 +40,7 @@ class Analysis:
         band: Any = None,
         frame: float | None = None,
         calibration: Any = None,
+        most_bins: int = MOST_BINS,
     ) -> "Analysis":
         """That which suits `audio`, or `ValueError`. `band` is in Hz, and `frame` in seconds."""
         speed = positive_number("speed", SPEED_OF_SOUND if arrays.speed is None else arrays.speed)
@@ -56,7 +58,9 @@ class Analysis:
         if known is not None and known.hertz is not None:
             limits = max(limits[0], known.hertz.min()), min(limits[1], known.hertz.max())
             binding = True
-        bins, hertz = choose_bins(loudest_frames(audio, size), audio.rate, limits, binding)
+        bins, hertz = choose_bins(
+            loudest_frames(audio, size), audio.rate, limits, binding, most_bins
+        )
         hertz = hertz.clip(*limits) if binding else hertz
         geometry = replace(arrays, speed=speed).geometry(len(points), 1, hertz)
         if calibration is not None:

@@ -4,7 +4,6 @@ import numpy as np
 
 from .frames import spectra
 
-_MOST_BINS = 64
 # Lower bins hold what is left of an offset, and higher ones the anti-alias filter's slope.
 _FIRST_BIN, _TOP_SHARE = 2, 0.95
 # An array under a quarter of a wavelength wide tells little, and echoes blur even that.
@@ -24,9 +23,9 @@ def array_band(width: float, spacing: float, speed: float) -> tuple[float, float
 
 
 def choose_bins(
-    frames: np.ndarray, rate: float, band: tuple[float, float], binding: bool
+    frames: np.ndarray, rate: float, band: tuple[float, float], binding: bool, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Up to 64 bins of `frames` (S, channels, size) that hold sound, and their frequencies in Hz.
+    """The bins of `frames` (S, channels, size) that hold sound, at `most`, and their frequencies.
 
     They are within `band`. If it is not `binding` and holds no sound, they are where the sound is.
     """
@@ -49,7 +48,7 @@ def choose_bins(
 
     options = [inside & directed, directed & (not binding), inside & own, inside, level > 0]
     usable = np.flatnonzero(next(option for option in options if option.any()))
-    groups = np.array_split(usable, min(len(usable), _MOST_BINS))
+    groups = np.array_split(usable, min(len(usable), most))
     kept = np.array([group[level[group].argmax()] for group in groups])
     return bins[kept], (bins[kept] + offsets[kept].clip(-0.75, 0.75)) * rate / size
 
