@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files.arrays import Arrays, CalibrationFile, element_count
+from ..files.arrays import Arrays, CalibrationFile
 from ..files.channels import save_channels
 from ..files.outputs import check_output
 from ..limits import MAX_ANTENNAS
@@ -90,9 +90,7 @@ def _geometry(options: Namespace, default: Geometry) -> Geometry:
         if own is None and count is None and options.spacing is None and default.positions[side]:
             own = default.points(side)
         positions.append(own)
-        sizes.append(
-            _first_given(count, default.shape[1 + side] if own is None else element_count(own))
-        )
+        sizes.append(_first_given(count, default.shape[1 + side] if own is None else len(own)))
     arrays = replace(
         arrays,
         spacing=_first_given(options.spacing, spacing),

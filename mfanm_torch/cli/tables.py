@@ -63,21 +63,26 @@ def _known(paths: list[Path]) -> list[str]:
 def _print_rows(first: str, rows: list[Any], names: list[str]) -> None:
     if not rows:
         return
+    # Sound's delays would be millions of nanoseconds.
+    slow = any((path.get("delay_s") or 0) > 1e-4 for _, path, _ in rows)
+    columns = _COLUMNS | ({"delay_s": ("delay (ms)", ".4f", 1e3)} if slow else {})
     headers = [first]
     for name in names:
-        headers += [_COLUMNS[name][0], *["std"] * (name != "power_db")]
+        headers += [columns[name][0], *["std"] * (name != "power_db")]
         headers += ["true"] * (rows[0][2] is not None)
     print_table(
         headers,
         (
-            [label, *(cell for name in names for cell in _cells(name, path, true))]
+            [
+                label,
+                *(cell for name in names for cell in _cells(name, *columns[name][1:], path, true)),
+            ]
             for label, path, true in rows
         ),
     )
 
 
-def _cells(name: str, path: Path, true: Path | None) -> list[str]:
-    _, spec, scale = _COLUMNS[name]
+def _cells(name: str, spec: str, scale: float, path: Path, true: Path | None) -> list[str]:
     far = "range" in name and path and path.get(name) is None
     cells = ["far" if far else figure(path.get(name), spec, scale)]
     if name != "power_db":

@@ -42,13 +42,16 @@ class Arrays:
         """As a user gives them. Positions are numbers or a file's name."""
         if no_squint and carrier is None:
             raise ValueError("--no-squint needs the --carrier that sets the arrays' phases")
-        rx, tx = (_given(own, position_unit) for own in (rx_positions, tx_positions))
+        rx, tx = (
+            _given("rx", rx_positions, position_unit),
+            _given("tx", tx_positions, position_unit),
+        )
         return cls(spacing, (rx, tx), speed, carrier if no_squint else None, near_field)
 
     def completed(self, keys: Keys, sizes: tuple[int, int], unit: str | None) -> "Arrays":
         """With what the file says where nothing was given. Its positions are in `unit`."""
         rx, tx = (
-            _given(keys.reals(f"{name}_positions", 3 * MAX_ANTENNAS), unit)
+            _given(name, keys.reals(f"{name}_positions", 3 * MAX_ANTENNAS), unit)
             if own is None and self.spacing is None
             else own
             for name, own in zip(_SIDES, self.positions, strict=True)
@@ -86,27 +89,24 @@ class Arrays:
                 raise ValueError(f"the {name} array needs --spacing or --{name}-positions")
             spacing = real_array("spacing", self.spacing).ravel()[-side]
             return positive_number("spacing", spacing) * np.arange(count)
-        positions = one_row_each(name, positions, count)
-        one_point = count == 1 and positions.shape == (3,)
-        if (given := element_count(positions)) != count and not one_point:
+        # A single antenna's three numbers are its point, which plays no part.
+        if count == 1 and positions.size <= 3:
+            return None
+        if len(positions) != count:
             raise ValueError(
-                f"there are {given} {name} positions, but the data has {count} antennas"
+                f"there are {len(positions)} {name} positions, but the data has {count} antennas: "
+                "give one row for each"
             )
-        return positions if count > 1 else None
+        return positions
 
 
-def element_count(positions: np.ndarray) -> int:
-    """Of positions that are rows, or else plainly columns."""
-    if positions.ndim == 2 and len(positions) <= 3 < positions.shape[1]:
-        return positions.shape[1]
-    return len(np.atleast_1d(positions))
-
-
-def _given(positions: Any, unit: str | None) -> np.ndarray | None:
-    if isinstance(positions, str | os.PathLike):
-        return read_positions(positions, unit)
+def _given(name: str, positions: Any, unit: str | None) -> np.ndarray | None:
     one_of("the position unit", unit or "m", METRES)
-    return None if positions is None else real_array("positions", positions) * METRES[unit or "m"]
+    if positions is None:
+        return None
+    if isinstance(positions, str | os.PathLike):
+        return one_row_each(name, read_positions(positions, unit))
+    return one_row_each(name, real_array(f"{name} positions", positions) * METRES[unit or "m"])
 
 
 def geometry_keys(geometry: Geometry) -> dict[str, Any]:
@@ -138,7 +138,10 @@ class CalibrationFile:
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "CalibrationFile":
         with open_container(path) as container:
-            keys = Keys(path, container, "y" if container.kind == "npy" else "calibration")
+            key = "y" if container.kind == "npy" else "calibration"
+            if not any(name.lower().endswith(key) for name in container.entries):
+                raise ValueError(f"{path} holds no 'calibration': mfanm calibrate writes one")
+            keys = Keys(path, container, key)
             response = load_numbers(keys.channel, MAX_CHANNEL_ENTRIES)
             hertz = keys.reals("frequencies", MAX_FREQUENCIES)
         by_frequency = hertz is not None and response.ndim == 3 and len(response) == hertz.size > 1

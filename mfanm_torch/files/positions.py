@@ -56,17 +56,17 @@ def read_positions(source: str | os.PathLike[str], unit: str | None = None) -> n
         raise ValueError(f"{path}: {error}") from None
 
 
-def one_row_each(name: str, positions: np.ndarray, count: int) -> np.ndarray:
-    """`positions` with a row for each of `count` elements, though they may be given as columns."""
-    if positions.ndim == 2 and len(positions) != count == positions.shape[1]:
-        positions = positions.T if len(positions) <= 3 else positions
-    elif positions.shape in ((2, 2), (3, 3)) and positions[:, -1].any() > positions[-1].any():
+def one_row_each(name: str, positions: np.ndarray) -> np.ndarray:
+    """`positions` with a row for each element, if they were plainly given as columns."""
+    if positions.ndim == 2 and (len(positions) == 1 or len(positions) <= 3 < positions.shape[1]):
+        return positions.T
+    if positions.shape in ((2, 2), (3, 3)) and positions[:, -1].any() > positions[-1].any():
         warnings.warn(
             f"reading each row of the {name} positions as one element: if the rows are the "
             "coordinates, transpose them",
             stacklevel=2,
         )
-    return positions
+    return np.atleast_1d(positions)
 
 
 def _decoded(raw: bytes) -> str:

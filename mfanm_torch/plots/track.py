@@ -12,7 +12,7 @@ _FLOOR_DB = -25
 
 
 def plot_track(path: str, results: Results, source: str) -> None:
-    """Each window's directions at its middle, sized and coloured by power, with their error bars."""
+    """Each window's directions at its middle, sized and coloured by power, with error bars."""
     figure = new_figure(f"Sources of {Path(source).name}", 9)
     names = [name for name in _LABELS if f"{name}_deg" in results]
     windows, slots = np.nonzero(np.isfinite(results["power_db"]))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files.arrays import Arrays, CalibrationFile, element_count
+from ..files.arrays import Arrays, CalibrationFile
 from ..files.measured import Measured
 from ..model.checks import positive_number, real_array
 from ..model.geometry import Geometry
@@ -91,9 +91,9 @@ def _points(audio: Audio, arrays: Arrays) -> np.ndarray:
     count, positions = len(audio.channels), arrays.positions[0]
     if positions is None and arrays.spacing is None:
         raise ValueError("a recording needs the microphones' --spacing, or their --positions")
-    if positions is not None and count not in (element_count(positions), *positions.shape[1:2]):
+    if positions is not None and len(positions) != count:
         raise ValueError(
-            f"there are {element_count(positions)} positions, but {count} channels: if some are "
+            f"there are {len(positions)} positions, but {count} channels: if some are "
             "playback channels, choose the microphones with --microphones"
         )
     return checked_positions("microphone", arrays.side(0, count))

@@ -107,6 +107,7 @@ def test_other_signs_and_whitening_keep_the_measurement_true(load):
         ({"mask": np.arange(5)}, {}, "true or 1"),
         ({"mask": np.zeros(5)}, {}, "masked out"),
         ({"rx_positions": SQUARE[:2, 1]}, {}, "2 rx positions, but the data has 4"),
+        ({"tx_positions": SQUARE[1:3]}, {}, "2 tx positions, but the data has 3"),
         ({"rx_positions": SQUARE[[0, 1, 1, 2]]}, {}, "same point"),
         ({"rx_positions": 1e3 * SQUARE}, {}, "in mm"),
         ({"rx_positions": np.ones((4000, 3))}, {}, "limit"),

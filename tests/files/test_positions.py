@@ -40,7 +40,7 @@ def read(tmp_path):
     ],
 )
 def test_positions_as_people_save_them(read, text):
-    np.testing.assert_allclose(one_row_each("rx", read(text), 4), POINTS)
+    np.testing.assert_allclose(one_row_each("rx", read(text)), POINTS)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
