@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .estimator import Estimator
     from .files.channels import load_channels, load_measurement
     from .files.result_files import load_results
+    from .fixed.estimator import FixedEstimator
     from .model.bounds import cramer_rao_bound
     from .model.capture import calibration_from
     from .model.geometry import Geometry
@@ -33,6 +34,7 @@ __all__ = [
     "DualSDP",
     "Estimator",
     "ExactSDP",
+    "FixedEstimator",
     "Geometry",
     "Paths",
     "Pilots",
@@ -57,6 +59,7 @@ _HOMES = {
     "DualSDP": "solvers.dual_sdp",
     "Estimator": "estimator",
     "ExactSDP": "solvers.exact",
+    "FixedEstimator": "fixed.estimator",
     "Geometry": "model.geometry",
     "Paths": "paths.result",
     "Pilots": "model.pilots",

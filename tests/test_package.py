@@ -21,7 +21,7 @@ LAYERS = [
     {"model"},
     {"solvers"},
     {"paths", "certificates"},
-    {"estimator"},
+    {"estimator", "fixed"},
     {"files"},
     {"recordings"},
     {"plots", "comparison", "sionna"},

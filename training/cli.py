@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
+import yaml
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
@@ -17,6 +18,7 @@ from mfanm_torch.cli.errors import reporting_errors
 
 from . import config_files
 from .data import SyntheticChannels
+from .from_file import FileChannels
 from .module import NetworkTraining
 from .predict import ChannelShards, Prediction
 from .storage import ExportNetwork, SafeCheckpoints
@@ -113,6 +115,20 @@ def _with_clean_configs(arguments: list[str], scratch: Path) -> list[str]:
     return parts
 
 
+def _names_a_file(arguments: list[str]) -> bool:
+    """Whether a flag or a config sets `data.file`."""
+    for flag, value in zip(arguments, [*arguments[1:], ""], strict=True):
+        if flag.split("=")[0] == "--data.file":
+            return True
+        if flag in ("--config", "-c") and value:
+            config = yaml.load(Path(value).read_text("ascii"), yaml.BaseLoader)
+            if "data.file" in config or (
+                isinstance(config.get("data"), dict) and "file" in config["data"]
+            ):
+                return True
+    return False
+
+
 def main(arguments: list[str] | None = None) -> int:
     return reporting_errors(
         "mfanm-train", lambda: _run(sys.argv[1:] if arguments is None else arguments)
@@ -139,9 +155,8 @@ def _run(arguments: list[str]) -> None:
             "gradient_clip_val": 5.0,
             "log_every_n_steps": 10,
         }
-        _Train(
-            NetworkTraining, SyntheticChannels, trainer_defaults=defaults, args=arguments, **shared
-        )
+        data = FileChannels if _names_a_file(arguments) else SyntheticChannels
+        _Train(NetworkTraining, data, trainer_defaults=defaults, args=arguments, **shared)
 
 
 if __name__ == "__main__":

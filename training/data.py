@@ -1,8 +1,8 @@
 """Fresh synthetic channels for every training step."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import lightning
@@ -16,7 +16,7 @@ from mfanm_torch.model.checks import one_of, whole_number
 from mfanm_torch.model.simulate import GAIN_MODELS, Channels, simulate
 from mfanm_torch.solvers.sampling import MEASUREMENTS, random_mask, random_pilots
 
-from .batch import Batch
+from .batch import Batch, Steps
 from .geometry import GeometryConfig
 
 _TRAINING, _VALIDATION = 1, 2
@@ -40,6 +40,8 @@ class SyntheticChannels(lightning.LightningDataModule):
         measurements: Each step draws one of these: whole, mask, beams, paired. Repeat one to
             favour it.
         measured: The least and the most measurements of the last three, per entry of a channel.
+        same_count: All channels of a step have the same number of paths, which makes training
+            end to end several times faster.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class SyntheticChannels(lightning.LightningDataModule):
         seed: int = 0,
         measurements: tuple[str, ...] = ("whole",),
         measured: tuple[float, float] = (0.3, 1.0),
+        same_count: bool = False,
     ) -> None:
         super().__init__()
         self.geometry = geometry.build()
@@ -76,7 +79,7 @@ class SyntheticChannels(lightning.LightningDataModule):
             )
         for kind in measurements:
             one_of("a measurement", kind, MEASUREMENTS)
-        self.measurements, self.measured = measurements, measured
+        self.measurements, self.measured, self.same_count = measurements, measured, same_count
         # Fail now, not at whichever step first draws a setting that cannot be met.
         for model in gains:
             simulate(
@@ -89,18 +92,23 @@ class SyntheticChannels(lightning.LightningDataModule):
             )
 
     def draw(self, size: int, *key: int, kind: str | None = None) -> dict[str, Tensor]:
-        """A packed `Batch` of `size` channels, with paths padded by NaN angles and zero gains."""
+        """A packed `Batch` of `size` channels, with paths padded by NaN angles and zero gains.
+
+        Validation names the `kind` of measurement, and always mixes the counts.
+        """
         seed = (self.seed, *key)
         rng = np.random.default_rng(seed)
         # A stream of its own, so that the scenes do not depend on how they are measured.
         (measuring,) = rng.spawn(1)
+        shared = self.same_count and kind is None
         kind = kind or self.measurements[measuring.integers(len(self.measurements))]
         share = measuring.uniform(*self.measured)
         pilots, channels = random_pilots(measuring, self.geometry, kind, share), []
+        count = int(measuring.integers(*self.n_paths, endpoint=True))
         for index in range(size):
             one = simulate(
                 self.geometry,
-                n_paths=int(rng.integers(*self.n_paths, endpoint=True)),
+                n_paths=count if shared else int(rng.integers(*self.n_paths, endpoint=True)),
                 snr_db=rng.uniform(*self.snr_db),
                 gains=self.gains[rng.integers(len(self.gains))],
                 spread_db=self.spread_db * int(rng.integers(2)),
@@ -113,9 +121,11 @@ class SyntheticChannels(lightning.LightningDataModule):
         drawn = concatenate(channels)
         return Batch(drawn, random_mask(measuring, drawn.y, kind, share)).packed()
 
-    def train_dataloader(self) -> "_Steps":
+    def train_dataloader(self) -> Steps:
         assert self.trainer is not None
-        return _Steps(self, self.trainer)
+        return Steps(
+            partial(self.draw, self.batch_size, _TRAINING), self.steps_per_epoch, self.trainer
+        )
 
     def val_dataloader(self) -> torch.utils.data.DataLoader:
         assert self.trainer is not None
@@ -123,26 +133,6 @@ class SyntheticChannels(lightning.LightningDataModule):
         size = -(-self.validation_size // (self.trainer.world_size * len(kinds)))
         batches: Any = [self.draw(size, _VALIDATION, rank, kind=kind) for kind in kinds]
         return torch.utils.data.DataLoader(batches, batch_size=None)
-
-
-class _Steps:
-    """An epoch of batches, each drawn for the step that the trainer is about to take."""
-
-    def __init__(self, source: SyntheticChannels, trainer: lightning.Trainer) -> None:
-        self.source, self.trainer = source, trainer
-
-    def __len__(self) -> int:
-        return self.source.steps_per_epoch
-
-    def __iter__(self) -> Iterator[dict[str, Tensor]]:
-        trainer = self.trainer
-        for index in range(len(self)):
-            key = (
-                trainer.global_rank,
-                trainer.global_step,
-                index % trainer.accumulate_grad_batches,
-            )
-            yield self.source.draw(self.source.batch_size, _TRAINING, *key)
 
 
 def _padded(channels: Channels, slots: int) -> Channels:

@@ -15,10 +15,12 @@ from mfanm_torch.model.metrics import FAILURE_ERROR, relative_error_db, sine_err
 from mfanm_torch.paths.capacity import most_paths
 from mfanm_torch.solvers.admm import ADMM
 from mfanm_torch.solvers.base import Solution
+from mfanm_torch.solvers.choice import named_network
 from mfanm_torch.solvers.moments import side_moments, solved_moments, true_moments
 from mfanm_torch.solvers.unrolled import UnrolledADMM
 
 from .batch import Batch, line_angles, on_lines
+from .end_to_end import EndToEnd
 from .leakage import leakage_db
 from .resuming import resume_within_epoch
 
@@ -32,20 +34,23 @@ _FINAL_RATE = 0.01
 
 
 class NetworkTraining(lightning.LightningModule):
-    """Minimises the mean error, in dB, of the network's moments and of its fitted channel.
+    """Minimises the mean error, in dB, of a network's moments and channel, or of its paths.
 
     Args:
         geometry: The arrays and frequencies.
         layers: The number of ADMM steps.
         norm: The norm that the steps minimise.
         sign_steps: 1 projects by a learned polynomial, more by Newton-Schulz steps, null exactly.
-        target: Train toward the true paths, or toward the optimum of the semidefinite problem.
+        target: Train the moments toward the true paths or toward the optimum of the semidefinite
+            problem; or train end to end, on a FixedEstimator's angles or its rebuilt channel.
         learn: Train every parameter, or only the penalties.
         channel_weight: The weight of the channel's error beside that of the moments.
         learning_rate: Adam's first rate, which decays along a cosine.
         decay_steps: The steps of that decay; null for the whole run.
         leakage_weight: The weight of the true paths' leakage out of the moments' leading subspace,
             in dB. It makes unrefined angles more precise.
+        steps: The FixedEstimator's Gauss-Newton steps, in training end to end.
+        start_from: The name or file of a network with the same layers, norm and sign_steps.
     """
 
     def __init__(
@@ -54,17 +59,24 @@ class NetworkTraining(lightning.LightningModule):
         layers: int = 10,
         norm: Literal["l2", "linf"] = "l2",
         sign_steps: int | None = None,
-        target: Literal["paths", "optimum"] = "paths",
+        target: Literal["paths", "optimum", "angles", "channel"] = "paths",
         learn: Literal["all", "rho"] = "all",
         channel_weight: float = 0.1,
         learning_rate: float = 0.06,
         decay_steps: int | None = None,
         leakage_weight: float = 0.0,
+        steps: int = 3,
+        start_from: str | None = None,
     ) -> None:
         super().__init__()
-        one_of("target", target, ("paths", "optimum"))
+        one_of("target", target, ("paths", "optimum", "angles", "channel"))
         one_of("learn", learn, ("all", "rho"))
         self.network = UnrolledADMM(geometry, layers, norm, sign_steps=sign_steps)
+        if start_from is not None:
+            _copy_parameters(named_network(geometry, start_from, refine=False), self.network)
+        self.chain = None
+        if target in ("angles", "channel"):
+            self.chain = EndToEnd(self.network, target, steps, leakage_weight)
         self.teacher = (
             ADMM(geometry, norm, _TEACHER_TOLERANCE, _TEACHER_STEPS)
             if target == "optimum"
@@ -98,6 +110,15 @@ class NetworkTraining(lightning.LightningModule):
         return errors[0].sum() / count, errors[1].sum() / count
 
     def training_step(self, tensors: dict[str, Tensor], index: int) -> Tensor:
+        loss = self._moment_loss(tensors) if self.chain is None else self.chain.loss(tensors)
+        self.log("loss", loss, prog_bar=True, batch_size=len(tensors["y"]))
+        return loss
+
+    def validation_step(self, tensors: dict[str, Tensor], index: int) -> None:
+        metrics = self._metrics(tensors) if self.chain is None else self.chain.metrics(tensors)
+        self.log_dict(metrics, prog_bar=True, batch_size=len(tensors["y"]), sync_dist=True)
+
+    def _moment_loss(self, tensors: dict[str, Tensor]) -> Tensor:
         batch, problem = Batch.unpacked(tensors), self.network.problem
         channels = on_lines(self.network, batch.channels)
         solution = self.network(channels.y, **batch.options)
@@ -106,10 +127,9 @@ class NetworkTraining(lightning.LightningModule):
         if self.leakage_weight:
             leakage = leakage_db(problem, side_moments(problem, solution), channels)
             loss = loss + self.leakage_weight * leakage
-        self.log("loss", loss, prog_bar=True, batch_size=len(channels.y))
         return loss
 
-    def validation_step(self, tensors: dict[str, Tensor], index: int) -> None:
+    def _metrics(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
         """Angle errors are of the network alone: refinement would hide what training changes."""
         batch, geometry = Batch.unpacked(tensors), self.network.geometry
         channels = batch.channels
@@ -124,13 +144,12 @@ class NetworkTraining(lightning.LightningModule):
             parts.append(sine_errors(*found, *truth))
         errors = torch.cat(parts).float().to(self.device)
         moment_db, channel_db = self._errors(batch, self.network(channels.y, **batch.options))
-        metrics = {
+        return {
             "val_sine_error": errors.median(),
             "val_failures": (errors > FAILURE_ERROR).float().mean(),
             "val_moment_db": moment_db,
             "val_channel_db": channel_db,
         }
-        self.log_dict(metrics, prog_bar=True, batch_size=len(errors), sync_dist=True)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._trainer is not None:
@@ -160,3 +179,10 @@ class NetworkTraining(lightning.LightningModule):
             "optimizer": optimizer,
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
         }
+
+
+def _copy_parameters(source: UnrolledADMM, network: UnrolledADMM) -> None:
+    found, wanted = ((len(own.layers), own.norm, own.sign_steps) for own in (source, network))
+    if found != wanted:
+        raise ValueError(f"start_from has (layers, norm, sign_steps) = {found}, expected {wanted}")
+    network.load_state_dict(source.state_dict())

@@ -116,7 +116,7 @@ class Solver(nn.Module, ABC):
         """`relax` in one piece, with no regard for memory."""
         posed = self._pose(observation)
         x = self._solve(posed.data, posed.tau)[0]
-        moments = tuple(x.moments[self.problem.lifted.index(i)] for i, _ in self.problem.arrays)
+        moments = self.problem.angular(x)
         channel = x.channel.unflatten(1, observation.y.shape[1:3])
         moments, channel = map_tensors(
             lambda field: field * per_channel(posed.scale, field), (moments, channel)

@@ -52,6 +52,7 @@ class Embedding(nn.Module):
         layout = served_layout(geometry)
         self.lines, self.antennas = layout.lines, geometry.shape[1:]
         self.turn = Table(torch.tensor(layout.turn))
+        self.turn_back = Table(torch.tensor(np.linalg.pinv(layout.turn)))
         self.mixers = nn.ModuleList(Table(torch.tensor(own)) for own in layout.mixers or ())
         places = None if layout.places is None else torch.tensor(layout.places)
         self.register_buffer("places", places, persistent=False)
@@ -96,7 +97,7 @@ class Embedding(nn.Module):
 
     def sines(self, params: Tensor) -> Tensor:
         """The inverse of `params`, with 0 for a side that has one antenna."""
-        return params @ torch.linalg.pinv(self.turn.at(params.dtype))
+        return params @ self.turn_back.at(params.dtype)
 
 
 def whole_embedding(geometry: Geometry, user: str) -> Embedding:

@@ -27,6 +27,7 @@ class Posed:
         scale: (B,) from `X` to the ideal channel in the user's units; 0 for an empty channel.
         noise_std: (B,) in the user's units.
         gain: the factor that was taken out of `K`.
+        seen: the observation in the units of `X`.
     """
 
     data: DataTerm
@@ -34,13 +35,23 @@ class Posed:
     scale: Tensor
     noise_std: Tensor
     gain: Tensor | float
+    seen: Observation
 
 
 def pose(
-    geometry: Geometry, embedding: Embedding, observation: Observation, dtype: torch.dtype
+    geometry: Geometry,
+    embedding: Embedding,
+    observation: Observation,
+    dtype: torch.dtype,
+    assumed_noise: float | None = None,
 ) -> Posed:
-    """The problem of an observation, in the complex `dtype`."""
+    """The problem of an observation, in the complex `dtype`.
+
+    `assumed_noise`, a share of the RMS of `y`, takes the place of a given or estimated level.
+    """
     y, noise_std, unit = to_unit_rms(observation.y.to(dtype), observation.noise_std)
+    if assumed_noise is not None:
+        noise_std = torch.full_like(unit, assumed_noise)
     measurement, gain = _of_unit_gain(observation.measurement, dtype)
     mask = observation.mask
     plain = mask is None and measurement.calibration is None and not measurement.has_beams
@@ -59,7 +70,8 @@ def pose(
     # An all-zero channel has the optimum 0, wherever the iteration has got to.
     unit = unit * (y != 0).flatten(1).any(1)
     tau = noise_weight(geometry, noise_std, energies)
-    return Posed(data, tau, unit / gain, noise_std * unit, gain)
+    seen = Observation(y, mask, noise_std, measurement, observation.snapshots)
+    return Posed(data, tau, unit / gain, noise_std * unit, gain, seen)
 
 
 def _of_unit_gain(

@@ -2,14 +2,12 @@
 
 from dataclasses import replace
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..batching import collect, over_chunks
 from ..model.geometry import Geometry
 from ..model.inputs import Observation, to_unit_rms
-from ..model.measurement import Measurement
-from .base import Moments, Relaxed
+from .base import Relaxed
 from .choice import frequencies_of, thinned
 from .unrolled import UnrolledADMM, default_network
 
@@ -52,8 +50,3 @@ class Starter(nn.Module):
             lambda _, part: network.relax_chunk(part), (y, own), network.entries(own), len(y)
         )
         return collect(parts, len(y))
-
-    def forward(self, y: Tensor, dtype: torch.dtype) -> Moments:
-        """Each side's moments (B, size) of plain channels (B, P, n_rx, n_tx)."""
-        plain = Measurement((y.shape[1], y.shape[2], y.shape[3]))
-        return self.relax(Observation(y[:, None].to(dtype), None, None, plain, False)).moments

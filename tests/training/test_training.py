@@ -243,3 +243,35 @@ def test_each_step_draws_one_of_the_measurements():
     assert {batch["y"].shape[1:] for batch in batches} == {(4, 8, 8), (4, 4, 4), (4, 16)}
     masks = torch.cat([batch["mask"] for batch in batches if "mask" in batch])
     assert masks.float().mean() == pytest.approx(0.25, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("target", "data"), [("angles", {}), ("channel", {"n_paths": 2}), ("channel", None)]
+)
+def test_training_end_to_end_on_a_file_or_the_simulator(mfanm, tmp_path, target, data):
+    config = yaml.safe_load(CONFIG)
+    config["model"] |= {"target": target, "sign_steps": 1, "steps": 1}
+    if data is not None:
+        mfanm("simulate", "set.npz", "--channels", 20, "--paths", 2, "--rx", 5, "--tx", 4)
+        config["data"] = {"file": "set.npz", "batch_size": 4, "steps_per_epoch": 4} | data
+    (tmp_path / "run.yaml").write_text(yaml.safe_dump(config))
+    untrained = UnrolledADMM(Geometry.harmonic(2, 2, 1), 2).schedule()
+    assert fit("a").schedule()["rho blocks"] != untrained["rho blocks"]
+    with open("a/version_0/metrics.csv") as log:
+        (row,) = [row for row in csv.DictReader(log) if row["val_channel_db"]]
+    assert float(row["val_channel_db"]) < -10
+    assert ("val_sine_error" in row) == (data != {"n_paths": 2})
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ((), "model.target"),
+        (("--model.target=angles", "--data.n_paths=2"), "without true angles"),
+        (("--model.target=angles", "--model.start_from=harmonic-3"), "start_from"),
+    ],
+)
+def test_training_on_a_file_says_what_it_needs(mfanm, capsys, flags, cause):
+    mfanm("simulate", "set.npz", "--channels", 3, "--paths", 1, "--rx", 3, "--tx", 2)
+    assert main(["fit", "--data.file=set.npz", "--trainer.enable_progress_bar=false", *flags]) == 2
+    assert cause in capsys.readouterr().err

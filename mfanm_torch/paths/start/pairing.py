@@ -4,13 +4,13 @@ Paths may share a sine, so this is no one-to-one assignment. Pairs of the two si
 chosen by least squares over all frequencies.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ...batching import collect, over_chunks
+from ...batching import collect, is_captured, over_chunks
 from ...model.channel import phasor, power
 from ...model.geometry import Geometry
 from ..slots import resized, slots_in_use
@@ -61,6 +61,19 @@ def pair_thoroughly(
 
     sines, found = _paired(choose, data, candidates, count)
     return sines, found
+
+
+def first_pairs(
+    y: Tensor, slopes: list[Tensor], candidates: list[Candidates], count: int
+) -> Tensor:
+    """The sines (B, count, 2) of the first pairs of the greedy choice, in a fixed amount of work.
+
+    `y` is (B, S, P, rows, columns), and `slopes` are the two lines' own (P, n).
+    """
+    with torch.no_grad():
+        picks = _picks(_pairs_of(y, slopes, candidates))
+        chosen = torch.cat([next(picks)[1] for _ in range(count)], 1)
+    return _sines_of(candidates, chosen)
 
 
 @dataclass(frozen=True)
@@ -115,21 +128,27 @@ def _paired(
     with torch.no_grad():
         parts = over_chunks(run, (most, data, tuple(candidates), *settings), entries, len(most))
         chosen, *rest = collect(parts, len(most))
+    return _sines_of(candidates, chosen), *rest
+
+
+def _sines_of(candidates: list[Candidates], chosen: Tensor) -> Tensor:
+    (rx, _), (tx, _) = candidates
     sides = zip((rx, tx), _split(chosen, tx.shape[1]), strict=True)
-    return torch.stack([sines.gather(1, index) for sines, index in sides], -1), *rest
+    return torch.stack([sines.gather(1, index) for sines, index in sides], -1)
 
 
 def _all_pairs(data: OnLines, candidates: tuple[Candidates, ...]) -> _Pairs:
+    slopes = [candidates[0][0].new_tensor(side.slopes) for side in data.geometry.sides]
+    return _pairs_of(data.y, slopes, list(candidates))
+
+
+def _pairs_of(y: Tensor, slopes: list[Tensor], candidates: list[Candidates]) -> _Pairs:
     (rx_sines, rx_valid), (tx_sines, tx_valid) = candidates
-    y, looks = data.y.flatten(1, 2), data.y.shape[1]
+    y, looks = y.flatten(1, 2), y.shape[1]
     # Each snapshot has gains of its own, as each frequency has.
     rx, tx = (
-        phasor(
-            (sines.new_tensor(side.slopes).repeat(looks, 1)[:, None] * sines[:, None, :, None]).to(
-                y.real.dtype
-            )
-        )
-        for side, sines in zip(data.geometry.sides, (rx_sines, tx_sines), strict=True)
+        phasor((own.repeat(looks, 1)[:, None] * sines[:, None, :, None]).to(y.real.dtype))
+        for own, sines in zip(slopes, (rx_sines, tx_sines), strict=True)
     )
     # Real and imaginary parts apart, since complex products cost several times more.
     match = torch.view_as_real((rx.conj() @ y @ tx.mH).flatten(2)).mT.contiguous()
@@ -152,34 +171,48 @@ def _energies(pairs: _Pairs, real: Tensor, imag: Tensor, novelty: Tensor) -> Ten
     The arguments (B, P, n, pairs) are its match with n residuals, and its share that the paths
     behind each residual leave unexplained.
     """
-    energies = real.square().addcmul_(imag, imag).div_(novelty + _NOVELTY_GUARD).sum(1)
+    energies = _add_product(real.square(), imag, imag).div_(novelty + _NOVELTY_GUARD).sum(1)
     novel = novelty.sum(1) > _LEAST_NOVELTY * novelty.shape[1]
     return torch.where(pairs.valid[:, None] & novel, energies, -1)
 
 
-def _grow(pairs: _Pairs, most: Tensor, least_energy: Tensor | float) -> tuple[Tensor, ...]:
-    """Orthogonal least squares, by a Cholesky factor of each frequency's Gram matrix."""
+def _add_product(total: Tensor, first: Tensor, second: Tensor, value: float = 1) -> Tensor:
+    """In place, but under `vmap`, which has no rule for that."""
+    return (total.addcmul if is_captured() else total.addcmul_)(first, second, value=value)
+
+
+def _picks(pairs: _Pairs) -> Iterator[tuple[Tensor, Tensor]]:
+    """What the next pair explains, and its index, both (B, 1), for as long as they are asked for.
+
+    This is orthogonal least squares, by a Cholesky factor of each frequency's Gram matrix.
+    """
     match = pairs.match.clone()
     novelty = torch.ones_like(match[:, :, :1])
+    factor: list[Tensor] = []
+    while True:
+        best, index = _energies(pairs, match[:, :, :1], match[:, :, 1:], novelty).max(2)
+        yield best, index
+        column = pairs.overlaps(index)
+        for earlier in factor:
+            column = _add_product(column, earlier, _at(earlier, index), -1)
+        scale = (_at(novelty, index) + 1e-6).rsqrt()
+        factor.append(column.mul_(scale))
+        match = _add_product(match, column, _at(match, index) * scale, -1)
+        novelty = _add_product(novelty, column, column, -1).relu_()
+
+
+def _grow(pairs: _Pairs, most: Tensor, least_energy: Tensor | float) -> tuple[Tensor, ...]:
+    """The greedy choice (B, L), its count (B,), and what each pair explains (B, L)."""
     count, going = torch.zeros_like(most), most > 0
     chosen: list[Tensor] = []
     explained: list[Tensor] = []
-    factor: list[Tensor] = []
-    for step in range(max(int(most.max()), 1)):
-        best, index = _energies(pairs, match[:, :, :1], match[:, :, 1:], novelty).max(2)
+    for step, (best, index) in enumerate(_picks(pairs)):
         going = going & (best[:, 0] > least_energy) & (step < most)
         count = count + going
         chosen.append(index)
         explained.append(best * going[:, None])
         if not (going & (step + 1 < most)).any():
             break
-        column = pairs.overlaps(index)
-        for earlier in factor:
-            column.addcmul_(earlier, _at(earlier, index), value=-1)
-        scale = (_at(novelty, index) + 1e-6).rsqrt()
-        factor.append(column.mul_(scale))
-        match.addcmul_(column, _at(match, index) * scale, value=-1)
-        novelty.addcmul_(column, column, value=-1).clamp_(min=0)
     return torch.cat(chosen, 1), count, torch.cat(explained, 1)
 
 

@@ -49,22 +49,32 @@ def decompose(lift: Lift, t: Tensor, leading: int | None = None) -> Spectrum:
 
 def _dominant(matrix: Tensor, width: int) -> tuple[Tensor, Tensor]:
     """The `width` eigenpairs of largest magnitude, in ascending order, by subspace iteration."""
+    basis = dominant_span(matrix, width)
+    values, turn = torch.linalg.eigh(basis.mT @ matrix @ basis)
+    return values, basis @ turn
+
+
+def dominant_span(matrix: Tensor, width: int) -> Tensor:
+    """An orthonormal basis (B, order, width) for about the span of those eigenvectors."""
     # Chirps, as they overlap with every path's response.
     index = torch.arange(1, matrix.shape[-1] + 1, dtype=matrix.dtype, device=matrix.device)
     basis = (index[:, None].square() * index[:width].sqrt()).cos()
     square = matrix @ matrix
     for _ in range(_SWEEPS):
         basis = torch.linalg.qr(square @ basis).Q
-    values, turn = torch.linalg.eigh(basis.mT @ matrix @ basis)
-    return values, basis @ turn
+    return basis
 
 
 def sines(lift: Lift, spectrum: Spectrum, rank: Tensor) -> tuple[Tensor, Tensor]:
     """ESPRIT on the leading `rank` (B,) eigenvectors: sines (B, K), and which of them are valid."""
     rank = rank.clamp(max=spectrum.vectors.shape[1] - 1)
     basis = signal_basis(spectrum, rank)
-    width = basis.shape[-1]
-    used = slots_in_use(rank, width)
+    found, valid = roots(lift, basis, slots_in_use(rank, basis.shape[-1]))
+    return found.double(), valid
+
+
+def roots(lift: Lift, basis: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+    """As `sines`, for the columns of `basis` (B, order, K) that are `used` (B or 1, K)."""
     if isinstance(lift, HarmonicLift):
         basis = torch.complex(basis, basis.flip(1))
         shifted = basis[:, 1:]
@@ -72,18 +82,20 @@ def sines(lift: Lift, spectrum: Spectrum, rank: Tensor) -> tuple[Tensor, Tensor]
         # u T_i(u) = (T_(i+1)(u) + T_|i-1|(u)) / 2
         shifted = (basis[:, 1:] + torch.cat([basis[:, 1:2], basis[:, :-2]], 1)) / 2
     head = basis[:, :-1]
-    ridge = torch.where(used, 1e-12, 1.0).diag_embed()
+    ridge = (1e-12 + (~used).to(head.real.dtype)).diag_embed()
     rotation = torch.linalg.solve_ex(head.mH @ head + ridge, head.mH @ shifted).result
     # Unused slots get distinct roots far away, where they are easy to tell and to differentiate.
-    parked = (1e3 + torch.arange(width, device=rank.device)) * ~used
-    roots = torch.linalg.eigvals(
+    parked = (1000 + torch.arange(used.shape[1], device=used.device)) * ~used
+    values = torch.linalg.eigvals(
         torch.where(rotation.isfinite(), rotation, 0) + parked.diag_embed()
     )
-    valid = roots.abs() < 2
+    valid = values.abs() < 2
     found = (
-        -roots.angle() / (2 * math.pi * lift.base) if isinstance(lift, HarmonicLift) else roots.real
+        -values.angle() / (2 * math.pi * lift.base)
+        if isinstance(lift, HarmonicLift)
+        else values.real
     )
-    return found.double().clamp(-1, 1), valid & (found.abs() < 1 + lift.side.resolution / 2)
+    return found.clamp(-1, 1), valid & (found.abs() < 1 + lift.side.resolution / 2)
 
 
 def signal_basis(spectrum: Spectrum, rank: Tensor) -> Tensor:

@@ -115,6 +115,10 @@ class Problem(nn.Module):
     def device(self) -> torch.device:
         return self.places.device
 
+    def angular(self, x: Variables) -> tuple[Tensor, ...]:
+        """The moments of the `arrays`."""
+        return tuple(x.moments[self.lifted.index(side)] for side, _ in self.arrays)
+
     def guess_measure(self, y: Tensor) -> Measure:
         """The measure nearest to each frequency's covariances. It is exact for one `l2` path
         whose gains have equal modulus.

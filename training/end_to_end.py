@@ -1,0 +1,121 @@
+"""Losses on what a `FixedEstimator` returns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from mfanm_torch.batching import take
+from mfanm_torch.fixed.estimator import FixedEstimator, FixedPaths, Start, capacity
+from mfanm_torch.model.channel import sines_of
+from mfanm_torch.model.metrics import FAILURE_ERROR, relative_error_db, sine_errors
+from mfanm_torch.solvers.unrolled import UnrolledADMM
+
+from .batch import line_angles, unpacked_pilots
+from .leakage import leakage_of_sines
+
+# A squared error in the sines that the steps would remove in any case.
+_CLOSE_ENOUGH = 1e-6
+
+
+@dataclass(frozen=True)
+class _Truth:
+    """What is known of B channels. Angles (B, L) are NaN past each one's count."""
+
+    doa: Tensor | None
+    dod: Tensor | None
+    doa_elevation: Tensor | None
+    dod_elevation: Tensor | None
+    clean: Tensor | None
+
+
+class EndToEnd(nn.Module):
+    """Trains `network` on the "angles" or on the "channel" of the estimator around it.
+
+    Converged steps forget their start, and leave the layers no gradient. So each loss is the mean
+    of that with all `steps` and that with none.
+    """
+
+    def __init__(
+        self, network: UnrolledADMM, target: str, steps: int, leakage_weight: float
+    ) -> None:
+        super().__init__()
+        self.fixed = FixedEstimator(network.geometry, 1, network, steps)
+        self.target, self.leakage_weight, self.most_paths = (
+            target,
+            leakage_weight,
+            capacity(network),
+        )
+
+    def loss(self, tensors: dict[str, Tensor]) -> Tensor:
+        if "doa" not in tensors and (self.target == "angles" or self.leakage_weight):
+            raise ValueError(
+                "without true angles, set model.target to channel and model.leakage_weight to 0"
+            )
+        error_db = self._angle_db if self.target == "angles" else self._channel_db
+        totals = []
+        for count, start, truth in self._groups(tensors):
+            stages = [self.fixed.finish(start, count, steps) for steps in (0, self.fixed.steps)]
+            errors = torch.stack([error_db(start, paths, truth) for paths in stages]).mean(0)
+            if self.leakage_weight:
+                sines = self._sines(truth)[:, :count]
+                present = torch.ones_like(sines[..., 0], dtype=torch.bool)
+                leakage = leakage_of_sines(
+                    self.fixed.network.problem, start.moments, sines, present
+                )
+                errors = errors + self.leakage_weight * leakage
+            totals.append(errors)
+        return torch.cat(totals).mean()
+
+    def metrics(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+        network, channel_db, rough_db, parts = self.fixed.network, [], [], []
+        for count, start, truth in self._groups(tensors):
+            rough, paths = (self.fixed.finish(start, count, n) for n in (0, self.fixed.steps))
+            rough_db.append(self._channel_db(start, rough, truth))
+            channel_db.append(self._channel_db(start, paths, truth))
+            if truth.doa is not None:
+                parts.append(
+                    sine_errors(*line_angles(network, paths), *line_angles(network, truth))
+                )
+        metrics = {
+            "val_channel_db": torch.cat(channel_db).mean(),
+            "val_unrefined_db": torch.cat(rough_db).mean(),
+        }
+        if parts:
+            errors = torch.cat(parts).float().to(tensors["y"].device)
+            metrics["val_sine_error"] = errors.median()
+            metrics["val_failures"] = (errors > FAILURE_ERROR).float().mean()
+        return metrics
+
+    def _groups(self, tensors: dict[str, Tensor]) -> Iterator[tuple[int, Start, _Truth]]:
+        """The channels of each path count."""
+        counts = tensors["count"] if "count" in tensors else (tensors["gains"] != 0).any(-1).sum(1)
+        if counts.max() > self.most_paths:
+            raise ValueError(f"these arrays hold {self.most_paths} paths, not {int(counts.max())}")
+        observation, _ = self.fixed.observed(
+            tensors["y"], "snapshots" in tensors, tensors.get("mask"), unpacked_pilots(tensors)
+        )
+        truth = _Truth(*(tensors.get(name) for name in _Truth.__annotations__))
+        for count in counts.unique().tolist():
+            seen, known = take((observation, truth), counts == count)
+            yield count, self.fixed.start(seen), known
+
+    def _sines(self, paths: FixedPaths | _Truth) -> Tensor:
+        return sines_of(*line_angles(self.fixed.network, paths))
+
+    def _angle_db(self, start: Start, paths: FixedPaths, truth: _Truth) -> Tensor:
+        """The mean over the true paths (B,) of the squared distance to the nearest found, in dB."""
+        found = self._sines(paths)
+        gaps = self._sines(truth)[:, : found.shape[1], None] - found[:, None]
+        return 10 * (gaps.square().sum(-1).amin(2).mean(1) + _CLOSE_ENOUGH).log10()
+
+    def _channel_db(self, start: Start, paths: FixedPaths, truth: _Truth) -> Tensor:
+        """The error (B,) against the clean channel, or else against what was measured."""
+        if truth.clean is not None:
+            return relative_error_db(paths.channel, truth.clean)
+        seen = start.observation
+        rebuilt = seen.measurement.beamed(
+            paths.channel if seen.snapshots else paths.channel[:, None]
+        )
+        return relative_error_db(rebuilt if seen.mask is None else rebuilt * seen.mask, seen.y)
