@@ -15,6 +15,7 @@ from ..bench import (
     cdl,
     delays,
     exact,
+    fixed_work,
     growth,
     learning,
     links,
@@ -58,7 +59,7 @@ MAIN_PARTS = {
     "recording": recording.recording,
     "baseline": baseline.baseline,
 }
-# Slow, and about the solvers alone. They run when named, and under --quick, which checks all parts.
+# Slow, and about the solvers alone. They run when named, and under --quick.
 SOLVER_PARTS = {
     "depth": learning.depth,
     "optimum": learning.optimum,
@@ -68,7 +69,9 @@ SOLVER_PARTS = {
     "soundness": soundness.soundness,
     "cones": scale.cones,
 }
-PARTS = MAIN_PARTS | SOLVER_PARTS
+# `FixedEstimator`'s, likewise. The second compiles for minutes.
+FIXED_PARTS = {"fixed": fixed_work.fixed, "fixed-latency": fixed_work.fixed_latency}
+PARTS = MAIN_PARTS | SOLVER_PARTS | FIXED_PARTS
 _GROUPS = {"all": PARTS, "solvers": SOLVER_PARTS}
 # The module that a part needs, and the extra that installs it.
 _EXTRAS = {
