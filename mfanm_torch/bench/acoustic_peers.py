@@ -50,7 +50,7 @@ def one_snapshot_peers(geometry: Geometry) -> dict[str, list[Method]]:
         return {}
     return {
         f"{name} (pyroomacoustics)": [partial(_on_sub_arrays, geometry, name, n) for n in sizes]
-        for name, sizes in zip(NAMES, ((4, 5, 6), (geometry.n_rx,)), strict=True)
+        for name, sizes in zip(NAMES, ((geometry.n_rx, 6), (geometry.n_rx,)), strict=True)
     }
 
 
