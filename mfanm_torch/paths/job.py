@@ -71,10 +71,8 @@ class Job:
     @torch.no_grad()
     def clusters(self) -> Paths:
         def merge(view: View, paths: Guess, conditions: Conditions) -> Found:
-            budget = replace(self.request, n_paths=None).budget(view)
-            return Found.of(
-                view, clustered(conditions.applied(view).compressed(), paths, budget), conditions
-            )
+            seen = conditions.applied(view).compressed()
+            return Found.of(view, clustered(seen, paths), conditions)
 
         def work(seen: Observation, found: Found) -> tuple[Paths, Found]:
             _, view, scale = self._viewed(seen)
@@ -86,10 +84,14 @@ class Job:
 
     @torch.no_grad()
     def channel_variance(self) -> Tensor:
+        def of_model(view: View, paths: Guess, conditions: Conditions) -> Tensor:
+            return channel_variance(
+                view, paths, conditions, self.request.budget(view), self.refined
+            )
+
         def work(seen: Observation, found: Found) -> Tensor:
             _, view, scale = self._viewed(seen)
-            parts = _by_model(lambda *own: channel_variance(*own, self.refined), view, found)
-            rows, variance = concatenate(list(parts))
+            rows, variance = concatenate(list(_by_model(of_model, view, found)))
             variance = variance[rows.argsort()] * per_channel(scale.square(), variance)
             return variance.to(self.request.precision.to_real())
 

@@ -93,7 +93,7 @@ class Paths:
 
     @cached_property
     def channel_variance(self) -> Tensor:
-        """Like `channel`: each entry's expected squared error, if no path is missed."""
+        """Like `channel`: each entry's expected squared error."""
         return self._source().channel_variance()
 
     def clusters(self) -> "Paths":

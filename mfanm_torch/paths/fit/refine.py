@@ -34,7 +34,7 @@ class Refined(Fit):
 
 @dataclass(frozen=True)
 class _Pace:
-    """Per channel: the next step's `damping` and `stretch`, the last promise, and the first cost."""
+    """The next step's `damping` and `stretch`, the last promise, and the first cost. All (B,)."""
 
     damping: Tensor
     stretch: Tensor
@@ -65,7 +65,8 @@ def refine(
 ) -> Refined:
     """The local optimum near `guess`. Each channel stops on its own.
 
-    It stops when a step promises less than `tolerance` times the `slack`, and earlier where the cost cannot be expected to get under the `ceiling` (B,).
+    It stops when a step promises less than `tolerance` times the `slack`, and earlier where the
+    cost cannot be expected to get under the `ceiling` (B,).
     """
     space, guess = (
         view.space,
@@ -119,7 +120,7 @@ def last_step(space: Space, fit: Refined) -> tuple[Guess, Tensor]:
 def newton_step(
     view: View, fit: Fit, slope: Slope, damping: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The damped step of the parameters (B, L, D) and levels (B, L), and the fall (B,) it promises."""
+    """The damped steps of parameters (B, L, D) and levels (B, L), and the promised fall (B,)."""
     space = view.space
     descent, hessian, outward = _along_walls(space, fit.params, slope)
     diagonal = slope.hessian.detach().diagonal(dim1=1, dim2=2).clamp(min=0) * damping[:, None]

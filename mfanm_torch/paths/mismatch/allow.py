@@ -11,16 +11,18 @@ from ..fit.evidence import Guess, explained
 from ..fit.refine import Refined, slack
 from ..search.loop import merged, score, search, settle
 from ..search.price import Budget
+from ..slots import resized
 from ..view.view import View
-from .conditions import Conditions
+from .conditions import Conditions, margins, measured
 from .suspicion import suspicions
 from .update import amplitudes_of, updated
 
-_MOST_UPDATES, _MOST_SEARCHES = 6, 3
+_MOST_UPDATES, _MOST_SEARCHES = 6, 2
 # Updates stop once they gain less than this many times the slack, plus this share of their price.
 _LEAST_GAIN, _PRICE_SHARE = 4.0, 0.02
 # Antennas whose levels span more than this, in nepers, are levelled before their gains are fitted.
 _GROSS = 0.35
+_LEVEL_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,21 @@ def explain(
     ideal: View, start: Guess, conditions: Conditions, budget: Budget, pause: int = MAX_PATHS
 ) -> Explanation:
     """The search's result from `start`, with those `conditions` refitted that are switched on."""
+    if conditions.any.any():
+        # Rough timing offsets would pass for more paths.
+        start, conditions = _tuned(ideal, start, conditions, budget)
     fit = search(conditions.applied(ideal), start, budget, pause)
     return _alternated(ideal, _explanation(ideal, fit, conditions, budget), budget)
+
+
+def _tuned(
+    ideal: View, start: Guess, conditions: Conditions, budget: Budget
+) -> tuple[Guess, Conditions]:
+    rows = rows_where(conditions.any)
+    part, own, old, funds = take((ideal, start, conditions, budget), rows)
+    new = _under(part, own, old, funds)
+    slots = start.params.shape[1]
+    return put((start, conditions), rows, (resized(new.fit.guess, slots), new.conditions))
 
 
 def allow(ideal: View, found: Explanation, budget: Budget) -> Explanation:
@@ -50,7 +65,7 @@ def allow(ideal: View, found: Explanation, budget: Budget) -> Explanation:
     noisy, unequal = suspicions(found.conditions.applied(ideal), found.fit, counted)
     if len(rows := rows_where(noisy)):
         part, old, funds = take((ideal, found, budget), rows)
-        new = _under(part, old, _levelled(part, old.conditions), funds)
+        new = _under(part, old.fit, _levelled(part, old.conditions), funds)
         new = _alternated(part, _searched(part, new, funds), funds)
         found = found.with_rows(rows, new)
         unequal[rows] = suspicions(new.conditions.applied(part), new.fit, counted)[1]
@@ -68,19 +83,36 @@ def _tried(
 ) -> Explanation:
     """`found`, with other `conditions` in those of the channels `rows` where they cost less."""
     part, old, funds = take((ideal, found, budget), rows)
-    new = _under(part, old, conditions, funds)
+    new = _under(part, old.fit, conditions, funds)
     # A search is only worth its time where the conditions have done some good.
     fall = score(part, old.fit, funds) - score(part, new.fit, funds)
-    if not len(some := rows_where(new.total < old.total + fall.clamp(min=0))):
+    if not len(
+        some := rows_where((new.total < old.total + fall.clamp(min=0)) & _levels(part, new))
+    ):
         return found
     rows, part, old, new, funds = take((rows, part, old, new, funds), some)
     new = _alternated(part, _searched(part, new, funds), funds)
-    return found.with_rows(*take((rows, new), rows_where(new.total < old.total)))
+    return found.with_rows(
+        *take((rows, new), rows_where((new.total < old.total) & _levels(part, new)))
+    )
 
 
-def _under(ideal: View, old: Explanation, conditions: Conditions, budget: Budget) -> Explanation:
+def _levels(ideal: View, found: Explanation) -> Tensor:
+    """Whether (B,) the antennas' gains, if any, make the antennas' levels no less equal.
+
+    Free gains can also shape the aperture, to hide a curved wavefront or to sharpen a beam.
+    """
+    counts, gains = margins(measured(ideal))[1:], found.conditions.response[1:]
+    worst = torch.zeros_like(found.total)
+    for levels, own, count in zip(amplitudes_of(ideal)[1:], gains, counts, strict=True):
+        change = ((levels - own).square() - levels.square()) * count
+        worst = worst.maximum(change.sum(1) / count.sum(1).clamp(min=1))
+    return worst <= _LEVEL_TOLERANCE**2
+
+
+def _under(ideal: View, old: Guess, conditions: Conditions, budget: Budget) -> Explanation:
     """The `old` paths, settled together with other `conditions`."""
-    fit = settle(conditions.applied(ideal), old.fit.guess, budget)
+    fit = settle(conditions.applied(ideal), old, budget)
     return _converged(ideal, _explanation(ideal, fit, conditions, budget), budget)
 
 

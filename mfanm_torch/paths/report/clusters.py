@@ -5,67 +5,84 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...batching import rows_where, take
-from ...model.channel import energy, power
-from ..fit.evidence import Guess, energies, evaluate
+from ...batching import put, rows_where, take
+from ...model.channel import energy
+from ..fit.evidence import Fit, Guess, energies, evaluate, no_paths
 from ..fit.refine import refine
 from ..search.candidates import peaks
-from ..search.loop import merged
 from ..search.moves import additions, moved
-from ..search.price import Budget
 from ..slots import rank_of
 from ..view.view import View
-from .describe import CROWDING, LEAST_SHARE, sharpness, significant
+from .crowding import LEAST_SHARE, crowding, leans
+
+# Paths cancel if their energies add up to this many times that of their sum.
+_CANCELLING = 1.25
+_MOST_PER_CROWD = 12
 
 
-def clustered(view: View, guess: Guess, budget: Budget) -> Guess:
-    """The paths that stand alone, and a fresh fit to what they leave.
-
-    That fit takes paths while each is clear of all the others and explains enough.
-    """
+def clustered(view: View, guess: Guess) -> Guess:
+    """The paths that stand alone, and the peaks of a beamformer on each crowd of the others."""
     fit = evaluate(view, guess)[0]
-    counted = significant(fit)
-    alone = counted & ~(_crowding(view, fit) & counted[:, None]).any(-1)
-    kept = moved(guess, ~alone)
-    least = LEAST_SHARE * energy(view.fitted(fit.params, fit.gains))
-    left = view.y - view.fitted(fit.params, fit.gains * alone[..., None, None])
-    rest = replace(view.reweighted(left, view.weights), variance=view.variance * torch.nan)
+    whole = view.reweighted(view.fitted(fit.params, fit.gains), view.weights)
+    least = LEAST_SHARE * whole.energy[:, None]
+    crowds = _crowds(view, fit, least)
+    paths = moved(guess, crowds.any(-1) | (energies(fit) < least))
+    # A crowd is named by its first member.
+    owners, first = (crowds.any(-1) & ~crowds.tril(-1).any(-1)).nonzero().unbind(1)
+    if not len(owners):
+        return paths
+    part, own = take((view, fit), owners)
+    signal = part.fitted(own.params, own.gains * crowds[owners, first][..., None, None])
+    found = _peeled(part, signal, least[owners, 0])
+    # Each turn adds one crowd's peaks to every channel that has so many crowds.
+    turns = torch.arange(len(owners), device=owners.device) - torch.searchsorted(owners, owners)
+    nothing = Guess(
+        *(field.new_zeros(len(least), *field.shape[1:]) for field in vars(found).values())
+    )
+    for turn in range(int(turns.max()) + 1):
+        coming = put(nothing, *take((owners, found), rows_where(turns == turn)))
+        paths = moved(paths, torch.zeros_like(paths.used), coming, coming.used)
 
-    fresh = refine(rest, replace(kept, count=torch.zeros_like(kept.count)))
-    rows = rows_where(kept.count < fit.count)
-    while len(rows):
-        part, old, others, funds = take((rest, fresh, kept, budget), rows)
-        params, heights = peaks(part, old, torch.zeros_like(funds.peak))
-        found = additions(part, old, params, heights > 0)
-        taken = _joined(others, old)
-        both = moved(taken, torch.zeros_like(taken.used), found.paths, torch.ones_like(heights) > 0)
-        places = taken.count[:, None] + torch.arange(heights.shape[1], device=rows.device)
-        crowded = (
-            _crowding(part, both)
-            & (places[:, :1] > torch.arange(both.params.shape[1], device=rows.device))[:, None]
-        ).any(-1)
-        excess = (found.energy - found.n_gains).masked_fill(crowded.gather(1, places), 0)
-        best = rank_of(excess) == 0
-        new = refine(part, moved(old, torch.zeros_like(old.used), found.paths, best))
-        good = (excess.amax(1) > 0) & (new.cost < old.cost - funds.price)
-        good &= ((energies(new) >= least[rows, None]) | ~new.used).all(1)
-        good &= ~_crowding(part, _joined(others, new)).flatten(1).any(1)
-        # Every channel that had a path has a cluster.
-        rows, new = take((rows, new), rows_where(good | (taken.count == 0)))
-        fresh = merged(fresh, rows, new)
-        rows = rows[kept.count[rows] + new.count < fit.count[rows]]
-    return _joined(kept, fresh)
+    strength = energies(evaluate(whole, paths)[0])
+    hidden = (crowding(view, paths) & (strength[:, None, :] > strength[:, :, None])).any(-1)
+    return moved(paths, (hidden | (strength < least)) & (rank_of(strength) > 0))
 
 
-def _joined(first: Guess, second: Guess) -> Guess:
-    return moved(first, torch.zeros_like(first.used), second, second.used)
+def _crowds(view: View, fit: Fit, least: Tensor) -> Tensor:
+    """Which paths (B, L, L) share a crowd. One that stands alone is in none, even with itself."""
+    own, leaning = energies(fit), leans(view, fit)
+    faint = own < least
+    # A faint neighbour changes nothing, but many faint ones together may count.
+    linked = crowding(view, fit) & (faint[:, :, None] == faint[:, None])
+    # Paths that cancel each other mean nothing one by one, however far apart they are.
+    together = energy(view.fitted(fit.params, fit.gains * leaning[..., None, None]))
+    leaning &= ((own * leaning).sum(1) > _CANCELLING * together)[:, None]
+    linked |= leaning[:, :, None] & leaning[:, None]
+    # The strongest path leads those linked to it, then the strongest of the rest, and so on.
+    crowds, left = torch.zeros_like(linked), linked.any(-1)
+    while left.any():
+        leader = left & (rank_of(own.masked_fill(~left, -1)) == 0)
+        members = left & (linked & leader[:, None]).any(-1)
+        crowd = (members | leader) & members.any(1, keepdim=True)
+        crowds |= crowd[:, :, None] & crowd[:, None]
+        left &= ~members & ~leader
+    return crowds
 
 
-def _crowding(view: View, paths: Guess) -> Tensor:
-    """Which different paths (B, L, L) are within about a beamwidth of each other."""
-    gram = view.normal(paths.params, paths.used, slopes=False)[0]
-    weights = sharpness(view)[:, None, None]
-    lengths = gram.diagonal(dim1=2, dim2=3).real
-    whole = (weights * lengths[..., None] * lengths[..., None, :]).sum(1)
-    crowding = (weights * power(gram)).sum(1) > CROWDING * whole
-    return crowding & ~torch.eye(gram.shape[-1], dtype=torch.bool, device=gram.device)
+def _peeled(view: View, signal: Tensor, least: Tensor) -> Guess:
+    """The strongest path of `signal`, then that of what it leaves, while they have `least` (B,)."""
+    view = replace(view, variance=view.variance * torch.nan)
+    paths, going = no_paths(view), energy(signal) > least
+    for _ in range(_MOST_PER_CROWD):
+        if not going.any():
+            break
+        rest = view.reweighted(signal, view.weights)
+        empty = evaluate(rest, no_paths(rest))[0]
+        peak = peaks(rest, empty, torch.inf + least)[0][:, :1]
+        one = refine(rest, additions(rest, empty, peak, torch.ones_like(empty.used)).paths, 0.01)
+        going &= energies(one)[:, 0] > least
+        # What is left beside a peak is its shoulder, not another arrival.
+        shoulder = (view.space.near(one.params, paths.params, 1.0)[:, 0] & paths.used).any(1)
+        paths = moved(paths, torch.zeros_like(paths.used), one, (going & ~shoulder)[:, None])
+        signal = signal - rest.fitted(one.params, one.gains)
+    return paths

@@ -8,16 +8,14 @@ from torch import Tensor
 from ...batching import map_tensors, per_channel
 from ...model.channel import energy, power, safe_sqrt
 from ...model.directions import direction_of, wrapped_angle
-from ..fit.evidence import Fit, Guess, Slope, energies, evaluate, own_share
+from ..fit.evidence import Fit, Guess, Slope, evaluate
 from ..fit.refine import cholesky_with_prior
 from ..mismatch.conditions import Conditions
 from ..result import SEEN, Paths
 from ..slots import picked
 from ..view.space import Space
 from ..view.view import View, superpose
-
-# Paths crowd above this squared coherence, and count if they have this share of the energy.
-CROWDING, LEAST_SHARE = 0.25, 0.01
+from .crowding import is_bunched
 
 
 def describe(ideal: View, guess: Guess, conditions: Conditions, refined: bool = True) -> Paths:
@@ -53,7 +51,7 @@ def describe(ideal: View, guess: Guess, conditions: Conditions, refined: bool = 
             for a, own in zip(space.geometry.arrays, space.by_side(fit.params), strict=True)
         ]
         errors = _errors(space, fit.params, covariance_of(view, fit, slope, refined))
-        bunched = (significant(fit) & (own_share(fit, sharpness(view)) < 1 - CROWDING)).any(1)
+        bunched = is_bunched(view, fit)
 
     order = strength.masked_fill(~used, -1).argsort(dim=1, descending=True, stable=True)
     columns = [_seen(space, fit.params), errors, powers[..., None], torch.stack(spreading, -1)]
@@ -96,18 +94,6 @@ def rescaled(paths: Paths, scale: Tensor, dtype: torch.dtype) -> Paths:
         return values.to(dtype.to_real()) if values.is_floating_point() else values
 
     return map_tensors(cast, Paths(**(vars(paths) | changes)))
-
-
-def significant(fit: Fit) -> Tensor:
-    own = energies(fit)
-    return fit.used & (own >= LEAST_SHARE * own.sum(1, keepdim=True))
-
-
-def sharpness(view: View) -> Tensor:
-    """How much each group (G,) says about angles. Low frequencies cannot tell any paths apart."""
-    cycles = view.energy.new_tensor(view.space.geometry.arrays[0].cycles)
-    weights = cycles.new_ones(1) if view.space.delayed else (cycles / cycles.max()).square()
-    return weights.repeat(view.strength.shape[1])
 
 
 def covariance_of(view: View, fit: Fit, slope: Slope, refined: bool) -> Tensor:

@@ -3,17 +3,26 @@
 import torch
 from torch import Tensor
 
+from ...batching import per_channel
 from ...model.channel import power
-from ..fit.evidence import Guess, evaluate, whitener
+from ..fit.evidence import Guess, evaluate, whitener, worth
 from ..mismatch.conditions import Conditions
+from ..search.price import Budget, marginal_paths
 from ..view.view import View
 from .describe import covariance_of
 
 _WORKING_ENTRIES = 2**21
+# The energy of unfound paths per marginal one, in that of a path at the threshold.
+_MISSED = 1.0
 
 
-def channel_variance(ideal: View, guess: Guess, conditions: Conditions, refined: bool) -> Tensor:
-    """The posterior variance (B, S, P, n_rx, n_tx), from the gains and from the parameters."""
+def channel_variance(
+    ideal: View, guess: Guess, conditions: Conditions, budget: Budget, refined: bool
+) -> Tensor:
+    """The posterior variance (B, S, P, n_rx, n_tx), from the gains and from the parameters.
+
+    In dense multipath it also holds the energy of the paths that are too weak to be found.
+    """
     space, view, slots = ideal.space, conditions.applied(ideal), guess.params.shape[1]
     fit, slope = evaluate(view, guess, cautious=False)
     gram = view.normal(fit.params, fit.used, slopes=True)[0].to(torch.complex128)
@@ -43,6 +52,11 @@ def channel_variance(ideal: View, guess: Guess, conditions: Conditions, refined:
             own = plain * fit.variance[:, None, None] + power(root[:, None] @ moving).sum(2)
             variance[:, look, band] = own.unflatten(2, space.geometry.shape[1:])
 
+    missed = _MISSED * marginal_paths(budget, worth(view, fit)) * budget.peak * fit.variance
+    looks = view.looks * view.strength.shape[1]
+    variance += per_channel(
+        missed / (view.strength.mean(1).sum(1) * looks).clamp(min=1e-300), variance
+    )
     frequency, rx_gain, tx_gain = ((2 * own).exp() for own in conditions.response)
     variance = variance * frequency[:, None, :, None, None]
     if not ideal.measurement.has_beams:

@@ -7,16 +7,17 @@ from torch import Tensor
 
 from ...batching import concatenate, put, rows_where, take
 from ...limits import MAX_PATHS
-from ..fit.evidence import Fit, Guess
+from ..fit.evidence import Fit, Guess, worth
 from ..fit.refine import Refined, refine, slack
 from ..slots import leading, rank_of, resized, slots_for
 from ..view.view import View
 from .moves import coupling, moved
-from .price import Budget, faintness, price_of, total_price
+from .price import Budget, faintness, price_of, relaxed, total_price
 from .proposals import Trial, propose, values_of
 
 _MOST_ROUNDS = 300
 _DETOUR = 2
+_REFINEMENT_PRICES = 5.0
 # Paths whose gains correlate more than this, squared, are not dropped together.
 _COUPLED = 0.05
 
@@ -47,13 +48,19 @@ def _descend(view: View, start: Guess, budget: Budget, pause: int) -> tuple[Refi
         state = (view, fit, budget)
         part, old, funds = state if len(rows) == len(going) else take(state, rows)
         old = resized(old, slots_for(old.count))
+        funds = relaxed(funds, worth(part, old))
         proposal = propose(part, old, funds, bold[rows])
         hungry[rows] = proposal.hungry
         if not proposal.trials:
             break
         winners, new = _best_trials(part, old, funds, proposal.trials)
         fit = merged(fit, rows[winners], new)
-        won = torch.zeros_like(proposal.sure).index_fill(0, winners, True)
+        # A trial that ends with the same paths, a little further refined, has not moved.
+        same = (new.count == old.count[winners]) & part.space.near(
+            new.params, old.params[winners], 0.5
+        ).any(2).where(new.used, True).all(1)
+        small = old.cost[winners] - new.cost < _REFINEMENT_PRICES * funds.price[winners]
+        won = torch.zeros_like(proposal.sure).index_fill(0, winners[~(same & small)], True)
         # Where a sure move has failed, the careful ones are still to be tried.
         going[rows], bold[rows] = won | proposal.sure, won
     return fit, hungry
@@ -76,7 +83,9 @@ def settle(view: View, guess: Guess, budget: Budget, ceiling: Tensor | None = No
     while True:
         values = values_of(part, new, funds)
         spare = new.count > funds.least
-        cheap = (values < price_of(part, funds, new.count)[:, None]) & spare[:, None]
+        cheap = (values < price_of(part, relaxed(funds, values), new.count)[:, None]) & spare[
+            :, None
+        ]
         going = cheap | (rank_of(-values) < (new.count - funds.most)[:, None])
         if not len(some := rows_where(going.any(1))):
             return fit

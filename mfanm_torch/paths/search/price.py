@@ -1,7 +1,7 @@
 """The price of a path: what noise alone takes off the cost, except with a chance `false_alarm`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +16,8 @@ from ..view.space import Space
 from ..view.view import View
 
 _MOST_FAINTNESS = 4.5
+# In prices. Each marginal path raises the rate of false alarms by this many times `false_alarm`.
+_MARGINAL, _CHANCE_MARGINALS, _ODDS_PER_MARGINAL = 4.0, 3, 60.0
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,25 @@ def total_price(view: View, budget: Budget, count: Tensor) -> Tensor:
 def price_of(view: View, budget: Budget, count: Tensor) -> Tensor:
     """The price (B,) of the path that brings each channel to `count` (B,) paths."""
     return total_price(view, budget, count) - total_price(view, budget, count - 1)
+
+
+def marginal_paths(budget: Budget, values: Tensor) -> Tensor:
+    """How many (B,) more paths than by chance are only just worth (B, L) their price.
+
+    They are the sign of dense multipath, in which about as many again lie below it.
+    """
+    price = budget.price[:, None]
+    return (((values > price) & (values < _MARGINAL * price)).sum(1) - _CHANCE_MARGINALS).clamp(
+        min=0
+    )
+
+
+def relaxed(budget: Budget, values: Tensor) -> Budget:
+    """In dense multipath, a weak peak is more likely a path, and so costs less."""
+    if values.shape[1] <= _CHANCE_MARGINALS:
+        return budget
+    odds = (_ODDS_PER_MARGINAL * marginal_paths(budget, values).double()).log1p()
+    return replace(budget, price=(budget.price - odds).maximum(budget.price / 2))
 
 
 def faintness(budget: Budget, paths: Guess) -> Tensor:

@@ -31,6 +31,7 @@ _SPLIT_SHARE = 0.7
 _DOUBTFUL_PRICES, _DOUBTFUL_SHARE = 3.0, 0.4
 # Paths whose gains correlate this much, squared, may be one if a peak holds this share of them.
 _GROUP, _MERGE_SHARE = 0.2, 0.9
+_LARGEST_GROUP = 5
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,9 @@ def _dropping(every: Standing, free: Tensor) -> list[Trial]:
     doubtful = crowded | (every.values < _DOUBTFUL_PRICES * every.price[:, None]) & free[:, None]
     cheapest = doubtful & (rank_of(-every.values.masked_fill(~doubtful, torch.inf)) == 0)
     copies = crowded & ~leading(energies(fit), every.view.space.near(fit.params, fit.params, 1.0))
-    copies &= (copies != cheapest).any(1, keepdim=True)
+    copies &= (copies != cheapest).any(1, keepdim=True) & (
+        copies.sum(1, keepdim=True) <= _LARGEST_GROUP
+    )
     trials = [
         trial
         for going in (cheapest, copies)
@@ -198,9 +201,9 @@ def _merging(some: Standing) -> list[Trial]:
     others = replace(fit, gains=fit.gains * ~group[..., None, None])
     params, heights = peaks(view, others, 0 * fit.cost, spanned=False)
     whole = energy(view.fitted(fit.params, fit.gains - others.gains)) / fit.variance
-    tried = (heights > _MERGE_SHARE * grid_share(view.space) * whole[:, None]) & (group.sum(1) > 1)[
-        :, None
-    ]
+    tried = (heights > _MERGE_SHARE * grid_share(view.space) * whole[:, None]) & (
+        (group.sum(1) > 1) & (group.sum(1) <= _LARGEST_GROUP)
+    )[:, None]
     level = fit.level.masked_fill(~group, -torch.inf).logsumexp(1, keepdim=True).nan_to_num(0, 0, 0)
     trials = []
     for place in rows_where(tried.any(0)).tolist():

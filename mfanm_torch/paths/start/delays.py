@@ -17,7 +17,7 @@ from ..view.view import View
 _MOST_ECHOES = 6
 _FIRST_TRIES = 4
 _OVERSAMPLING = 8
-_MOST_LOOKS = 8
+_MOST_LOOKS = 32
 # Weaker echoes of a path may be what an inexact first delay left; the search finds the real ones.
 _LEAST_ECHO = 0.05
 # Delays must leave less than fading would, by this many times its scatter, and may leave this much.
@@ -46,7 +46,7 @@ def delayed_start(
 
     It gives at most `most` (B,) paths, each of more than `peak` (B,) noise variances.
     """
-    space, live = delayed.space, (free.strength > 0).any(1).sum(1).double()
+    space = delayed.space
     # Axes: channel, path, snapshot, frequency. `gains` is white, and a delay's atom is `weights`.
     own = (fit.precision * (fit.length > 0) / fit.variance[:, None, None]).sqrt()
     own = own.unflatten(2, (-1, len(space.delay_rates)))
@@ -55,7 +55,7 @@ def delayed_start(
     weights = weights.expand(gains.shape)
 
     loud = power(gains).sum((1, 3)).topk(min(gains.shape[2], _MOST_LOOKS)).indices
-    offsets, timed = torch.zeros_like(gains.real[:, 0, :, 0]).double(), torch.zeros_like(live) > 0
+    offsets, timed = torch.zeros_like(gains.real[:, 0, :, 0]).double(), torch.zeros_like(most) > 0
 
     def pursue(gains: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         few, atoms = (picked(x.transpose(1, 2), loud).transpose(1, 2) for x in (gains, weights))
@@ -72,6 +72,11 @@ def delayed_start(
         timed = (aligned[1] - found[1])[..., 0].sum(1) > _TIMING_PRICE * loud.shape[1]
         found, offsets = choose(timed, aligned, found), offsets * timed[:, None]
     delays, echoes, total = found
+    # A few loud frequencies, as in speech, are as easy to fit by chance as a few frequencies.
+    squares = power(gains).double()
+    peaked = (squares.square().sum(-1) / squares.sum(-1).clamp(min=1e-300)).sum((1, 2))
+    live = (2 * squares.sum((1, 2, 3)) / peaked.clamp(min=1e-300)).clamp(min=1)
+    live = live.minimum((free.strength > 0).any(1).sum(1))
     allowed = _left_by_fading(live, echoes.shape[2]) * (-_SCATTERS / live.sqrt()).exp()
     plausible = total - echoes.sum((1, 2)) <= allowed.clamp(min=_OFF_GRID) * total
 
