@@ -17,6 +17,8 @@ from .slot import Comb, combs_of, doppler_error, time_basis
 
 # Of the delay range. The first path is at 0, and its estimate must be free to fall before that.
 _EARLY_SHARE = 0.1
+# A false path costs the channel no more than a missed one, so `Estimator`'s default is too strict.
+_FALSE_ALARM = 0.1
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,7 +89,13 @@ class PathChannelEstimator(BaseChannelEstimator):
             span = 1 / (spacing * gaps.min())
             own = _ShortRange.of(geometry, span) if (gaps % gaps.min()).any() else geometry
             earliest = -_EARLY_SHARE * span if earliest_delay is None else earliest_delay
-            estimator = Estimator(own, delays=True, earliest_delay=earliest, assume_ideal=True)
+            estimator = Estimator(
+                own,
+                delays=True,
+                false_alarm=_FALSE_ALARM,
+                earliest_delay=earliest,
+                assume_ideal=True,
+            )
             self._estimators.append(estimator.to(self.device))
 
     @torch.compiler.disable
