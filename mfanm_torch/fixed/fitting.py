@@ -79,7 +79,7 @@ class PlaneWaves(nn.Module):
         table = self._normal(seen, responses)
         own, match = table[..., :-1], table[..., -1:]
         # The share of the energy that is left over stands for the noise, over the paths' power.
-        explained = (match.mH @ _inverse(own, _LEAST_RIDGE) @ match).real.sum((1, 2, 3))
+        explained = (match.conj() * (_inverse(own, _LEAST_RIDGE) @ match)).real.sum((1, 2, 3))
         left = (1 - explained / (energy(seen.y) + 1e-12)).clamp(min=0)
         ridge = _LEAST_RIDGE + left[:, None, None] / (seen.y.shape[3] * seen.y.shape[4])
         gains = (_inverse(own, ridge) @ match).unflatten(1, seen.y.shape[1:3])
@@ -97,6 +97,7 @@ class PlaneWaves(nn.Module):
     def _normal(self, seen: Observation, columns: Tensor) -> Tensor:
         """Each block's `C^H [C, y]` (B, S P, C, C + 1), of what is measured of the `columns`."""
         (rx, tx), measurement = columns.split(self.antennas, -1), seen.measurement
+        # Conjugates are resolved first: Inductor gets the strides of a reshaped lazy one wrong.
         if _separable(seen):
             rx = rx if measurement.rx is None else rx @ measurement.rx.mT
             tx = tx if measurement.tx is None else tx @ measurement.tx.mT
@@ -107,7 +108,8 @@ class PlaneWaves(nn.Module):
             atoms = measurement.forward((rx[..., None] * tx[..., None, :]).transpose(1, 2))[:, None]
             atoms = atoms if seen.mask is None else atoms * seen.mask[:, :, None]
             atoms = atoms.transpose(2, 3).flatten(4)
-            gram, match = atoms.conj() @ atoms.mT, atoms.conj() @ seen.y.flatten(3)[..., None]
+            atoms_bar = atoms.conj().resolve_conj()
+            gram, match = atoms_bar @ atoms.mT, atoms_bar @ seen.y.flatten(3)[..., None]
         return torch.cat([gram.expand(-1, match.shape[1], -1, -1, -1), match], -1).flatten(1, 2)
 
 

@@ -224,7 +224,9 @@ class _Mixed(DataTerm):
 
     def _analysed(self, y: Tensor) -> Tensor:
         return (
-            self.left.mH @ y.flatten(-2).unflatten(-1, self.values.shape[-2:]) @ self.right.conj()
+            self.left.mH.resolve_conj()
+            @ y.flatten(-2).unflatten(-1, self.values.shape[-2:])
+            @ self.right.conj().resolve_conj()
         )
 
     def _solve(self, misfit: Tensor, odds: Tensor) -> Tensor:

@@ -110,6 +110,27 @@ def test_the_work_is_the_same_for_all_data_and_in_single_precision():
     assert not found.channel.any()
 
 
+def is_dense(tensor):
+    order = sorted(range(tensor.ndim), key=tensor.stride, reverse=True)
+    return tensor.permute(order).is_contiguous()
+
+
+def test_no_lazy_conjugate_of_a_slice_is_reshaped():
+    """Inductor expects the wrong strides of one, and is too slow to run here."""
+
+    class Check(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            if function is torch.ops.aten.view.default and arguments[0].is_conj():
+                assert is_dense(arguments[0])
+            return function(*arguments, **(keywords or {}))
+
+    with torch.no_grad(), Check():
+        assert FixedEstimator(SMALL, 2)(small(1), pilots=Pilots(torch.randn(4, 4))).doa.shape == (
+            1,
+            2,
+        )
+
+
 def test_vmap_func_grad_and_the_meta_device():
     fixed, y = FixedEstimator(SMALL, 1), small()
     torch.testing.assert_close(torch.vmap(fixed)(y), fixed(y), equal_nan=True)

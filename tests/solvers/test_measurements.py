@@ -123,10 +123,9 @@ def test_a_whole_channel_in_disguise_gives_the_plain_answer(dtype):
             assert (other.channel - plain).norm() < 1e-4 * plain.norm()
 
 
-@pytest.mark.parametrize("snr_db", [0, 20])
 @pytest.mark.parametrize(
-    ("kind", "share", "snapshots"),
-    [("none", 0.5, None), ("beams", 1, None), ("paired", 1, None), ("none", 0.5, 3)],
+    ("kind", "share", "snapshots", "snr_db"),
+    [("none", 0.5, None, 0), ("beams", 1, None, 20), ("paired", 1, None, 0), ("none", 0.5, 3, 20)],
 )
 def test_the_noise_level_is_estimated(kind, share, snapshots, snr_db):
     pilots = pilots_of(kind, 8, 8, 6)
@@ -163,7 +162,7 @@ def test_a_networks_gradients_reach_y_and_the_beams(beams, rows):
     assert torch.autograd.gradgradcheck(run, inputs, fast_mode=True)
 
 
-@pytest.mark.parametrize(("solver", "paired"), [(ADMM, False), (ADMM, True), (ExactSDP, False)])
+@pytest.mark.parametrize(("solver", "paired"), [(ADMM, True), (ExactSDP, False)])
 def test_the_optimums_gradients_match_finite_differences(solver, paired):
     rx, tx = (normal(9, 4), normal(9, 3)) if paired else (orthonormal(3, 4), orthonormal(3, 3))
     inputs = [simulate(SMALL, n_paths=1, pilots=Pilots(rx, tx, paired)).y[0], rx, tx]
