@@ -33,8 +33,8 @@ def growth(settings: Settings) -> Iterator[Table]:
             for n in (few, many)
         },
         {f"`harmonic`, {5 * n} channels": (SCENARIOS["harmonic"], 5 * n) for n in (few, many)},
-        {f"16x16, {n} frequencies": (radio(radio_geometry(16, 16, n)), 32) for n in (few, many)},
-        {"64x16, 64 frequencies": (radio(radio_geometry(64, 16, 64)), 32)},
+        {f"16x16, {n} frequencies": (radio(radio_geometry(16, 16, n)), 16) for n in (few, many)},
+        {"64x16, 64 frequencies": (radio(radio_geometry(64, 16, 64)), 16)},
         {"Two 8x8 panels, 64 frequencies, 5 paths": (panels, 4)},
     ]
     rows = [row for cases in groups[: settings.size(5, 1)] for row in _rows(cases, settings)]
