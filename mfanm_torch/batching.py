@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -162,16 +161,7 @@ def over_chunks(
     chunks = [take(inputs, slice(start, start + size)) for start in range(0, max(batch, 1), size)]
     if not plain:
         return (function(*chunk) for chunk in chunks)
-    _keep_freed_memory()
     run = torch.inference_mode()(function)
     if cores == 1 or (least_rows and workers == 1):
         return (run(*chunk) for chunk in chunks)
     return single_core_workers(cores).map(lambda chunk: run(*chunk), chunks)
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Free one large block. glibc then keeps smaller ones for reuse, where it would hand them back
-    to the system, and faulting their pages in again would take a third of a layer's time.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
