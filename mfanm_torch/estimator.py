@@ -20,6 +20,8 @@ from .paths.job import Job
 from .paths.mismatch.conditions import Conditions
 from .paths.pipeline import Delays, Found, Request, find
 from .paths.result import Paths
+from .paths.search.moves import moved
+from .paths.slots import leading
 from .paths.start.pairing import OnLines
 from .paths.start.seeds import principal_looks, solver_paths, starting_paths
 from .paths.view.space import make_space
@@ -153,7 +155,11 @@ class Estimator(nn.Module):
         lines = self._on_lines(solver, few, relaxed)
         peak = budget.peak / view.n_gains.clamp(min=1)
         params, found, snr = starting_paths(solver, relaxed, lines, count, peak)
-        return first_guess(view, params, found.minimum(budget.most) * trusted, snr)
+        start = first_guess(view, params, found.minimum(budget.most) * trusted, snr)
+        if count is not None:
+            return start
+        # Two rough candidates may stand for one path. If it is two, the search will split it.
+        return moved(start, ~leading(snr * start.used, view.space.near(params, params, 0.5)))
 
     def _unrefined(self, request: Request, seen: Observation, view: View) -> Found:
         assert self.solver is not None

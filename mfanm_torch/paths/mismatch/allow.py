@@ -92,9 +92,18 @@ def _tried(
         return found
     rows, part, old, new, funds = take((rows, part, old, new, funds), some)
     new = _alternated(part, _searched(part, new, funds), funds)
-    return found.with_rows(
-        *take((rows, new), rows_where((new.total < old.total) & _levels(part, new)))
+    # The new paths may be better under the old conditions too, which is no credit to the new ones.
+    plain = _explanation(
+        part, settle(old.conditions.applied(part), new.fit, funds), old.conditions, funds
     )
+    old = old.with_rows(
+        *take(
+            (torch.arange(len(rows), device=rows.device), plain),
+            rows_where(plain.total < old.total),
+        )
+    )
+    wins = rows_where((new.total < old.total) & _levels(part, new))
+    return found.with_rows(rows, old.with_rows(wins, take(new, wins)))
 
 
 def _levels(ideal: View, found: Explanation) -> Tensor:

@@ -16,7 +16,9 @@ from .price import Budget, faintness, price_of, relaxed, total_price
 from .proposals import Trial, propose, values_of
 
 _MOST_ROUNDS = 300
-_DETOUR = 2
+_DETOUR, _LOOK_AHEAD = 2, 3
+# A fit has room if its gains are this many times fewer than the entries.
+_ROOMY, _FEW_GAINS, _FEW_PATHS = 8, 32, 6
 _REFINEMENT_PRICES = 5.0
 # Paths whose gains correlate more than this, squared, are not dropped together.
 _COUPLED = 0.05
@@ -28,12 +30,24 @@ def search(view: View, start: Guess, budget: Budget, pause: int = MAX_PATHS) -> 
     A channel that may have more than `pause` paths is left as it is once it has that many.
     """
     fit, hungry = _descend(view, start, budget, pause)
-    if not len(rows := rows_where(hungry & (fit.count == budget.least) & (budget.least > 0))):
+    # Two paths may sit on each other's lobes, which shows as a residual that still holds a path.
+    stuck = hungry & (fit.count == budget.least) & (budget.least > 0)
+    # On few antennas, missing paths pass for noise, so that none of them is worth its price alone.
+    ahead = (fit.count + 1).clamp(min=_LOOK_AHEAD)
+    masked = (_ROOMY * ahead * view.n_gains > view.entries) & (view.n_gains <= _FEW_GAINS)
+    masked &= (fit.count < min(pause, _FEW_PATHS)) & (budget.most > 0) & (fit.variance > view.floor)
+    if not len(rows := rows_where(stuck | masked)):
         return fit
-    # Two paths may sit on each other's lobes. They get out if the count may vary for a while.
-    part, old, funds = take((view, fit, budget), rows)
-    loose = replace(funds, least=0 * funds.least, most=funds.most + _DETOUR)
-    new, _ = _descend(part, _descend(part, old, loose, MAX_PATHS)[0], funds, MAX_PATHS)
+    # Either way out leads through more paths.
+    part, old, funds, ahead, masked = take((view, fit, budget, ahead, masked), rows)
+    least = ahead.minimum((part.entries / part.n_gains * 2 / 3).long()) * masked
+    most = least.where(masked, funds.most + _DETOUR)
+    stages = [replace(funds, least=least, most=most), funds]
+    if (masked & (funds.least > 0)).any():
+        stages.insert(1, replace(funds, least=0 * least, most=most))
+    new = old
+    for stage in stages:
+        new = _descend(part, new, stage, MAX_PATHS)[0]
     better = score(part, new, funds) < score(part, old, funds) - slack(old.count)
     return merged(fit, *take((rows, new), rows_where(better)))
 

@@ -7,7 +7,16 @@ from torch import Tensor
 
 from ...batching import rows_where, take
 from ...model.channel import energy
-from ..fit.evidence import Fit, Guess, energies, estimated_spare, explained, own_share, worth
+from ..fit.evidence import (
+    Fit,
+    Guess,
+    energies,
+    estimated_spare,
+    explained,
+    first_guess,
+    own_share,
+    worth,
+)
 from ..fit.refine import slack
 from ..slots import leading, rank_of
 from ..view.scan import grid_share
@@ -28,10 +37,12 @@ _EXCHANGE_REACH = 2.5
 # The share of a split's due gain that its first-order prediction must reach.
 _SPLIT_SHARE = 0.7
 # A drop is tried if the path is worth few prices, or if others can stand in for most of it.
-_DOUBTFUL_PRICES, _DOUBTFUL_SHARE = 3.0, 0.4
+_DOUBTFUL_PRICES, _DOUBTFUL_SHARE, _COPY_SHARE = 3.0, 0.4, 0.05
 # Paths whose gains correlate this much, squared, may be one if a peak holds this share of them.
 _GROUP, _MERGE_SHARE = 0.2, 0.9
 _LARGEST_GROUP = 5
+# Paths whose energies add up to this many times that of their sum are tried with a lower level.
+_LOCKED, _LOOSE_SNR = 1.25, 3.0
 
 
 @dataclass(frozen=True)
@@ -54,9 +65,6 @@ class Standing:
     values: Tensor
     price: Tensor
     due: Tensor
-
-    def where(self, condition: Tensor) -> "Standing":
-        return self if condition.all() else take(self, rows_where(condition))
 
     def trial(self, condition: Tensor, guess: Guess) -> list[Trial]:
         return [take((self.rows, guess), rows_where(condition))] if condition.any() else []
@@ -85,11 +93,11 @@ def propose(view: View, fit: Fit, budget: Budget, bold: Tensor) -> Proposal:
     rows = torch.arange(len(due), device=due.device)
     every = Standing(rows, view, fit, budget, bold, values, price, due)
     proposal = _adding(every)
-    trials = proposal.trials + _splitting(every, ~proposal.sure)
+    trials = proposal.trials + _splitting(every, ~proposal.sure) + _loosening(every, ~proposal.sure)
     # A drop gains one price at the most, which is lost among many paths.
-    free = ~proposal.sure & (fit.count > budget.least) & (price > slack(fit.count))
+    free = (fit.count > budget.least) & (price > slack(fit.count))
     if free.any():
-        trials += _dropping(every, free)
+        trials += _uncopying(every, free) + _dropping(every, free & ~proposal.sure)
     return replace(proposal, trials=trials)
 
 
@@ -173,37 +181,57 @@ def _splitting(every: Standing, free: Tensor) -> list[Trial]:
     return every.trial(tried, split(fit, offset, chosen))
 
 
+def _loosening(every: Standing, free: Tensor) -> list[Trial]:
+    """Large gains that cancel lock paths in place. With less power they can pass each other."""
+    fit = every.fit
+    locked = energies(fit).sum(1) > _LOCKED * (every.view.energy - fit.rss)
+    tried = free & locked & (every.budget.price > 4 * slack(fit.count))
+    return every.trial(tried, first_guess(every.view, fit.params, fit.count, _LOOSE_SNR))
+
+
+def _uncopying(every: Standing, free: Tensor) -> list[Trial]:
+    """Near-copies drift together so slowly that what they leave would pass for more paths."""
+    fit = every.fit
+    copies = (own_share(fit) < _COPY_SHARE) & fit.used & free[:, None]
+    if not copies.any():
+        return []
+    copies &= ~leading(energies(fit), every.view.space.near(fit.params, fit.params, 0.5))
+    return every.trial(copies.any(1) & (copies.sum(1) <= _LARGEST_GROUP), moved(fit, copies))
+
+
 def _dropping(every: Standing, free: Tensor) -> list[Trial]:
     """Drops that may pay once the other paths have moved to make up for them."""
     fit, own = every.fit, own_share(every.fit).masked_fill(~every.fit.used, torch.inf)
     crowded = (own < _DOUBTFUL_SHARE) & free[:, None]
     doubtful = crowded | (every.values < _DOUBTFUL_PRICES * every.price[:, None]) & free[:, None]
     cheapest = doubtful & (rank_of(-every.values.masked_fill(~doubtful, torch.inf)) == 0)
-    copies = crowded & ~leading(energies(fit), every.view.space.near(fit.params, fit.params, 1.0))
-    copies &= (copies != cheapest).any(1, keepdim=True) & (
-        copies.sum(1, keepdim=True) <= _LARGEST_GROUP
-    )
-    trials = [
-        trial
-        for going in (cheapest, copies)
-        if going.any()
-        for trial in every.trial(going.any(1), moved(fit, going))
-    ]
-    grouped = free & (own.amin(1) < 1 - _GROUP)
-    return trials + (_merging(every.where(grouped)) if grouped.any() else [])
+    trials = every.trial(cheapest.any(1), moved(fit, cheapest)) if cheapest.any() else []
+    grouped = free & (fit.count > 1) & (own.amin(1) < 1 - _GROUP)
+    return trials + (_merging(take(every, rows_where(grouped))) if grouped.any() else [])
 
 
 def _merging(some: Standing) -> list[Trial]:
     """One path for a group that stand in for each other, which no single drop would undo."""
-    view, fit = some.view, some.fit
+    fit = some.fit
+    links = coupling(some.view, fit) * fit.used[:, None] * fit.used[..., None]
     centre = own_share(fit).masked_fill(~fit.used, torch.inf).argmin(1)[:, None, None]
-    group = (coupling(view, fit).take_along_dim(centre, 1)[:, 0] > _GROUP) & fit.used
+    widest = links.take_along_dim(centre, 1) > _GROUP
+    # The closest pairs, and all that lean on the most crowded path.
+    strengths, pairs = links.triu(1).flatten(1).topk(2)
+    slots = torch.arange(links.shape[1], device=links.device)
+    pairs = (slots == pairs[..., None] // len(slots)) | (slots == pairs[..., None] % len(slots))
+    groups = torch.cat([pairs & (strengths > _GROUP)[..., None], widest], 1)
+    sizes = groups.sum(-1)
+    sizes[:, -1] *= (sizes[:, -1] > 2) & (sizes[:, -1] <= _LARGEST_GROUP)
+    owners, places = sizes.nonzero().unbind(1)
+    if not len(owners):
+        return []
+    some, group = take(some, owners), groups[owners, places]
+    view, fit = some.view, some.fit
     others = replace(fit, gains=fit.gains * ~group[..., None, None])
     params, heights = peaks(view, others, 0 * fit.cost, spanned=False)
     whole = energy(view.fitted(fit.params, fit.gains - others.gains)) / fit.variance
-    tried = (heights > _MERGE_SHARE * grid_share(view.space) * whole[:, None]) & (
-        (group.sum(1) > 1) & (group.sum(1) <= _LARGEST_GROUP)
-    )[:, None]
+    tried = heights > _MERGE_SHARE * grid_share(view.space) * whole[:, None]
     level = fit.level.masked_fill(~group, -torch.inf).logsumexp(1, keepdim=True).nan_to_num(0, 0, 0)
     trials = []
     for place in rows_where(tried.any(0)).tolist():
