@@ -32,20 +32,14 @@ print(float((torch.linalg.solve(a, a) - torch.eye(192)).abs().max()))
 def test_many_delayed_paths_refine_after_the_caller_sets_a_thread_count():
     code = """
 import torch
+from mfanm_torch import Estimator, simulate
 from mfanm_torch.model.scenarios import radio_geometry
-from mfanm_torch.paths.fit import with_model
-from mfanm_torch.paths.least_squares import evaluate
-from mfanm_torch.paths.pipeline import make_data
-from mfanm_torch.paths.refine import refine
 torch.set_num_threads(2)
-torch.manual_seed(0)
-y = torch.randn(2, 8, 8, 8, dtype=torch.complex128)
-data = with_model(make_data(radio_geometry(8, 8, 8), y, None, y.dtype), True)
-grid = torch.linspace(-0.7, 0.7, 4, dtype=torch.float64)
-params, count = torch.cartesian_prod(grid, grid, 4 * grid).expand(2, -1, -1), torch.full((2,), 64)
-print(float((refine(data, params, count, 5).rss / evaluate(data, params, count)[0].rss).max()))
+geometry = radio_geometry(8, 8, 16)
+y = simulate(geometry, 2, n_paths=70, gap=0, snr_db=30, gains="delayed", dtype=torch.complex64).y
+print(float(Estimator(geometry, delays=True, assume_ideal=True)(y, 70).unexplained.max()))
 """
-    assert float(run(code)) < 0.95
+    assert float(run(code)) < 0.01
 
 
 @pytest.mark.parametrize("reachable", [True, False])

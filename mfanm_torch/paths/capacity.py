@@ -11,7 +11,7 @@ from ..model.geometry import Geometry
 from ..model.inputs import Observation
 
 # Over this ratio of frequencies, the arrays' lags differ enough to tell more paths than antennas.
-_WIDE_BAND = 1.2
+_WIDE_BAND = 1.5
 
 
 def check_room(
@@ -64,7 +64,7 @@ def room_for(
     """The most paths in so many measured `entries`, frequency-snapshot `rows` and snapshots.
 
     Their unknowns must be fewer than the data's numbers. But many rows tell each path's power
-    without its gains, and a wide band then holds up to twice as many paths as antennas.
+    without its gains, and a wide band then holds nearly twice as many paths as antennas.
     """
     angles = sum(array.n_params for array in geometry.arrays)
     unknowns = angles + (1 + 2 * looks if delayed else 2 * rows)
@@ -72,5 +72,5 @@ def room_for(
     cycles = geometry.arrays[0].cycles
     if not delayed and cycles.max() > _WIDE_BAND * cycles.min():
         elements = entries // rows.clamp(min=1)
-        most = most.maximum((2 * elements * (elements > 1)).minimum(rows // 2))
+        most = most.maximum((2 * elements - 2).minimum(rows // 2))
     return most.clamp(0, MAX_PATHS)

@@ -85,6 +85,10 @@ def find(whole: View, start: Guess, request: Request) -> Found:
     tried, settled = torch.zeros_like(ideal.timed), torch.zeros_like(ideal.timed)
     for rows, part, delayed in tries:
         unknowns = delayed.fit.count * (part.n_gains + part.space.size / 2)
+        # The free-gain fit has not yet been allowed the same conditions.
+        unknowns = unknowns.where(
+            ~(delayed.conditions.levelled | delayed.conditions.unequal), 4 * unknowns
+        )
         lean = (unknowns > 0) & (unknowns < (free.fit.count * view.n_gains)[rows])
         tried[rows] = True
         settled[rows] = (lean & (delayed.total < free.total[rows])) | (request.delays is True)

@@ -36,7 +36,9 @@ def thinned(geometry: Geometry, most: int) -> Geometry:
         return geometry
     hertz = np.sort(geometry.frequencies)
     harmonic = hertz[0] * len(hertz) == hertz[-1] and (np.diff(hertz) == hertz[0]).all()
-    if harmonic and not geometry.carrier:
+    # The lowest bins of an FFT hardly see the array.
+    aperture = max(2 * array.levers.max(initial=0) for array in geometry.arrays)
+    if harmonic and not geometry.carrier and aperture * hertz[most - 1] > geometry.speed / 2:
         # The lowest harmonics keep the small lift that a spread over all of them would lose.
         return geometry.at(hertz[:most])
     return geometry.at(hertz[evenly_spread(hertz, most)])

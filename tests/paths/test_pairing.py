@@ -8,8 +8,7 @@ import torch
 from mfanm_torch import SCENARIOS, Estimator, Geometry, batching
 from mfanm_torch.model.channel import synthesize
 from mfanm_torch.model.metrics import FAILURE_ERROR, sine_errors
-from mfanm_torch.paths import pairing
-from mfanm_torch.paths.pipeline import make_data
+from mfanm_torch.paths.start import pairing
 
 HARMONIC = Geometry.harmonic(8, 8, 4)
 UNEVEN = Geometry.ula(6, 5, [26e9, 27.5e9, 30e9], 4.9e-3)
@@ -27,15 +26,15 @@ def scattered(channels):
     """Random channels, and three candidates a side that lie well apart."""
     y = torch.randn(channels, *UNEVEN.shape, dtype=torch.complex128)
     sines = torch.tensor([-0.7, -0.1, 0.5]) + 0.2 * torch.rand(2, channels, 3, dtype=torch.float64)
-    return make_data(UNEVEN, y, None, y.dtype), [(side, side > -1) for side in sines]
+    return pairing.OnLines(UNEVEN, y[:, None]), [(side, side > -1) for side in sines]
 
 
 def test_greedy_pairs_explain_what_least_squares_does():
     data, candidates = scattered(5)
     most = torch.tensor([3, 2, 0, 1, 3])
-    sines, count, explained = pairing.pair_greedily(data, candidates, most, data.floor)
+    sines, count, explained = pairing.pair_greedily(data, candidates, most, torch.zeros(5))
     assert count.tolist() == most.tolist()
-    for y, own, n, energies in zip(data.y, sines, count, explained, strict=True):
+    for y, own, n, energies in zip(data.y[:, 0], sines, count, explained, strict=True):
         expected = float(y.norm() ** 2) - unexplained(UNEVEN, y, own[:n]) if n else 0
         assert float(energies.sum()) == pytest.approx(expected, rel=3e-3)
 
@@ -47,7 +46,7 @@ def test_pruning_and_exchange_make_the_best_move():
     four = torch.full((8,), 4)
     pruned, left = pairing._prune(pairs, chosen, four, four - 1)
     exchanged = pairing._exchange(pairs, pruned, left)
-    for i, y in enumerate(data.y):
+    for i, y in enumerate(data.y[:, 0]):
         grid = torch.cartesian_prod(candidates[0][0][i], candidates[1][0][i])
 
         def cost(own, y=y, grid=grid):
@@ -64,11 +63,11 @@ def test_a_lobe_that_overlaps_two_paths_is_not_kept():
     """At the even harmonics, where their gains are, the two paths are 0.04 apart on both sides."""
     sines = torch.tensor([[[-0.52, 0.26], [0.52, 0.22]]], dtype=torch.float64)
     gains = torch.tensor([0.3, 1, 0.3, 1], dtype=torch.complex128).expand(1, 2, 4)
-    data = make_data(HARMONIC, synthesize(HARMONIC, sines, gains), None, gains.dtype)
+    data = pairing.OnLines(HARMONIC, synthesize(HARMONIC, sines, gains)[:, None])
     sides = torch.cat([sines, sines.new_tensor([[[0.5, 0.24]]])], 1).unbind(-1)
     candidates, two = [(side, side > -1) for side in sides], torch.tensor([2])
-    greedy = pairing.pair_greedily(data, candidates, two, data.floor)[0]
-    assert unexplained(HARMONIC, data.y[0], greedy[0]) > 1
+    greedy = pairing.pair_greedily(data, candidates, two, torch.zeros(1))[0]
+    assert unexplained(HARMONIC, data.y[0, 0], greedy[0]) > 1
     assert (
         sorted(pairing.pair_thoroughly(data, candidates, two)[0][0].tolist()) == sines[0].tolist()
     )

@@ -1,20 +1,19 @@
-"""The steps before the search, and the light network that runs when the count is given."""
+"""The steps before the search, and the light network that starts it."""
 
 import copy
 import math
 
 import pytest
 import torch
-from mfanm_torch.paths.least_squares import RIDGE, evaluate, gain_solver
 
 from mfanm_torch import SCENARIOS, Estimator, Geometry, UnrolledADMM, simulate
 from mfanm_torch.model.channel import sines_of
-from mfanm_torch.model.inputs import to_unit_rms
 from mfanm_torch.model.metrics import FAILURE_ERROR, sine_errors
 from mfanm_torch.model.scenarios import radio_geometry
-from mfanm_torch.paths import search, vandermonde
-from mfanm_torch.paths.fit import atoms, with_model
-from mfanm_torch.paths.pipeline import make_data
+from mfanm_torch.paths.fit.evidence import first_guess
+from mfanm_torch.paths.search import loop
+from mfanm_torch.paths.search.price import budget_for
+from mfanm_torch.paths.start import vandermonde
 from mfanm_torch.solvers.relaxation.lifts import make_lift
 
 HARMONIC, RADIO = Geometry.harmonic(8, 8, 4), radio_geometry(8, 7, 12)
@@ -35,17 +34,6 @@ def test_subspace_iteration_finds_the_masses(geometry, dtype, tolerance):
     assert spectrum.values.shape[1] < spectrum.matrix.shape[1]
     assert valid.all()
     torch.testing.assert_close(found.sort().values, sines, atol=tolerance, rtol=0)
-
-
-@pytest.mark.parametrize("delayed", [False, True])
-def test_gains_alone_are_those_of_the_full_fit(delayed):
-    y = simulate(RADIO, 3).y
-    y[0, 2] = 0
-    data = with_model(make_data(RADIO, y, None, y.dtype), delayed)
-    params = torch.rand(3, 2, data.model.n_params, dtype=torch.float64)
-    fit, _ = evaluate(data, params, torch.tensor([2, 1, 0]))
-    gains = gain_solver(data, params, *atoms(data, params, fit.used))(RIDGE)
-    torch.testing.assert_close(gains, fit.gains)
 
 
 @pytest.mark.parametrize("name", ["harmonic", "close", "squint"])
@@ -82,18 +70,19 @@ def test_a_two_antenna_side_does_not_leave_paths_on_its_lobes(geometry, snr_db):
 
 def test_noise_on_many_frequencies_is_not_tried_as_a_path(monkeypatch):
     geometry, trials = radio_geometry(6, 6, 400), []
-    refine = search.refine
-    monkeypatch.setattr(search, "refine", lambda *given: trials.append(1) or refine(*given))
+    refine = loop.refine
+    monkeypatch.setattr(loop, "refine", lambda *a, **k: trials.append(1) or refine(*a, **k))
     drawn = simulate(geometry, 4, n_paths=2, gap=0.5)
     assert failures(Estimator(geometry, delays=False)(drawn.y, 2), drawn) == 0
     assert len(trials) == 1
 
 
 @pytest.mark.parametrize("geometry", [Geometry.harmonic(10, 1, 3), Geometry.harmonic(2, 12, 3)])
-def test_a_start_with_every_path_split_is_merged_back(geometry):
+def test_a_start_with_every_path_split_is_merged_back(geometry, view_of):
     drawn = simulate(geometry, 40, snr_db=math.inf, gap=0.3, seed=5)
-    y = to_unit_rms(drawn.y, None)[0]
+    view = view_of(geometry, drawn.y)
     sines = sines_of(drawn.doa, drawn.dod).repeat(1, 2, 1)
     sines = sines + 0.01 * torch.randn_like(sines) * (sines != 0)
-    fit = search.search(make_data(geometry, y, None, y.dtype), sines, torch.full((40,), 6), None)
+    start = first_guess(view, sines[..., : view.space.size], torch.full((40,), 6))
+    fit = loop.search(view, start, budget_for(view, None, 1e-3))
     assert fit.count.tolist() == [3] * 40

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...batching import choose, put, rows_where, take
+from ...batching import put, rows_where, take
 from ...limits import MAX_PATHS
 from ..fit.evidence import Guess, explained
 from ..fit.refine import Refined, slack
@@ -20,8 +20,7 @@ from .update import amplitudes_of, updated
 _MOST_UPDATES, _MOST_SEARCHES = 6, 2
 # Updates stop once they gain less than this many times the slack, plus this share of their price.
 _LEAST_GAIN, _PRICE_SHARE = 4.0, 0.02
-# Antennas whose levels span more than this, in nepers, are levelled before their gains are fitted.
-_GROSS = 0.35
+# In nepers RMS: how much less equal the antennas' levels may become through their gains.
 _LEVEL_TOLERANCE = 0.1
 
 
@@ -190,9 +189,9 @@ def _unlevelled(conditions: Conditions) -> Conditions:
 
 
 def _with_gains(ideal: View, conditions: Conditions) -> Conditions:
-    """With the antennas' gains free, starting from their levels where those differ grossly."""
+    """With the antennas' gains free, starting from their levels."""
     _, rx, tx = amplitudes_of(conditions.applied(ideal))
-    gross = torch.maximum(*(own.amax(1) - own.amin(1) for own in (rx, tx))) > _GROSS
-    rx, tx = choose(gross, (rx, tx), (0 * rx, 0 * tx))
     response, scale = (conditions.response[0], rx, tx), (conditions.scale[0], rx / 2, tx / 2)
-    return replace(conditions, response=response, scale=scale, unequal=torch.ones_like(gross))
+    return replace(
+        conditions, response=response, scale=scale, unequal=torch.ones_like(conditions.unequal)
+    )

@@ -9,12 +9,13 @@ from ...model.channel import power
 from ..fit.evidence import Fit
 from ..view.view import View
 from .conditions import margins, measured
-from .update import Residuals, gain_steps
+from .update import Residuals, gain_steps, level_span
 
 # How often ideal data fails a test.
 _CHANCE = 1e-4
 # With over this share of the data's freedom, paths can mimic the antennas' gains.
 _ROOMY = 1 / 8
+_FEW_ELEMENTS, _LEAST_SPAN = 8, 0.1
 
 
 def suspicions(view: View, fit: Fit, counted: bool) -> tuple[Tensor, Tensor]:
@@ -46,7 +47,13 @@ def suspicions(view: View, fit: Fit, counted: bool) -> tuple[Tensor, Tensor]:
         nothing = torch.zeros_like(counts[1][rows]), torch.zeros_like(counts[2][rows])
         change = gain_steps(part, own, residuals, nothing)[1]
         noisy[rows] &= frequency
-        unequal[rows] &= ((rx | tx) & inexact[rows]) | (change > limit[rows])
+        # On few antennas the paths' angles take part in the mimicry, which that step does not see.
+        few = (
+            mimicked[rows]
+            & (view.y.shape[3:].numel() <= _FEW_ELEMENTS)
+            & (level_span(part) > _LEAST_SPAN)
+        )
+        unequal[rows] &= ((rx | tx) & inexact[rows]) | (change > limit[rows]) | few
     return noisy, unequal
 
 

@@ -52,6 +52,12 @@ def amplitudes_of(ideal: View) -> Margins:
     return frequency, rx, tx
 
 
+def level_span(view: View) -> Tensor:
+    """The nepers (B,) from the weakest to the strongest antenna of a side."""
+    _, rx, tx = amplitudes_of(view)
+    return torch.maximum(*(own.amax(1) - own.amin(1) for own in (rx, tx)))
+
+
 def updated(ideal: View, conditions: Conditions, view: View, fit: Fit) -> Conditions:
     """Better conditions for the `fit` of `view`, which is `ideal` under the present ones."""
     residuals, amplitudes = Residuals.of(view, fit), amplitudes_of(ideal)

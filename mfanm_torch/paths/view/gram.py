@@ -182,7 +182,7 @@ def _nodes(space: Space) -> tuple[Tensor, Tensor, Tensor] | None:
         degree += 1
         error *= half_phase / degree
     # Derivatives bring two more powers of the frequency, but need less precision.
-    if 2 * (count := max(degree, 5)) > len(hertz):
+    if 2 * (count := max(degree, 5)) > len(hertz) or error > _INTERPOLATION_ERROR:
         return None
     angles = np.pi * (np.arange(count) + 0.5) / count
     places = np.arccos(np.clip(2 * (hertz - hertz.min()) / space.bandwidth - 1, -1, 1))
