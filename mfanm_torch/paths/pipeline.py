@@ -21,7 +21,7 @@ Delays = bool | Literal["auto"]
 # Some channels, their delayed view, and their explanation in it.
 Try = tuple[Tensor, View, Explanation]
 
-_FEW = 7
+_FEW, _MANY = 7, 48
 
 
 @dataclass(frozen=True)
@@ -85,11 +85,10 @@ def find(whole: View, start: Guess, request: Request) -> Found:
     tried, settled = torch.zeros_like(ideal.timed), torch.zeros_like(ideal.timed)
     for rows, part, delayed in tries:
         unknowns = delayed.fit.count * (part.n_gains + part.space.size / 2)
-        # The free-gain fit has not yet been allowed the same conditions.
-        unknowns = unknowns.where(
-            ~(delayed.conditions.levelled | delayed.conditions.unequal), 4 * unknowns
-        )
         lean = (unknowns > 0) & (unknowns < (free.fit.count * view.n_gains)[rows])
+        # The free-gain fit has yet to be allowed the same conditions, if it has any chance.
+        allowed = delayed.conditions.levelled | delayed.conditions.unequal
+        lean &= ~allowed | (delayed.fit.count > _MANY)
         tried[rows] = True
         settled[rows] = (lean & (delayed.total < free.total[rows])) | (request.delays is True)
 

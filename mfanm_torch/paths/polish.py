@@ -18,13 +18,17 @@ from .view.view import View
 # By input precision: the most slacks that the last, unchecked step may take off the cost.
 _TOLERANCE = {torch.complex64: 1.0, torch.complex128: 1e-8}
 _MOST_UPDATES = {torch.complex64: 0, torch.complex128: 25}
+_SPANNED, _FINER = 0.4, 0.01
 _SETTLED = 1e-9
 _GRADIENT_TOLERANCE, _GRADIENT_STEPS = 1e-8, 100
 
 
 def polished(ideal: View, found: Explanation, precision: torch.dtype) -> tuple[Guess, Conditions]:
     """The paths within their ranges, refined further where the search stopped early."""
-    space, tolerance = ideal.space, _TOLERANCE[precision]
+    space = ideal.space
+    # Where paths span most of the antennas, steps are slow, and promise less than is left to gain.
+    spanning = found.fit.spare < _SPANNED * ideal.entries
+    tolerance = _TOLERANCE[precision] * torch.where(spanning, _FINER, 1.0)
     fit, conditions = resized(found.fit, slots_for(found.fit.count)), found.conditions
     ahead, taken = last_step(space, fit)
     paths = replace(ahead, params=space.wrapped(ahead.params, ideal.stride))
@@ -38,14 +42,14 @@ def polished(ideal: View, found: Explanation, precision: torch.dtype) -> tuple[G
             break
         part, old, guess = take((ideal, conditions, paths), rows)
         view = old.applied(part)
-        closer = refine(view, guess, tolerance)
+        closer = refine(view, guess, tolerance[rows])
         paths = put(paths, rows, resized(last_step(space, closer)[0], paths.params.shape[1]))
         if not updates_left or not old.any.any():
             break
         new = updated(part, old, view, closer)
         conditions = put(conditions, rows, new)
         moving = (_numbers(new) - _numbers(old)).abs().amax(1) > _SETTLED
-        rows = rows[moving & (closer.promise <= tolerance * slack(closer.count))]
+        rows = rows[moving & (closer.promise <= tolerance[rows] * slack(closer.count))]
     return paths, conditions
 
 

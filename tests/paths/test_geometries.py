@@ -84,7 +84,7 @@ def test_a_plane_wave_is_far_away():
 def test_moving_turning_and_reordering_an_array(points):
     y = draw(sound(points), max_sine=0.7, gains="delayed").y
     paths = Estimator(sound(points))(y)
-    moved = Estimator(sound(points + [3, -1, 2]))(y)
+    moved = Estimator(sound(points + np.array([3, -1, 2])))(y)
     torch.testing.assert_close(
         (moved.doa, moved.gains), (paths.doa, paths.gains), atol=1e-5, rtol=0
     )

@@ -1,6 +1,6 @@
 """Damped Gauss-Newton steps on the evidence, for all paths together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -40,6 +40,7 @@ class _Pace:
     stretch: Tensor
     promised: Tensor
     first: Tensor
+    tolerance: Tensor
 
     def after(self, better: Tensor, fall: Tensor, promise: Tensor, spare: Tensor) -> "_Pace":
         """Where the Hessian overstates the curvature, steps fall short and are stretched."""
@@ -48,7 +49,8 @@ class _Pace:
         stretch = share.clamp(1 / _MOST_STRETCH, 1).reciprocal().masked_fill(plain, 1)
         harder = (self.damping * 10).clamp(min=0.3).where(self.stretch < 1.5, self.damping)
         damping = torch.where(better, self.damping / 5, harder)
-        return _Pace(damping, stretch, promise.masked_fill(~better, torch.inf), self.first)
+        promised = promise.masked_fill(~better, torch.inf)
+        return replace(self, damping=damping, stretch=stretch, promised=promised)
 
 
 def slack(count: Tensor) -> Tensor:
@@ -61,7 +63,7 @@ def slack(count: Tensor) -> Tensor:
 
 
 def refine(
-    view: View, guess: Guess, tolerance: float = 1.0, ceiling: Tensor | None = None
+    view: View, guess: Guess, tolerance: Tensor | float = 1.0, ceiling: Tensor | None = None
 ) -> Refined:
     """The local optimum near `guess`. Each channel stops on its own.
 
@@ -75,15 +77,15 @@ def refine(
     fit, slope = evaluate(view, Guess(space.confined(guess.params), guess.level, guess.count))
     rows = torch.arange(len(fit.count), device=fit.count.device)
     ones = torch.ones_like(fit.cost)
-    pace = _Pace(_FIRST_DAMPING * ones, ones, torch.inf * ones, fit.cost)
+    pace = _Pace(_FIRST_DAMPING * ones, ones, torch.inf * ones, fit.cost, tolerance * ones)
     ceiling = torch.inf * ones if ceiling is None else ceiling
     finished = []
     for steps_left in reversed(range(_MOST_STEPS + 1)):
         step, rise, promise = newton_step(view, fit, slope, pace.damping)
-        going = (promise > tolerance * slack(fit.count)) & (pace.damping < _MOST_DAMPING)
+        going = (promise > pace.tolerance * slack(fit.count)) & (pace.damping < _MOST_DAMPING)
         hopeless = _HOPE * promise < fit.cost - ceiling
         slow = promise > pace.promised / 4
-        crawling = slow & (promise < tolerance * _CRAWL * (pace.first - fit.cost))
+        crawling = slow & (promise < pace.tolerance * _CRAWL * (pace.first - fit.cost))
         # A step that takes much of the residual lowers the noise level, and so gains far more.
         going &= ~(hopeless | crawling) | (promise > fit.spare / 10)
         n_going = int(going.sum()) if steps_left else 0

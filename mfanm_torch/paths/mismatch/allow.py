@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...batching import put, rows_where, take
+from ...batching import choose, put, rows_where, take
 from ...limits import MAX_PATHS
-from ..fit.evidence import Guess, explained
+from ..fit.evidence import Guess, energies, explained
 from ..fit.refine import Refined, slack
 from ..search.loop import merged, score, search, settle
+from ..search.moves import moved
 from ..search.price import Budget
-from ..slots import resized
+from ..slots import rank_of, resized
 from ..view.view import View
 from .conditions import Conditions, margins, measured
 from .suspicion import suspicions
 from .update import amplitudes_of, updated
 
+_FEW_PATHS = 8
 _MOST_UPDATES, _MOST_SEARCHES = 6, 2
 # Updates stop once they gain less than this many times the slack, plus this share of their price.
 _LEAST_GAIN, _PRICE_SHARE = 4.0, 0.02
@@ -71,6 +73,15 @@ def allow(ideal: View, found: Explanation, budget: Budget) -> Explanation:
     if not len(rows := rows_where(unequal)):
         return found
     found = _tried(ideal, found, budget, rows, _with_gains(*take((ideal, found.conditions), rows)))
+    # A few paths that mimic the gains hold each other in place, so they are sought afresh.
+    few = (found.fit.count > budget.least.clamp(min=1)) & (found.fit.count <= _FEW_PATHS)
+    if len(rows := rows_where(unequal & few)):
+        part, old, funds = take((ideal, found, budget), rows)
+        new = _regrown(part, old, funds)
+        wins = rows_where(
+            (new.fit.count < old.fit.count) & (new.total < old.total) & _levels(part, new)
+        )
+        found = found.with_rows(*take((rows, new), wins))
     # What unequal antennas left in the residual may have passed for uneven noise.
     if len(rows := rows_where(found.conditions.unequal & noisy)):
         found = _tried(ideal, found, budget, rows, _unlevelled(take(found.conditions, rows)))
@@ -103,6 +114,20 @@ def _tried(
     )
     wins = rows_where((new.total < old.total) & _levels(part, new))
     return found.with_rows(rows, old.with_rows(wins, take(new, wins)))
+
+
+def _regrown(ideal: View, old: Explanation, budget: Budget) -> Explanation:
+    """From the strongest path alone, with the antennas' gains refitted after each addition."""
+    conditions = choose(old.conditions.unequal, old.conditions, _with_gains(ideal, old.conditions))
+    new = _under(ideal, moved(old.fit, rank_of(energies(old.fit)) > 0), conditions, budget)
+    rows = torch.arange(len(old.total), device=old.total.device)
+    for most in range(2, int(old.fit.count.max()) + 1):
+        part, own, funds = take((ideal, new, budget), rows)
+        grown = _searched(part, own, replace(funds, most=funds.most.clamp(max=most)))
+        new = new.with_rows(rows, _converged(part, grown, funds))
+        if not len(rows := rows[(new.fit.count[rows] == most) & (old.fit.count[rows] > most)]):
+            break
+    return new
 
 
 def _levels(ideal: View, found: Explanation) -> Tensor:

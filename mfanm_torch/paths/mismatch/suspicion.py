@@ -15,6 +15,7 @@ from .update import Residuals, gain_steps, level_span
 _CHANCE = 1e-4
 # With over this share of the data's freedom, paths can mimic the antennas' gains.
 _ROOMY = 1 / 8
+_SPANNED = 0.6
 _FEW_ELEMENTS, _LEAST_SPAN = 8, 0.1
 
 
@@ -54,6 +55,9 @@ def suspicions(view: View, fit: Fit, counted: bool) -> tuple[Tensor, Tensor]:
             & (level_span(part) > _LEAST_SPAN)
         )
         unequal[rows] &= ((rx | tx) & inexact[rows]) | (change > limit[rows]) | few
+    # Paths that span most of each frequency leave no residual to test. Then `y^H R^-1 y` tells.
+    if (spanned := inexact & (share[:, 0] < _SPANNED)).any():
+        noisy |= spanned & _uneven(margins((view.y.conj() * left).real)[0], counts[0])
     return noisy, unequal
 
 
