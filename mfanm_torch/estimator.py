@@ -35,6 +35,9 @@ from .solvers.starter import Starter
 _STARTING_LOOKS, _PAIRING_LOOKS = 2, 8
 # With less than this share of a channel measured, the relaxation fails where the scan does not.
 _LEAST_MEASURED = 0.5
+# The solver gives at most this many paths, with and without a count. The scan finds the rest.
+_MOST_STARTS, _UNCOUNTED_STARTS = 16, 4
+_ROUGHNESS = 0.05
 _LEVEL_STEPS = 2
 
 
@@ -151,15 +154,16 @@ class Estimator(nn.Module):
                 return no_paths(view)
             relaxed = self._starter.relax(few)
         budget = request.budget(view)
-        count = None if request.n_paths is None else budget.least
+        count = budget.most.clamp(max=_MOST_STARTS if request.n_paths else _UNCOUNTED_STARTS)
         lines = self._on_lines(solver, few, relaxed)
         peak = budget.peak / view.n_gains.clamp(min=1)
         params, found, snr = starting_paths(solver, relaxed, lines, count, peak)
-        start = first_guess(view, params, found.minimum(budget.most) * trusted, snr)
-        if count is not None:
+        start = first_guess(view, params, found * trusted, snr)
+        if request.n_paths:
             return start
-        # Two rough candidates may stand for one path. If it is two, the search will split it.
-        return moved(start, ~leading(snr * start.used, view.space.near(params, params, 0.5)))
+        # Rough angles leave some of a path behind, and two of them may stand for one path.
+        copies = ~leading(snr * start.used, view.space.near(params, params, 0.5))
+        return moved(start, copies | (snr < _ROUGHNESS * snr[:, :1]))
 
     def _unrefined(self, request: Request, seen: Observation, view: View) -> Found:
         assert self.solver is not None

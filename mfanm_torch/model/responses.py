@@ -21,28 +21,30 @@ def _tables(array: Array, device: torch.device, dtype: torch.dtype) -> tuple[Ten
 
 
 def respond(
-    array: Array, params: Tensor, slopes: bool = False, rates: Tensor | None = None
+    array: Array, params: Tensor, slopes: bool = False, rates: Tensor | None = None, repeats: tuple[int, int] = (0, 0)
 ) -> Tensor:
     """Responses (..., P, L, n) to `params` (..., L, n_params), with phase 0 at the centre.
 
     With `slopes` they are (..., P, 1 + n_params, L, n), followed by their derivatives. `rates`
-    (P,) are minus the wavenumbers, in radians per metre, if not the array's own.
+    (P,) are minus the wavenumbers, in radians per metre, if not the array's own. `repeats` more
+    copies of the responses stand before and after the derivatives.
     """
     # A cache would keep the stand-ins for tensors that a trace makes.
     tables = _tables.__wrapped__ if is_captured() else _tables
     own_rates, places = tables(array, params.device, params.dtype)
     rates = (own_rates if rates is None else rates)[:, None, None]
     if array.nearest:
-        return _spherical(array.nearest, places, rates, params, slopes)
+        return _spherical(array.nearest, places, rates, params, repeats if slopes else None)
     waves = phasor(rates * (params @ places)[..., None, :, :])
     if not slopes:
         return waves
-    factors = torch.cat([waves.new_ones(len(rates), 1, array.n), 1j * (rates * places)], 1)
+    ones = waves.new_ones(len(rates), 1, array.n)
+    factors = torch.cat([*[ones] * (1 + repeats[0]), 1j * (rates * places), *[ones] * repeats[1]], 1)
     return waves[..., None, :, :] * factors[:, :, None]
 
 
 def _spherical(
-    nearest: float, places: Tensor, rates: Tensor, params: Tensor, slopes: bool
+    nearest: float, places: Tensor, rates: Tensor, params: Tensor, repeats: tuple[int, int] | None
 ) -> Tensor:
     cosines, curvature, spreading = params[..., :-2], params[..., -2:-1] / nearest, params[..., -1:]
     along, squares = cosines @ places, places.square().sum(0)
@@ -50,13 +52,16 @@ def _spherical(
     ratio = (1 + curvature * (2 * along + curvature * squares)).clamp(min=1e-12).sqrt()
     length = (2 * along + curvature * squares) / (1 + ratio)
     waves = phasor(rates * length[..., None, :, :]) * ratio.pow(-spreading)[..., None, :, :]
-    if not slopes:
+    if repeats is None:
         return waves
     zero, fading = torch.zeros_like(ratio), -spreading / ratio.square()
     lengths = [zero, *(axis / ratio for axis in places)]
     lengths += [(squares - length.square()) / (2 * nearest * ratio), zero]
     levels = [zero + 1, *(fading * curvature * axis for axis in places)]
     levels += [fading * (along + curvature * squares) / nearest, -ratio.log()]
+    before, after = repeats
+    lengths = [zero] * before + lengths + [zero] * after
+    levels = [zero + 1] * before + levels + [zero + 1] * after
     length_slopes, level_slopes = (torch.stack(own, -3).unsqueeze(-4) for own in (lengths, levels))
     phase_slopes = rates[..., None] * length_slopes
     factors = torch.complex(level_slopes.expand_as(phase_slopes), phase_slopes)

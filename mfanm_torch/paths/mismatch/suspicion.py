@@ -54,7 +54,7 @@ def suspicions(view: View, fit: Fit, counted: bool) -> tuple[Tensor, Tensor]:
             & (view.y.shape[3:].numel() <= _FEW_ELEMENTS)
             & (level_span(part) > _LEAST_SPAN)
         )
-        unequal[rows] &= ((rx | tx) & inexact[rows]) | (change > limit[rows]) | few
+        unequal[rows] &= ((rx | tx) & inexact[rows]) | (change > 2 * limit[rows]) | few
     # Paths that span most of each frequency leave no residual to test. Then `y^H R^-1 y` tells.
     if (spanned := inexact & (share[:, 0] < _SPANNED)).any():
         noisy |= spanned & _uneven(margins((view.y.conj() * left).real)[0], counts[0])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...batching import choose
+from ...batching import choose, rows_where, take
 from ...model.channel import energy, phasor, power
 from ..fit.evidence import Fit, Guess, first_guess
 from ..search.moves import moved
@@ -17,7 +17,7 @@ from ..view.view import View
 _MOST_ECHOES = 6
 _FIRST_TRIES = 4
 _OVERSAMPLING = 8
-_MOST_LOOKS = 32
+_MOST_LOOKS = 12
 # Weaker echoes of a path may be what an inexact first delay left; the search finds the real ones.
 _LEAST_ECHO = 0.05
 # Delays must leave less than fading would, by this many times its scatter, and may leave this much.
@@ -54,14 +54,16 @@ def delayed_start(
     weights = torch.nn.functional.normalize(own / loudness[:, None, None], dim=-1).float()
     weights = weights.expand(gains.shape)
 
+    allowed = _allowance(gains, (free.strength > 0).any(1).sum(1))
     loud = power(gains).sum((1, 3)).topk(min(gains.shape[2], _MOST_LOOKS)).indices
     offsets, timed = torch.zeros_like(gains.real[:, 0, :, 0]).double(), torch.zeros_like(most) > 0
 
     def pursue(gains: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         few, atoms = (picked(x.transpose(1, 2), loud).transpose(1, 2) for x in (gains, weights))
         looks = (atoms > 0).any(-1).sum(-1, keepdim=True)
-        delays, echoes = _echoes(delayed, few, atoms)
-        return delays, (echoes - looks).clamp(min=0), energy(few) - (atoms > 0).sum((1, 2, 3))
+        total = energy(few) - (atoms > 0).sum((1, 2, 3))
+        delays, echoes = _echoes(space, delayed.stride, few, atoms, (1 - allowed) * total)
+        return delays, (echoes - looks).clamp(min=0), total
 
     found = pursue(gains)
     if gains.shape[2] > 1:
@@ -72,13 +74,7 @@ def delayed_start(
         timed = (aligned[1] - found[1])[..., 0].sum(1) > _TIMING_PRICE * loud.shape[1]
         found, offsets = choose(timed, aligned, found), offsets * timed[:, None]
     delays, echoes, total = found
-    # A few loud frequencies, as in speech, are as easy to fit by chance as a few frequencies.
-    squares = power(gains).double()
-    peaked = (squares.square().sum(-1) / squares.sum(-1).clamp(min=1e-300)).sum((1, 2))
-    live = (2 * squares.sum((1, 2, 3)) / peaked.clamp(min=1e-300)).clamp(min=1)
-    live = live.minimum((free.strength > 0).any(1).sum(1))
-    allowed = _left_by_fading(live, echoes.shape[2]) * (-_SCATTERS / live.sqrt()).exp()
-    plausible = total - echoes.sum((1, 2)) <= allowed.clamp(min=_OFF_GRID) * total
+    plausible = total - echoes.sum((1, 2)) <= allowed * total
 
     angles = fit.params[:, :, None].expand(-1, -1, echoes.shape[2], -1)
     params = torch.cat([angles, delays[..., None]], -1).flatten(1, 2)
@@ -98,46 +94,64 @@ def delayed_start(
     return DelayedStart(moved(every, ~chosen), plausible, offsets, timed)
 
 
-def _left_by_fading(n_freq: Tensor, echoes: int) -> Tensor:
-    """About the share (B,) of independent gains that so many delays leave unexplained."""
-    taken = torch.arange(echoes, device=n_freq.device)
-    each = (n_freq.clamp(min=1).log() + 1)[:, None] / (n_freq[:, None] - taken).clamp(min=1)
-    return (1 - each).clamp(min=0).prod(1)
+def _echo_count(n_freq: int) -> int:
+    """How many delays one direction's gains can tell apart from fading."""
+    return max(1, min(_MOST_ECHOES, (n_freq + 2) // 4))
 
 
-def _echoes(view: View, gains: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def _allowance(gains: Tensor, measured: Tensor) -> Tensor:
+    """The share (B,) of `gains` that delays may leave: clearly less than they would of fading."""
+    # A few loud frequencies, as in speech, are as easy to fit by chance as a few frequencies.
+    squares = power(gains).double()
+    peaked = (squares.square().sum(-1) / squares.sum(-1).clamp(min=1e-300)).sum((1, 2))
+    live = (2 * squares.sum((1, 2, 3)) / peaked.clamp(min=1e-300)).minimum(measured).clamp(min=1)
+    taken = torch.arange(_echo_count(gains.shape[-1]), device=gains.device)
+    each = (live.log() + 1)[:, None] / (live[:, None] - taken).clamp(min=1)
+    by_chance = (1 - each).clamp(min=0).prod(1)
+    return (by_chance * (-_SCATTERS / live.sqrt()).exp()).clamp(min=_OFF_GRID)
+
+
+def _echoes(
+    space: Space, stride: Tensor, gains: Tensor, weights: Tensor, needed: Tensor
+) -> tuple[Tensor, Tensor]:
     """The delays (B, L, E) in `gains` (B, L, S, P), and their energies.
 
-    On sparse frequencies the side lobes of two delays can add up to more than either. So the first
-    is the one, of the highest peaks, that explains the most together with the next.
+    The pursuit ends early where they cannot add up to what is `needed` (B,). On sparse frequencies
+    the side lobes of two delays can outweigh either, so the first is the one, of the highest peaks,
+    that explains the most together with the next.
     """
-    space = view.space
-    count = max(1, min(_MOST_ECHOES, (gains.shape[-1] + 2) // 4))
+    count, grid = _echo_count(gains.shape[-1]), delay_grid(space, _OVERSAMPLING)
     sparse = space.geometry.delay_step is None or space.spans[-1] > 1.5 * gains.shape[-1]
-    found = []
+    delays, energies = (
+        grid.new_zeros(*gains.shape[:2], count),
+        gains.real.new_zeros(*gains.shape[:2], count),
+    )
+    rows = torch.arange(len(gains), device=gains.device)
     for index in range(count):
-        heights = _heights(view, gains * weights)
+        heights = _heights(space, stride, gains * weights)
         heights = _summits(heights) if sparse else heights
         if sparse and index == 0 and count > 1:
             tops, places = heights.topk(_FIRST_TRIES)
             following = [
-                _heights(view, _without(space, gains, weights, place) * weights).amax(-1)
+                _heights(space, stride, _without(space, gains, weights, place) * weights).amax(-1)
                 for place in places.unbind(-1)
             ]
             best = (tops + torch.stack(following, -1)).argmax(-1, keepdim=True)
             top, place = tops.gather(2, best)[..., 0], places.gather(2, best)[..., 0]
         else:
             top, place = heights.max(-1)
-        found.append((delay_grid(space, _OVERSAMPLING)[place], top))
-        if index + 1 < count:
-            gains = _without(space, gains, weights, place)
-    delays, energies = (torch.stack(parts, -1) for parts in zip(*found, strict=True))
+        delays[rows, :, index], energies[rows, :, index] = grid[place], top
+        hope = energies[rows].sum((1, 2)) + (count - 1 - index) * top.sum(1)
+        if index + 1 == count or not len(some := rows_where(hope >= needed[rows])):
+            break
+        rows, stride, gains, weights, place = take((rows, stride, gains, weights, place), some)
+        gains = _without(space, gains, weights, place)
     return delays, energies
 
 
-def _heights(view: View, values: Tensor) -> Tensor:
-    heights = power(delay_spectrum(view.space, values, _OVERSAMPLING)).sum(2)
-    return heights * in_range(view.space, view.stride, _OVERSAMPLING)[:, None]
+def _heights(space: Space, stride: Tensor, values: Tensor) -> Tensor:
+    heights = power(delay_spectrum(space, values, _OVERSAMPLING)).sum(2)
+    return heights * in_range(space, stride, _OVERSAMPLING)[:, None]
 
 
 def _summits(heights: Tensor) -> Tensor:

@@ -15,12 +15,7 @@ from . import vandermonde
 from .pairing import Candidates, OnLines, pair_greedily, pair_thoroughly
 
 _SPARE_CANDIDATES = 2
-_MOST_CANDIDATES = 16
-# Masses under this share of the largest are left to the search of the residual.
-_LEAST_WEIGHT = 0.04
 _EMPTY_WEIGHT = 1e-4
-# Rough angles leave about this share of a path behind, which is no further path.
-_ROUGHNESS = 0.05
 
 
 def principal_looks(seen: Observation, most: int) -> Observation:
@@ -41,61 +36,48 @@ def solver_paths(
 ) -> tuple[Tensor, Tensor]:
     """The solver's own parameters (B, L, D) of at most `count` (B,) paths, and how many it has."""
     # A subspace of the right size is the most accurate; a larger one catches weak paths.
-    candidates, _ = _candidates(solver.problem, relaxed.moments, count, (0, _SPARE_CANDIDATES))
+    candidates = _candidates(solver.problem, relaxed.moments, count, (0, _SPARE_CANDIDATES))
     sines, found = pair_thoroughly(lines, candidates, count)
     return solver.embedding.params(sines), found
 
 
 def starting_paths(
-    solver: Solver, relaxed: Relaxed, lines: OnLines, count: Tensor | None, peak: Tensor
+    solver: Solver, relaxed: Relaxed, lines: OnLines, count: Tensor, peak: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """As `solver_paths`, for a search: rougher and quicker, and only those that are clear.
 
-    Without `count`, the moments suggest one. Noise reaches `peak` (B,) times its variance in
-    each gain. Also gives each path's SNR (B, L) in its own beam.
+    Noise reaches `peak` (B,) times its variance in each gain. Also gives each path's SNR (B, L) in
+    its own beam.
     """
-    candidates, most = _candidates(solver.problem, relaxed.moments, count, (_SPARE_CANDIDATES,))
+    candidates = _candidates(solver.problem, relaxed.moments, count, (_SPARE_CANDIDATES,))
     total = energy(lines.y)
-    sines, found, explained = pair_greedily(lines, candidates, most, 1e-12 * total)
+    sines, found, explained = pair_greedily(lines, candidates, count, 1e-12 * total)
     spare = lines.y.shape[1:].numel() - found * lines.y.shape[1:3].numel()
     # Near the noise, a scan finds the next path more often than the candidates hold it.
     variance = (total - explained.sum(1)).maximum(1e-3 * total) / spare.clamp(min=1)
     snr = (explained / (variance * lines.y.shape[1:3].numel())[:, None]).nan_to_num().double()
-    clear = snr > peak[:, None]
-    if count is None:
-        clear &= explained > _ROUGHNESS * explained[:, :1]
-    return solver.embedding.params(sines), found.minimum(clear.cumprod(1).sum(1)), snr.clamp(min=1)
+    found = found.minimum((snr > peak[:, None]).cumprod(1).sum(1))
+    return solver.embedding.params(sines), found, snr.clamp(min=1)
 
 
 def _candidates(
-    problem: Problem, moments: Moments, count: Tensor | None, spares: tuple[int, ...]
-) -> tuple[list[Candidates], Tensor]:
-    """Both sides' candidates, and `count` (B,) or else the number of masses that stand out."""
+    problem: Problem, moments: Moments, count: Tensor, spares: tuple[int, ...]
+) -> list[Candidates]:
+    """Both sides' candidates, from subspaces that are larger than `count` (B,) by the `spares`."""
     rx, tx = problem.geometry.sides
     if rx == tx:
         # Like arrays go through as one batch, in half the calls.
-        twice = None if count is None else count.repeat(2)
-        both = _of_side(problem.lifts[0], torch.cat(moments), twice, spares)
-        sines, valid, ranks = (part.unflatten(0, (2, -1)) for part in both)
-        return list(zip(sines, valid, strict=True)), ranks.amax(0)
+        both = _of_side(problem.lifts[0], torch.cat(moments), count.repeat(2), spares)
+        return list(zip(*(part.unflatten(0, (2, -1)) for part in both), strict=True))
     nothing = moments[0].new_zeros(len(moments[0]), 1, dtype=torch.float64)
-    candidates, each = [(nothing, nothing == 0)] * 2, []
+    candidates = [(nothing, nothing == 0)] * 2
     for (side, lift), t in zip(problem.arrays, moments, strict=True):
-        sines, valid, rank = _of_side(lift, t, count, spares)
-        candidates[side] = sines, valid
-        each.append(rank)
-    return candidates, torch.stack(each).amax(0)
+        candidates[side] = _of_side(lift, t, count, spares)
+    return candidates
 
 
-def _of_side(
-    lift: Lift, t: Tensor, rank: Tensor | None, spares: tuple[int, ...]
-) -> tuple[Tensor, Tensor, Tensor]:
-    leading = None if rank is None else int(rank.max()) + max(spares)
-    spectrum = vandermonde.decompose(lift, t, leading)
-    if rank is None:
-        # Negative eigenvalues show how far the matrix is from any measure's.
-        least = torch.maximum(_LEAST_WEIGHT * spectrum.weights[:, 0], -spectrum.weights[:, -1])
-        rank = (spectrum.weights > least[:, None]).sum(1).clamp(max=_MOST_CANDIDATES)
+def _of_side(lift: Lift, t: Tensor, rank: Tensor, spares: tuple[int, ...]) -> Candidates:
+    spectrum = vandermonde.decompose(lift, t, int(rank.max()) + max(spares))
     # A spare root from an empty dimension lands anywhere, even beside a path, where it may win.
     filled = (spectrum.weights > _EMPTY_WEIGHT * spectrum.weights[:, :1]).sum(1).maximum(rank)
     sets = [vandermonde.sines(lift, spectrum, filled.minimum(rank + spare)) for spare in spares]
@@ -104,4 +86,4 @@ def _of_side(
         lobes = sets[-1][0] - shifts[0] * sets[-1][0].sign()
         sets.append((lobes, sets[-1][1] & (lobes.abs() <= 1)))
     sines, valid = (torch.cat(parts, 1) for parts in zip(*sets, strict=True))
-    return sines, valid, rank
+    return sines, valid

@@ -116,13 +116,15 @@ def _product(space: Space, measurement: Measurement, weights: Weights, sides: Si
         strict=True,
     )
     for side, array, own, beams in each:
+        if array.n == 1 and own is None and beams is None and measurement.calibration is None:
+            continue
         if array.symmetric and own is None and beams is None and measurement.calibration is None:
             parts = torch.view_as_real(side).flatten(-2)
             grams.append(parts @ parts.mT)
         else:
             side = side if own is None else side * own[:, None, None]
             grams.append(side.conj() @ side.mT)
-    return grams[0] * grams[1]
+    return grams[0] * grams[1] if len(grams) > 1 else grams[0]
 
 
 def _from_whole_atoms(

@@ -75,17 +75,13 @@ class Space:
 
         With `slopes`, the derivatives by each of the arrays' parameters follow the atoms.
         """
-        rx, tx = (
-            respond(array, own, slopes, rates)
-            for array, own in zip(self.geometry.arrays, self.by_side(params), strict=True)
-        )
+        arrays, (rx, tx) = self.geometry.arrays, self.by_side(params)
         if not slopes:
-            return [rx, tx]
-        both = (
-            torch.cat([rx, *[rx[:, :, :1]] * (tx.shape[2] - 1)], 2),
-            torch.cat([*[tx[:, :, :1]] * (rx.shape[2] - 1), tx], 2),
-        )
-        return [side.flatten(2, 3) for side in both]
+            return [respond(arrays[0], rx, rates=rates), respond(arrays[1], tx, rates=rates)]
+        return [
+            respond(arrays[0], rx, True, rates, (0, tx.shape[-1])).flatten(2, 3),
+            respond(arrays[1], tx, True, rates, (rx.shape[-1], 0)).flatten(2, 3),
+        ]
 
     def turns(self, params: Tensor) -> Tensor:
         """The delays' phasors (B, P, L)."""

@@ -69,10 +69,13 @@ class View:
         space, slots = self.space, params.shape[1]
         rx, tx = space.responses(params, slopes)
         if not used.all():
-            rx = rx * used.repeat(1, rx.shape[2] // slots)[:, None, :, None]
+            present = used.repeat(1, rx.shape[2] // slots)[:, None, :, None, None]
+            rx = torch.view_as_complex(torch.view_as_real(rx) * present)
         back = (self.y if self.back is None else self.back).permute(0, 2, 3, 1, 4)
-        beams = (rx.conj() @ back.flatten(3)).unflatten(3, back.shape[3:])
-        match = (beams * tx.conj()[:, :, :, None]).sum(-1)
+        # Conjugating the data and the result takes fewer passes than conjugating the atoms.
+        beams = (rx @ back.flatten(3).conj()).unflatten(3, back.shape[3:])
+        match = (beams * tx[:, :, :, None]).sum(-1) if tx.shape[-1] > 1 else beams[..., 0]
+        match = match.conj_physical()
         if space.delayed:
             match = (
                 match.unflatten(2, (-1, slots)) * space.turns(params).conj()[:, :, None, :, None]
