@@ -36,6 +36,9 @@ def map_tensors(function: Callable[..., Tensor], first: Record, *others: Record)
 
 def take(record: Record, rows: Tensor | slice) -> Record:
     """The channels `rows` of a record."""
+    if isinstance(rows, Tensor) and rows.dtype == torch.long:
+        # Several times faster than indexing.
+        return map_tensors(lambda tensor: tensor.index_select(0, rows), record)
     return map_tensors(lambda tensor: tensor[rows], record)
 
 

@@ -34,6 +34,7 @@ _LEAKAGE = 0.25
 _EXCHANGE_MARGIN = 2.0
 # Through its side lobes, a peak can push out a path of this many times the residual's energy.
 _EXCHANGE_REACH = 2.5
+_LOBE_NOISE = 0.6
 # The share of a split's due gain that its first-order prediction must reach.
 _SPLIT_SHARE = 0.7
 # A drop is tried if the path is worth few prices, or if others can stand in for most of it.
@@ -116,7 +117,9 @@ def _adding(every: Standing) -> Proposal:
     wanted = roomy | (least_loss < left) | (weakest < _EXCHANGE_REACH * left)
     params, heights = peaks(view, fit, budget.peak.where(roomy, torch.inf), wanted)
 
+    # A lobe can win back no more than the highest peak, and seldom holds as much of mere noise.
     reach = heights[:, 0] / grid_share(view.space) + _EXCHANGE_MARGIN
+    reach = reach.where(reach > budget.peak, _LOBE_NOISE * reach)
     hope = _hope(view, heights[:, 0], view.n_gains, estimated_spare(view, fit)[:, 0])
     promising = (hope > every.due) | (least_loss < reach) | (fit.count < budget.least)
     sure, hungry = torch.zeros_like(wanted), torch.zeros_like(wanted)
