@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..batching import map_tensors
 from .array import Array
 from .directions import direction_of, params_of
 from .geometry import Geometry
@@ -32,7 +33,7 @@ def cramer_rao_bound(
         (channels.dod, channels.dod_elevation, channels.tx_range),
     )
     rx, tx = (
-        params_of(array, *(None if part is None else part.double() for part in direction))
+        params_of(array, *map_tensors(Tensor.double, direction))
         for array, direction in zip(geometry.arrays, directions, strict=True)
     )
     covariance = torch.stack(

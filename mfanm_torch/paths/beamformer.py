@@ -1,5 +1,6 @@
 """The power of a plain beamformer, as a background for pictures."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -25,7 +26,7 @@ def beam_power(
     The parameters are (G, n_params). `measured` are `snapshots`, `mask` and `pilots`.
     """
     seen, _ = checked_observation(geometry, y, None, torch.device("cpu"), **measured)
-    unit = type(seen)(**(vars(seen) | {"y": to_unit_rms(seen.y.to(torch.complex128), None)[0]}))
+    unit = replace(seen, y=to_unit_rms(seen.y.to(torch.complex128), None)[0])
     view = view_of(make_space(geometry, False, 0.0, seen.y.device), unit, seen.y.dtype).compressed()
     rx, tx = (Beams(*side) for side in zip(geometry.arrays, (rx_params, tx_params), strict=True))
     rows = max(1, _WORKING_ENTRIES // (geometry.n_freq * len(tx_params)))

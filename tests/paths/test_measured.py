@@ -82,6 +82,16 @@ def test_noise_that_is_not_white_adds_no_path(colour, degrees, looks):
         assert ((paths.doa.rad2deg() - 25).abs() < 4 * paths.doa_std.rad2deg()).all()
 
 
+def test_a_loud_source_in_the_low_bins_does_not_hide_another():
+    low = torch.arange(40) < 6
+    gains = noise(20, 2, 40) * torch.stack([1 + 0 * low, 6.0 * low])
+    y = arrivals(MICS, [20, -45], gains) + 0.05 * (1 + 2.0 * low[:, None, None]) * noise(
+        20, 40, 4, 1
+    )
+    clusters = Estimator(MICS)(y.cfloat(), snapshots=True).clusters()
+    assert (clusters.doa[:2].rad2deg() - 20).abs().min() < 1
+
+
 def test_delayed_paths_in_coloured_noise():
     scale = 0.02 + 0.3 * (torch.arange(30) > 21)[:, None, None]
     paths = Estimator(WIFI)((echoes() + scale * noise(4, 30, 3, 1)).cfloat())

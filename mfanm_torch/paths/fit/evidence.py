@@ -200,7 +200,7 @@ def estimated_spare(view: View, fit: Fit) -> Tensor:
 
 
 def own_share(fit: Fit, weights: Tensor | float = 1.0) -> Tensor:
-    """The share (B, L) of each atom that no others can stand in for, with `weights` (G,)."""
+    """The share (B, L) of each atom that no others can stand in for, with `weights` (B, 1, G)."""
     own = (fit.precision - (-fit.level).exp()[..., None]).minimum(fit.length)
     return (own * weights).sum(-1) / (fit.length * weights).sum(-1).clamp(min=1e-300)
 

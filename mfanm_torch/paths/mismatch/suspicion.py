@@ -15,7 +15,7 @@ from .update import Residuals, gain_steps, level_span
 _CHANCE = 1e-4
 # With over this share of the data's freedom, paths can mimic the antennas' gains.
 _ROOMY = 1 / 8
-_SPANNED = 0.6
+_SPANNED = 0.45
 _FEW_ELEMENTS, _LEAST_SPAN = 8, 0.1
 
 

@@ -64,7 +64,7 @@ def updated(ideal: View, conditions: Conditions, view: View, fit: Fit) -> Condit
     counts = margins(measured(ideal))
     flags = (conditions.levelled, conditions.unequal, conditions.unequal)
     each = zip(conditions.scale, *residuals.noise(view), amplitudes, counts, flags, strict=True)
-    frequency, rx, tx = (_noise_scale(*own, fit.variance) * flag[:, None] for *own, flag in each)
+    frequency, rx, tx = (_noise_scale(fit.variance, *own) * flag[:, None] for *own, flag in each)
     loudness = amplitudes[0] * conditions.levelled[:, None] * (not ideal.space.delayed)
     gains = conditions.response[1:]
     if conditions.unequal.any():
@@ -83,7 +83,7 @@ def updated(ideal: View, conditions: Conditions, view: View, fit: Fit) -> Condit
 
 
 def _noise_scale(
-    scale: Tensor, left: Tensor, spare: Tensor, amplitude: Tensor, count: Tensor, variance: Tensor
+    variance: Tensor, scale: Tensor, left: Tensor, spare: Tensor, amplitude: Tensor, count: Tensor
 ) -> Tensor:
     """One axis's new noise scales (B, n), drawn toward a power of the data's own amplitudes."""
     live = (count > 0).double()

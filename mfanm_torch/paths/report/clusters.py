@@ -17,14 +17,13 @@ from .crowding import LEAST_SHARE, crowding, leans
 
 # Paths cancel if their energies add up to this many times that of their sum.
 _CANCELLING = 1.25
-_MOST_PER_CROWD = 12
+_MOST_PER_CROWD, _LEVEL_STEPS = 12, 6
 
 
 def clustered(view: View, guess: Guess) -> Guess:
     """The paths that stand alone, and the peaks of a beamformer on each crowd of the others."""
     fit = evaluate(view, guess)[0]
-    whole = view.reweighted(view.fitted(fit.params, fit.gains), view.weights)
-    least = LEAST_SHARE * whole.energy[:, None]
+    least = LEAST_SHARE * energy(view.fitted(fit.params, fit.gains))[:, None]
     crowds = _crowds(view, fit, least)
     paths = moved(guess, crowds.any(-1) | (energies(fit) < least))
     # A crowd is named by its first member.
@@ -43,7 +42,11 @@ def clustered(view: View, guess: Guess) -> Guess:
         coming = put(nothing, *take((owners, found), rows_where(turns == turn)))
         paths = moved(paths, torch.zeros_like(paths.used), coming, coming.used)
 
-    strength = energies(evaluate(whole, paths)[0])
+    # The levels follow the larger residual, or faint paths would swell to fill it.
+    changed = crowds.flatten(1).any(1)[:, None]
+    for _ in range(_LEVEL_STEPS):
+        paths = replace(paths, level=paths.level + evaluate(view, paths)[0].rise * changed)
+    strength = energies(evaluate(view, paths)[0])
     hidden = (crowding(view, paths) & (strength[:, None, :] > strength[:, :, None])).any(-1)
     return moved(paths, (hidden | (strength < least)) & (rank_of(strength) > 0))
 

@@ -18,7 +18,8 @@ _STAND_IN = 0.25
 def crowding(view: View, paths: Guess) -> Tensor:
     """Which different paths (B, L, L) lie in each other's beams."""
     gram = view.normal(paths.params, paths.used, slopes=False)[0]
-    weights, lengths = _sharpness(view)[:, None, None], gram.diagonal(dim1=2, dim2=3).real
+    strength, lengths = view.group_strength.clamp(min=1e-100), gram.diagonal(dim1=2, dim2=3).real
+    weights = (_sharpness(view) / strength)[..., None, None]
     whole = (weights * lengths[..., None] * lengths[..., None, :]).sum(1)
     alike = (weights * power(gram)).sum(1) > _LOBE * whole
     apart = _distances(view, paths)
@@ -44,11 +45,15 @@ def is_bunched(view: View, fit: Fit) -> Tensor:
 
 def leans(view: View, fit: Fit) -> Tensor:
     """For which paths (B, L) the others can largely stand in."""
-    return fit.used & (own_share(fit, _sharpness(view)) < 1 - _STAND_IN)
+    return fit.used & (own_share(fit, _sharpness(view)[:, None]) < 1 - _STAND_IN)
 
 
 def _sharpness(view: View) -> Tensor:
-    """How much each group (G,) says about angles. Low frequencies cannot tell any paths apart."""
+    """How much each group (B, G) says about angles, per unit of an atom's energy.
+
+    Low frequencies cannot tell any paths apart, however little noise they have.
+    """
     cycles = view.energy.new_tensor(view.space.geometry.arrays[0].cycles)
     weights = cycles.new_ones(1) if view.space.delayed else (cycles / cycles.max()).square()
-    return weights.repeat(view.strength.shape[1])
+    strength = view.group_strength
+    return weights.repeat(view.strength.shape[1]) / strength.where(strength > 0, torch.inf)

@@ -1,6 +1,7 @@
 """A fit in the user's units: angles with their error bars, gains and the channel."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,7 +58,7 @@ def describe(ideal: View, guess: Guess, conditions: Conditions, refined: bool = 
     columns = [_seen(space, fit.params), errors, powers[..., None], torch.stack(spreading, -1)]
     table = picked(torch.cat(columns, -1).masked_fill(~used[..., None], math.nan), order)
     names = (*SEEN, *(f"{name}_std" for name in SEEN), "power")
-    fields = dict(zip(names[: len(SEEN)], table.unbind(-1), strict=False))
+    fields: dict[str, Any] = dict(zip(names[: len(SEEN)], table.unbind(-1), strict=False))
     fields |= dict(
         zip(names[len(SEEN) :], table.detach()[..., len(SEEN) :].unbind(-1), strict=False)
     )

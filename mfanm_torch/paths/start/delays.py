@@ -15,7 +15,7 @@ from ..view.spectrum import delay_grid, delay_spectrum, in_range
 from ..view.view import View
 
 _MOST_ECHOES = 6
-_FIRST_TRIES = 4
+_FIRST_TRIES = 8
 _OVERSAMPLING = 8
 _MOST_LOOKS = 12
 # Weaker echoes of a path may be what an inexact first delay left; the search finds the real ones.

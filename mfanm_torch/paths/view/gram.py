@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...batching import take
 from ...model.measurement import Measurement
 from .space import Space
 from .weights import Weights
@@ -137,7 +138,7 @@ def _from_whole_atoms(
     grams = []
     for start in range(0, batch, rows):
         part = slice(start, start + rows)
-        own = Weights(*(None if w is None else w[part] for w in vars(weights).values()))
+        own = take(weights, part)
         atoms = whole_atoms(space, measurement, own, sides[0][part], sides[1][part])
         atoms = (
             atoms.transpose(2, 3).flatten(3) if space.delayed else atoms.flatten(1, 2).flatten(3)

@@ -97,7 +97,8 @@ class View:
 
     def fitted(self, params: Tensor, gains: Tensor) -> Tensor:
         """What these paths make of `y`."""
-        ideal = superpose(*self.space.responses(params, False), self.amplitudes(params, gains))
+        rx, tx = self.space.responses(params, False)
+        ideal = superpose(rx, tx, self.amplitudes(params, gains))
         return self.weights.applied(self.measurement.forward(ideal))
 
     def atoms(self, params: Tensor) -> Tensor:
