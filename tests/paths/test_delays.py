@@ -52,6 +52,14 @@ def test_more_paths_than_antennas():
     assert delayed_errors(EVEN, paths, drawn)[..., :2].abs().max() < 0.01
 
 
+def test_two_hundred_paths():
+    geometry = radio_geometry(8, 8, 64, 1e9)
+    drawn = simulate(geometry, n_paths=200, gap=0, snr_db=30, gains="delayed", spread_db=10)
+    paths = Estimator(geometry)(drawn.y.cfloat())
+    assert abs(int(paths.count) - 200) <= 6
+    assert paths.noise_std < 1.2 * drawn.noise_std
+
+
 def test_the_model_is_chosen_per_channel():
     y = torch.cat([simulate(EVEN, 4, gains=gains).y for gains in ("delayed", "fading", "equal")])
     paths = Estimator(EVEN)(y)

@@ -41,7 +41,9 @@ _SPLIT_SHARE = 0.7
 _DOUBTFUL_PRICES, _DOUBTFUL_SHARE, _COPY_SHARE = 3.0, 0.4, 0.05
 # Paths whose gains correlate this much, squared, may be one if a peak holds this share of them.
 _GROUP, _MERGE_SHARE = 0.2, 0.9
-_LARGEST_GROUP = 5
+_LARGEST_GROUP, _VERY_MANY = 5, 40
+# However many paths there are, those that take this share of the residual are added.
+_ALWAYS_WORTH = 0.2
 # Paths whose energies add up to this many times that of their sum are tried with a lower level.
 _LOCKED, _LOOSE_SNR = 1.25, 3.0
 
@@ -102,6 +104,13 @@ def propose(view: View, fit: Fit, budget: Budget, bold: Tensor) -> Proposal:
     return replace(proposal, trials=trials)
 
 
+def _bar(fit: Fit) -> Tensor:
+    """The least gain (B,) that is worth a trial, whose work grows steeply with a large count."""
+    least = slack(fit.count)
+    steep = least * (fit.count / _VERY_MANY).square()
+    return least.maximum(steep.minimum(_ALWAYS_WORTH * fit.spare))
+
+
 def _hope(view: View, heights: Tensor, n_gains: Tensor, spare: Tensor) -> Tensor:
     """The gain of a peak of the scan, if it lay between the grid's points."""
     return gain_of(n_gains + (heights - n_gains) / grid_share(view.space), n_gains, spare)
@@ -139,7 +148,7 @@ def _weighed(some: Standing, params: Tensor, valid: Tensor) -> Proposal:
     view, fit, budget, due = some.view, some.fit, some.budget, some.due[:, None]
     found, spare = additions(view, fit, params, valid), estimated_spare(view, fit)
     gains = gain_of(found.energy, found.n_gains, spare).masked_fill(~valid, -1)
-    best, nobody, least = rank_of(gains) == 0, torch.zeros_like(fit.used), slack(fit.count)
+    best, nobody, least = rank_of(gains) == 0, torch.zeros_like(fit.used), _bar(fit)
     short, room = fit.count < budget.least, (budget.most - fit.count)[:, None]
 
     chosen = _apart(found, gains) & (gains > some.price[:, None]) | best & short[:, None]
@@ -175,7 +184,7 @@ def _apart(found: Additions, gains: Tensor) -> Tensor:
 def _splitting(every: Standing, free: Tensor) -> list[Trial]:
     fit, space = every.fit, every.view.space
     gains, offset = splits(every.view, fit)
-    promising = (gains > (_SPLIT_SHARE * every.due + slack(fit.count))[:, None]) & fit.used
+    promising = (gains > (_SPLIT_SHARE * every.due + _bar(fit))[:, None]) & fit.used
     if not (tried := promising.any(1) & free).any():
         return []
     room = (every.budget.most - fit.count)[:, None].clamp(min=1)
