@@ -91,7 +91,8 @@ class Estimator(nn.Module):
             )
         self._starter = None
         if solver is None and not (refine and unserved(geometry)):
-            # A refined result sends the network no gradient, and DDP would wait for one.
+            # With `refine` the starter runs instead, and DDP would wait for this one's gradients.
+            # It stays, since stored state dicts hold it.
             solver = named_network(geometry, None, refine).requires_grad_(not refine)
             self._starter = Starter(geometry) if refine else None
         self.geometry, self.solver, self.refine, self.delays = geometry, solver, refine, delays

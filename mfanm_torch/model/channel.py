@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..batching import needs_gradient
 from .geometry import Geometry
 from .line import Side
 
@@ -30,22 +29,6 @@ def energy(values: Tensor) -> Tensor:
 def as_real(values: Tensor) -> Tensor:
     """Complex `values` with a last axis of their two parts; real ones as they are."""
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
-
-
-def mix(first: tuple[Tensor, Tensor], *others: tuple[Tensor, Tensor]) -> Tensor:
-    """A sum of (real weight, values), which may overwrite the `first` values.
-
-    It works in real arithmetic, since complex products cost several times more.
-    """
-    is_complex = first[1].is_complex()
-    (weight, total), *rest = (
-        (weight[..., None], as_real(values)) if is_complex else (weight, values)
-        for weight, values in (first, *others)
-    )
-    total = total * weight if needs_gradient(total, weight) else total.mul_(weight)
-    for weight, values in rest:
-        total.addcmul_(weight, values)
-    return torch.view_as_complex(total) if is_complex else total
 
 
 def between(start: Tensor, end: Tensor, weight: Tensor | float) -> Tensor:

@@ -21,7 +21,11 @@ def _tables(array: Array, device: torch.device, dtype: torch.dtype) -> tuple[Ten
 
 
 def respond(
-    array: Array, params: Tensor, slopes: bool = False, rates: Tensor | None = None, repeats: tuple[int, int] = (0, 0)
+    array: Array,
+    params: Tensor,
+    slopes: bool = False,
+    rates: Tensor | None = None,
+    repeats: tuple[int, int] = (0, 0),
 ) -> Tensor:
     """Responses (..., P, L, n) to `params` (..., L, n_params), with phase 0 at the centre.
 
@@ -39,7 +43,9 @@ def respond(
     if not slopes:
         return waves
     ones = waves.new_ones(len(rates), 1, array.n)
-    factors = torch.cat([*[ones] * (1 + repeats[0]), 1j * (rates * places), *[ones] * repeats[1]], 1)
+    factors = torch.cat(
+        [*[ones] * (1 + repeats[0]), 1j * (rates * places), *[ones] * repeats[1]], 1
+    )
     return waves[..., None, :, :] * factors[:, :, None]
 
 

@@ -22,6 +22,7 @@ Delays = bool | Literal["auto"]
 Try = tuple[Tensor, View, Explanation]
 
 _FEW, _MANY = 7, 48
+_RICH_GROUP = 8
 
 
 @dataclass(frozen=True)
@@ -123,13 +124,18 @@ def _with_delays(whole: View, free: Explanation, rows: Tensor, request: Request)
     # A path that no frequency shows alone may stand out once they add up.
     wanted = start.plausible | (fit.count == 0) | (request.delays is True)
     # One measured frequency says nothing of a delay.
-    if not len(some := rows_where(wanted & ((whole.strength > 0).any(1).sum(1) > 1))):
-        return []
-    view, start, budget = take((view, start, budget), some)
-    conditions = Conditions.ideal(view, view.y.shape[1])
-    conditions = replace(conditions, offsets=start.offsets, timed=start.timed)
-    delayed = _allowing(view, explain(view, start.paths, conditions, budget), budget, request)
-    return [(rows[some], view, delayed)]
+    some = rows_where(wanted & ((whole.strength > 0).any(1).sum(1) > 1))
+    # Rich channels go in small groups, which bounds their memory and spares most of the padding.
+    rich = start.paths.count[some] >= _FEW
+    tries = []
+    for group in (some[~rich], *some[rich].split(_RICH_GROUP)):
+        if len(group):
+            part, own, funds = take((view, start, budget), group)
+            conditions = Conditions.ideal(part, part.y.shape[1])
+            conditions = replace(conditions, offsets=own.offsets, timed=own.timed)
+            delayed = _allowing(part, explain(part, own.paths, conditions, funds), funds, request)
+            tries.append((rows[group], part, delayed))
+    return tries
 
 
 def _best(view: View, free: Explanation, tries: list[Try], request: Request) -> Found:

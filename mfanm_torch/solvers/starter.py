@@ -1,4 +1,4 @@
-"""A network of one or two layers, which is enough to start the search for a known path count."""
+"""A network of one or two layers, which is enough to start the search."""
 
 from dataclasses import replace
 
@@ -12,8 +12,6 @@ from .choice import frequencies_of, thinned
 from .unrolled import UnrolledADMM, default_network
 
 _FREQUENCIES = 4
-# On shorter arrays its starts fail more often than those of a deep network.
-LEAST_ANTENNAS = 5
 # A share of the RMS. With none, weak beams and antennas would have their noise blown up.
 _ASSUMED_NOISE = 0.1
 

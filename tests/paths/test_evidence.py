@@ -82,16 +82,11 @@ def test_the_cost_and_its_slope_are_those_of_the_dense_likelihood(case):
     torch.testing.assert_close(worth(view, fit)[0, 2], without - fit.cost[0], atol=1e-7, rtol=0)
 
 
-def test_the_adjoint_and_the_normal_equations_agree_with_the_atoms(case):
+def test_the_normal_equations_agree_with_the_atoms(case):
     view, guess = case
     fit = evaluate(view, guess)[0]
     fitted = view.fitted(fit.params, fit.gains) * (view.y != 0)
     torch.testing.assert_close((view.y - fitted).abs().square().sum(), fit.rss[0])
-    ideal = noise(1, 2, *view.space.geometry.shape)
-    forward = view.weights.applied(view.measurement.forward(ideal))
-    torch.testing.assert_close(
-        (view.y.conj() * forward).sum(), (view.adjoint(view.y).conj() * ideal).sum()
-    )
 
 
 def test_the_scan_sees_most_of_a_path(case):

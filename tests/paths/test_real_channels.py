@@ -78,6 +78,32 @@ def test_radar(real_data, elements):
     assert among(Estimator(geometry)(data["y"][:, :elements]).doa[:2], data["true_doa_deg"], 1)
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "dead_antenna",
+        "diffuse_one_source",
+        "four_sources_four_mics",
+        "junk_on_null_carriers",
+        "loud_bin_no_source",
+        "loud_bin_one_source",
+        "low_band_fan",
+        "negative_delay",
+        "rfft_4096_without_dc",
+        "snapshots_one_frequency",
+        "unequal_chain_gains",
+        "wifi_50_packets",
+    ],
+)
+def test_cases_that_users_report(real_data, name):
+    path = real_data / f"cases/{name}.npz"
+    stored = np.load(path)
+    keywords = {"mask": stored["true_used"][:, None, None]} if "true_used" in stored else {}
+    paths, truth = estimate(path, snapshots=stored["y"].ndim > 3, keywords=keywords)
+    assert among(paths.clusters().doa, truth["true_doa_deg"], 2)
+    assert (paths.count == 0) == (truth["true_doa_deg"].size == 0)
+
+
 def test_a_near_source_in_a_room(real_data):
     path = real_data / "measured/room_near_field.npz"
     paths, truth = estimate(path, lambda geometry: geometry.with_near_field(0.5), rows=4)

@@ -96,22 +96,16 @@ def _tried(
     new = _under(part, old.fit, conditions, funds)
     # A search is only worth its time where the conditions have done some good.
     fall = score(part, old.fit, funds) - score(part, new.fit, funds)
-    if not len(
-        some := rows_where((new.total < old.total + fall.clamp(min=0)) & _levels(part, new))
-    ):
+    hopeful = (new.total < old.total + fall.clamp(min=0)) & _levels(part, new)
+    if not len(some := rows_where(hopeful)):
         return found
     rows, part, old, new, funds = take((rows, part, old, new, funds), some)
     new = _alternated(part, _searched(part, new, funds), funds)
     # The new paths may be better under the old conditions too, which is no credit to the new ones.
-    plain = _explanation(
-        part, settle(old.conditions.applied(part), new.fit, funds), old.conditions, funds
-    )
-    old = old.with_rows(
-        *take(
-            (torch.arange(len(rows), device=rows.device), plain),
-            rows_where(plain.total < old.total),
-        )
-    )
+    fit = settle(old.conditions.applied(part), new.fit, funds)
+    plain = _explanation(part, fit, old.conditions, funds)
+    better = rows_where(plain.total < old.total)
+    old = old.with_rows(better, take(plain, better))
     wins = rows_where((new.total < old.total) & _levels(part, new))
     return found.with_rows(rows, old.with_rows(wins, take(new, wins)))
 
@@ -178,9 +172,8 @@ def _converged(ideal: View, found: Explanation, budget: Budget) -> Explanation:
         fit = settle(conditions.applied(part), old.fit.guess, funds)
         new = _explanation(part, fit, conditions, funds)
         found = found.with_rows(rows, new)
-        least = _LEAST_GAIN * slack(fit.count) + _PRICE_SHARE * conditions.price(
-            part, fit.count, fit.variance
-        )
+        price = conditions.price(part, fit.count, fit.variance)
+        least = _LEAST_GAIN * slack(fit.count) + _PRICE_SHARE * price
         if not len(rows := rows[(new.total - old.total).abs() > least]):
             break
     return found

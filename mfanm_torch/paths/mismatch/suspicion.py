@@ -15,8 +15,8 @@ from .update import Residuals, gain_steps, level_span
 _CHANCE = 1e-4
 # With over this share of the data's freedom, paths can mimic the antennas' gains.
 _ROOMY = 1 / 8
-# Among more paths than this, gains would be fitted to whatever else is wrong with the model.
-_MOST_MIMICS = 64
+# Among more paths, gains would be fitted to other faults, unless levels span this many nepers.
+_MOST_MIMICS, _GROSS_SPAN = 64, 0.35
 _SPANNED = 0.45
 _FEW_ELEMENTS, _LEAST_SPAN = 8, 0.1
 
@@ -38,12 +38,12 @@ def suspicions(view: View, fit: Fit, counted: bool) -> tuple[Tensor, Tensor]:
     pulls, sizes = margins((fitted.conj() * left).real)[1:], margins(power(fitted))[1:]
     pull = (torch.cat(pulls, 1).square() / torch.cat(sizes, 1).clamp(min=1e-300)).sum(1)
     limit = _quantile((torch.cat(counts[1:], 1) > 0).sum(1) - 2)
-    mimicked = (
-        (fit.count > 1) & (fit.count <= _MOST_MIMICS) & (counted | (share[:, 0] < 1 - _ROOMY))
-    )
+    mimicked = (fit.count > 1) & (counted | (share[:, 0] < 1 - _ROOMY))
     unequal = sides[0] | sides[1] | (pull / fit.variance > limit) | mimicked
     # Beams mix the antennas, and one look at each cannot tell its gain from more paths.
     unequal &= (view.entries >= 4 * max(view.y.shape[3:])) & (not view.measurement.has_beams)
+    if (fit.count > _MOST_MIMICS).any():
+        unequal &= (fit.count <= _MOST_MIMICS) | (level_span(view) > _GROSS_SPAN)
     noisy &= inexact
     if len(rows := rows_where(noisy | unequal)):
         part, own = take((view, fit), rows)

@@ -70,9 +70,8 @@ def _descend(view: View, start: Guess, budget: Budget, pause: int) -> tuple[Refi
         winners, new = _best_trials(part, old, funds, proposal.trials)
         fit = merged(fit, rows[winners], new)
         # A trial that ends with the same paths, a little further refined, has not moved.
-        same = (new.count == old.count[winners]) & part.space.near(
-            new.params, old.params[winners], 0.5
-        ).any(2).where(new.used, True).all(1)
+        stayed = view.space.near(new.params, old.params[winners], 0.5).any(2) | ~new.used
+        same = (new.count == old.count[winners]) & stayed.all(1)
         small = old.cost[winners] - new.cost < _REFINEMENT_PRICES * funds.price[winners]
         won = torch.zeros_like(proposal.sure).index_fill(0, winners[~(same & small)], True)
         # Where a sure move has failed, the careful ones are still to be tried.
@@ -88,18 +87,12 @@ def score(view: View, fit: Fit, budget: Budget) -> Tensor:
 def settle(view: View, guess: Guess, budget: Budget, ceiling: Tensor | None = None) -> Refined:
     """Refine, and drop the paths that are too many or not worth their price, until none is."""
     fit = refine(view, guess, ceiling=ceiling)
-    rows, part, funds, new = (
-        torch.arange(len(fit.count), device=fit.count.device),
-        view,
-        budget,
-        fit,
-    )
+    rows = torch.arange(len(fit.count), device=fit.count.device)
+    part, funds, new = view, budget, fit
     while True:
         values = values_of(part, new, funds)
-        spare = new.count > funds.least
-        cheap = (values < price_of(part, relaxed(funds, values), new.count)[:, None]) & spare[
-            :, None
-        ]
+        price = price_of(part, relaxed(funds, values), new.count)
+        cheap = values < price.masked_fill(new.count <= funds.least, -torch.inf)[:, None]
         going = cheap | (rank_of(-values) < (new.count - funds.most)[:, None])
         if not len(some := rows_where(going.any(1))):
             return fit

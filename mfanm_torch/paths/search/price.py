@@ -95,15 +95,13 @@ def faintness(budget: Budget, paths: Guess) -> Tensor:
     return prior.where(paths.used & (budget.least > 0)[:, None], 0)
 
 
-def gain_of(energy: Tensor, n_gains: Tensor, spare: Tensor | None) -> Tensor:
+def gain_of(energy: Tensor, n_gains: Tensor, spare: Tensor) -> Tensor:
     """The cost's fall for a new path whose `n_gains` gains explain `energy` noise variances.
 
     `spare` are the degrees of freedom behind that variance if it is estimated, and else NaN.
     """
     ratio = (energy / n_gains.clamp(min=1e-300)).clamp(min=1)
     known = n_gains * (ratio - 1 - ratio.log())
-    if spare is None:
-        return known
     rest = (spare - n_gains).maximum(n_gains).clamp(min=1e-300)
     left = (1 - n_gains * (ratio - 1) / rest).clamp(min=1e-3)
     return known.fmax(-n_gains * ratio.log() - rest * left.log())

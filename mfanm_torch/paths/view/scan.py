@@ -74,7 +74,7 @@ def aliases(space: Space) -> tuple[Tensor, Tensor]:
 
 
 def unit_back(view: View, values: Tensor) -> Tensor:
-    """`view.adjoint` in single precision, scaled as for atoms of unit energy in each group."""
+    """Entries like `y` taken back to ideal channels, scaled for atoms of unit energy per group."""
     strength = view.strength.sum(2, keepdim=True) if view.space.delayed else view.strength
     scale = torch.where(strength > 0, strength, torch.inf).rsqrt()[:, :, None, :, None, None]
     by_look = values.unflatten(1, (scale.shape[1], -1))

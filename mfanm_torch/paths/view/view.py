@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...batching import map_tensors
+from ...batching import concatenate, map_tensors, take
 from ...model.channel import energy, power
 from ...model.inputs import Observation
 from ...model.measurement import Measurement
@@ -18,6 +18,7 @@ from .gram import gram_of, whole_atoms
 from .space import Space
 from .weights import Weights
 
+_WORKING_ENTRIES = 2**19
 # By input precision: the RMS of its rounding errors, with room for the user's own arithmetic.
 _ROUNDING = {torch.complex64: 1e-5, torch.complex128: 1e-7}
 
@@ -66,6 +67,15 @@ class View:
         `B` holds the atoms and, with `slopes`, their derivatives by each parameter in turn. It is 0
         in slots that are not `used`. `B^H B` has a real dtype where the geometry makes it real.
         """
+        n_freq, n_rx, n_tx = self.space.geometry.shape
+        columns = params.shape[1] * (1 + slopes * self.space.size)
+        size = max(1, _WORKING_ENTRIES // (n_freq * columns * (n_rx + n_tx * self.y.shape[1])))
+        if size >= len(used):
+            return self._normal(params, used, slopes)
+        parts = [slice(start, start + size) for start in range(0, len(used), size)]
+        return concatenate([take(self, at)._normal(params[at], used[at], slopes) for at in parts])
+
+    def _normal(self, params: Tensor, used: Tensor, slopes: bool) -> tuple[Tensor, Tensor]:
         space, slots = self.space, params.shape[1]
         rx, tx = space.responses(params, slopes)
         if not used.all():
@@ -107,10 +117,6 @@ class View:
         if self.space.delayed:
             rx, tx = self.space.with_delay(rx, tx, params, False)
         return whole_atoms(self.space, self.measurement, self.weights, rx, tx)
-
-    def adjoint(self, values: Tensor) -> Tensor:
-        """From entries like those of `y` to ideal channels (B, S, P, n_rx, n_tx)."""
-        return self.measurement.adjoint(self.weights.applied(values))
 
     def with_delays(self, delayed: bool) -> "View":
         return replace(self, space=self.space.with_delays(delayed))
