@@ -25,13 +25,10 @@ _PUBLISHED_DB = {(32, 10): -8.1, (64, 0): -5.6, (64, 10): -12.0, (64, 20): -17.9
 
 @dataclass(frozen=True)
 class _SetUp:
-    """The cases of a scenario, and the peers' settings: the best of a search on other channels.
-
-    `channels` are their numbers at each SNR.
-    """
+    """The cases of a scenario, and the peers' settings: the best of a search on other channels."""
 
     beams: tuple[int, ...]
-    channels: tuple[int, int, int]
+    channels: int
     peer_channels: int
     oversampling: int
     directions: int
@@ -39,8 +36,8 @@ class _SetUp:
 
 
 _SET_UPS = {
-    "millimetre": _SetUp((20,), (200, 200, 200), 24, oversampling=4, directions=64, atoms=800),
-    "terahertz": _SetUp((32, 64), (12, 50, 12), 3, oversampling=3, directions=100, atoms=1200),
+    "millimetre": _SetUp((20,), 200, 24, oversampling=4, directions=64, atoms=800),
+    "terahertz": _SetUp((32, 64), 50, 6, oversampling=3, directions=100, atoms=1200),
 }
 _SOMP_SLACK = {
     (20, 0): 1.2,
@@ -58,7 +55,7 @@ _SOMP_SLACK = {
 def published(settings: Settings) -> Iterator[Table]:
     for name, set_up in _SET_UPS.items():
         if settings.quick:
-            set_up = _SetUp(set_up.beams[:1], (1, 1, 1), 1, oversampling=1, directions=16, atoms=32)
+            set_up = _SetUp(set_up.beams[:1], 1, 1, oversampling=1, directions=16, atoms=32)
         rows, peak = in_fresh_process(settings, _published_rows, name, set_up, settings)
         note = (
             "The mean relative squared error of the channel. We are given neither the count nor "
@@ -74,8 +71,7 @@ def _published_rows(
 ) -> tuple[list[dict[str, Any]], float]:
     scenario = SCENARIOS[name]
     cases = list(product(set_up.beams, settings.size(_SNRS_DB, (0,))))
-    counts = dict(zip(_SNRS_DB, set_up.channels, strict=True))
-    draws = [settings.draw(scenario, counts[snr], n_beams=k, snr_db=snr) for k, snr in cases]
+    draws = [settings.draw(scenario, set_up.channels, n_beams=k, snr_db=snr) for k, snr in cases]
     estimator = Estimator(scenario.geometry).to(settings.device)
     ours = [_ours(estimator, channels, settings) for channels in draws]
     # Before the peers build their grids.
