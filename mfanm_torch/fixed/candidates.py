@@ -1,8 +1,5 @@
 """From moments to paired sines, with every candidate joined by its grating lobes."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -11,7 +8,7 @@ from ..paths.start import vandermonde
 from ..paths.start.pairing import Candidates, first_pairs
 from ..solvers.base import Moments
 from ..solvers.relaxation.problem import Problem
-from ..solvers.relaxation.table import Table
+from ..solvers.relaxation.table import tables_at, tables_of
 
 # A subspace larger than the count catches weak paths.
 _SPARE_ROOTS = 7
@@ -28,9 +25,9 @@ class Pairing(nn.Module):
         self.alike = sides[0] == sides[1]
         self.periods = [side.alias_period for side in sides]
         self.limits = [1 + side.resolution / 2 for side in sides]
-        self.slopes = _tables(side.slopes for side in sides)
+        self.slopes = tables_of(side.slopes for side in sides)
         shifts = [_highest(line_shifts(side), most) for most in _MOST_LOBES for side in sides]
-        self.shifts = _tables(shifts)
+        self.shifts = tables_of(shifts)
         self.lobes = len(shifts[2]) * len(shifts[3])
 
     def roots(self, problem: Problem, moments: Moments, count: int) -> list[Tensor]:
@@ -58,10 +55,10 @@ class Pairing(nn.Module):
         """`count` pairs (B, count, 2) that explain `channel` (B, S, P, rows, columns)."""
         candidates: list[Candidates] = []
         for side, own in enumerate(sines):
-            shifts = _at(self.shifts, own)[2 * refined + side]
+            shifts = tables_at(self.shifts, own.dtype)[2 * refined + side]
             lobes = self.wrapped(side, (own[..., None] + shifts).flatten(1))
             candidates.append((lobes, lobes.abs() < self.limits[side]))
-        return first_pairs(channel, _at(self.slopes, sines[0]), candidates, count)
+        return first_pairs(channel, tables_at(self.slopes, sines[0].dtype), candidates, count)
 
     def most_pairs(self, count: int) -> int:
         return self.lobes * count**2
@@ -75,11 +72,3 @@ class Pairing(nn.Module):
 def _highest(shifts: tuple[float, ...], most: int) -> list[float]:
     """No shift, and both signs of the first `most` of `line_shifts`."""
     return [0.0, *(shift for shift in shifts if abs(shift) in shifts[:most])]
-
-
-def _tables(values: Iterable[Any]) -> nn.ModuleList:
-    return nn.ModuleList(Table(torch.tensor(own, dtype=torch.float64)) for own in values)
-
-
-def _at(tables: Any, like: Tensor) -> list[Tensor]:
-    return [table.at(like.dtype) for table in tables]

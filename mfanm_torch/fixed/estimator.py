@@ -85,7 +85,7 @@ class FixedEstimator(nn.Module):
         self.steps = whole_number("steps", steps, 0, _MOST_STEPS)
         self.pairing, self.waves = Pairing(self.network.problem), PlaneWaves(geometry)
         # A compiler cannot read a geometry's calibration, so it is kept as a buffer.
-        self._ideal, self.calibration = replace(geometry, calibration=None), None
+        self.calibration = None
         if geometry.calibration:
             self.calibration = Table(torch.view_as_real(torch.tensor(geometry.calibration.values)))
         self._frames = [frame_of(array) for array in geometry.arrays]
@@ -109,7 +109,7 @@ class FixedEstimator(nn.Module):
         """As `checked_observation`, in the precision of `y`."""
         device = self.network.problem.device
         seen, batch_shape = checked_observation(
-            self._ideal, y, None, device, snapshots, mask, pilots, in_double=False
+            self.waves.ideal, y, None, device, snapshots, mask, pilots, in_double=False
         )
         measured = seen.y.shape[3] * seen.y.shape[4]
         if seen.mask is not None and holds_values(seen.mask):

@@ -3,6 +3,7 @@
 import math
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,12 +13,19 @@ from .channel import phasor
 from .geometry import Geometry
 
 
+def wave_tables(array: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Minus the wavenumbers (P,) in radians per metre, and the places (rank, n) in metres."""
+    return -2 * math.pi * array.cycles, array.places.T
+
+
 @lru_cache(maxsize=64)
 def _tables(array: Array, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     # Tables made in inference mode could never enter a later gradient.
     with torch.inference_mode(False):
-        rates = torch.tensor(-2 * math.pi * array.cycles, dtype=dtype, device=device)
-        return rates, torch.tensor(array.places.T, dtype=dtype, device=device)
+        rates, places = (
+            torch.tensor(own, dtype=dtype, device=device) for own in wave_tables(array)
+        )
+        return rates, places
 
 
 def respond(
@@ -36,13 +44,21 @@ def respond(
     # A cache would keep the stand-ins for tensors that a trace makes.
     tables = _tables.__wrapped__ if is_captured() else _tables
     own_rates, places = tables(array, params.device, params.dtype)
-    rates = (own_rates if rates is None else rates)[:, None, None]
+    rates, wanted = own_rates if rates is None else rates, repeats if slopes else None
     if array.nearest:
-        return _spherical(array.nearest, places, rates, params, repeats if slopes else None)
+        return _spherical(array.nearest, places, rates[:, None, None], params, wanted)
+    return plane_waves(rates, places, params, wanted)
+
+
+def plane_waves(
+    rates: Tensor, places: Tensor, params: Tensor, repeats: tuple[int, int] | None
+) -> Tensor:
+    """As `respond` in the far field, from `wave_tables`. With no `repeats` there are no slopes."""
+    rates = rates[:, None, None]
     waves = phasor(rates * (params @ places)[..., None, :, :])
-    if not slopes:
+    if repeats is None:
         return waves
-    ones = waves.new_ones(len(rates), 1, array.n)
+    ones = waves.new_ones(len(rates), 1, places.shape[1])
     factors = torch.cat(
         [*[ones] * (1 + repeats[0]), 1j * (rates * places), *[ones] * repeats[1]], 1
     )

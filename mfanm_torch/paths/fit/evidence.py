@@ -16,6 +16,7 @@ from ...batching import per_channel
 from ...model.channel import energy, power
 from ..slots import slots_in_use
 from ..view.view import View
+from .projection import as_complex, gauss_newton, inner, inverse_factor, project
 
 # In atoms' energies. Paths that alias at one frequency make its Gram matrix singular.
 _RIDGE = 1e-12
@@ -100,9 +101,7 @@ def no_paths(view: View) -> Guess:
 def whitener(gram: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
     """`W` (B, G, L, L) with `W^H W = M`, and the ridge (B, G, L) that it adds to `A^H A`."""
     ridge = (-level).exp()[:, None] + _RIDGE * gram.diagonal(dim1=2, dim2=3).real
-    factor = torch.linalg.cholesky_ex(gram + ridge.diag_embed()).L
-    eye = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    return torch.linalg.solve_triangular(factor, eye, upper=False), ridge
+    return inverse_factor(gram, ridge), ridge
 
 
 def evaluate(view: View, guess: Guess, cautious: bool = True) -> tuple[Fit, Slope]:
@@ -115,11 +114,10 @@ def evaluate(view: View, guess: Guess, cautious: bool = True) -> tuple[Fit, Slop
     level, looks = guess.level * used, view.looks[:, None]
     gram, match = view.normal(guess.params, used, slopes=True)
     whiten, ridge = whitener(gram[..., :slots, :slots], level)
-    inverse = whiten.mH @ whiten
-    white = product(whiten, match[:, :, :slots])
-    gains = product(whiten.mH, white)
+    inverse, split = whiten.mH @ whiten, project(gram, match, whiten)
+    gains = as_complex(split.gains)
     squares = power(gains).sum(-1)
-    rss = view.energy - energy(white) - (squares * ridge).sum((1, 2))
+    rss = view.energy - energy(split.white) - (squares * ridge).sum((1, 2))
     if (rss < _EXACT * view.energy).any():
         exact = energy(view.y - view.fitted(guess.params, gains.transpose(1, 2)))
         rss = torch.where(rss < _EXACT * view.energy, exact, rss)
@@ -138,20 +136,12 @@ def evaluate(view: View, guess: Guess, cautious: bool = True) -> tuple[Fit, Slop
     rise = _rise(view, level, ratio) * used
     level_gain = ((squares * shrink / present[:, None] - fixed) * rise).sum(1).abs() / 2
 
-    cross = gram[..., :slots, slots:]
-    overlap = whiten @ cross
-    curvature = gram[..., slots:, slots:] - overlap.mH @ overlap
-    pull = (match[:, :, slots:] - product(cross.mH, gains)).unflatten(2, (-1, slots))
-    crowding = _inner(whiten[:, :, :, None], overlap.unflatten(3, (-1, slots))).sum((1, 2))
-    descent = _inner(gains[:, :, None], pull).sum((1, 4)) / present[:, None, None]
-    descent = 2 * (descent - looks[..., None] * crowding).mT
-
-    second = _second_moments(gains, gram)
-    if cautious:
-        second = second + per_channel(_CAUTION * view.looks * present, inverse) * inverse
-    blocks = curvature.unflatten(3, (-1, slots)).unflatten(2, (-1, slots))
-    hessian = _inner(second[:, :, None, :, None], blocks).sum(1).reshape(-1, *curvature.shape[2:])
-    novelty = curvature.diagonal(dim1=2, dim2=3).real.unflatten(2, (-1, slots))
+    spread = per_channel(_CAUTION * view.looks * present, inverse) * inverse if cautious else None
+    descent, hessian = gauss_newton(split, spread)
+    crowding = inner(whiten[:, :, :, None], split.overlap.unflatten(3, (-1, slots))).sum((1, 2))
+    descent = 2 * (descent / present[:, None, None] - looks[..., None] * crowding.mT)
+    pull = as_complex(split.pull).unflatten(2, (-1, slots))
+    novelty = split.outside.diagonal(dim1=2, dim2=3).real.unflatten(2, (-1, slots))
     fit = Fit(
         guess.params,
         level,
@@ -203,27 +193,6 @@ def own_share(fit: Fit, weights: Tensor | float = 1.0) -> Tensor:
     """The share (B, L) of each atom that no others can stand in for, with `weights` (B, 1, G)."""
     own = (fit.precision - (-fit.level).exp()[..., None]).minimum(fit.length)
     return (own * weights).sum(-1) / (fit.length * weights).sum(-1).clamp(min=1e-300)
-
-
-def product(matrices: Tensor, columns: Tensor) -> Tensor:
-    """Real or complex matrices times complex columns."""
-    if matrices.is_complex():
-        return matrices @ columns
-    parts = matrices @ torch.view_as_real(columns.resolve_conj()).flatten(-2)
-    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
-
-
-def _inner(first: Tensor, second: Tensor) -> Tensor:
-    """`Re(conj(first) * second)`."""
-    if not first.is_complex():
-        return first * second
-    return torch.addcmul(first.real * second.real, first.imag, second.imag)
-
-
-def _second_moments(gains: Tensor, like: Tensor) -> Tensor:
-    """`gains gains^H`, or only its real part if `like` is real."""
-    parts = gains if like.is_complex() else torch.view_as_real(gains).flatten(-2)
-    return parts @ parts.mH
 
 
 def _variance(view: View, estimate: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from ..slots import resized, slots_for
 from ..view.space import Space
 from ..view.view import View
 from .evidence import Fit, Guess, Slope, estimated_spare, evaluate
+from .projection import step_along, within_reach
 
 _SLACK, _MANY_PATHS = 0.12, 16
 _MOST_STEPS = 25
@@ -127,11 +128,9 @@ def newton_step(
     descent, hessian, outward = _along_walls(space, fit.params, slope)
     diagonal = slope.hessian.detach().diagonal(dim1=1, dim2=2).clamp(min=0) * damping[:, None]
     factor = cholesky_with_prior(space, hessian.detach() + diagonal.diag_embed())
-    step = torch.cholesky_solve(descent.mT.flatten(1)[..., None], factor).nan_to_num(0, 0, 0)
-    step = step.reshape(descent.mT.shape).mT
+    step = step_along(descent, factor)
     promise = (step * descent).sum((1, 2)) / 2
-    # Past half a beam the linearisation says nothing.
-    step = step / (2 * step.abs() / space.resolution).amax(-1, keepdim=True).clamp(min=1)
+    step = within_reach(step, space.resolution)
     # Levels are relative to the noise, which falls by what the step explains.
     explained = (promise.detach()[:, None] / estimated_spare(view, fit).detach()).nan_to_num()
     rise = (fit.rise - (-explained.clamp(0, _MOST_EXPLAINED)).log1p()) / (1 + damping[:, None])

@@ -14,8 +14,9 @@ from ..fit.refine import cholesky_with_prior
 from ..mismatch.conditions import Conditions
 from ..result import SEEN, Paths
 from ..slots import picked
+from ..view.normal import superpose
 from ..view.space import Space
-from ..view.view import View, superpose
+from ..view.view import View
 from .crowding import is_bunched
 
 

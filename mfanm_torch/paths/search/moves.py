@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ...model.channel import power
-from ..fit.evidence import Fit, Guess, estimated_spare, product, whitener
+from ..fit.evidence import Fit, Guess, estimated_spare, whitener
+from ..fit.projection import project
 from ..slots import picked, slots_for
 from ..view.view import View
 from .price import gain_of
@@ -51,11 +52,9 @@ def additions(view: View, fit: Fit, params: Tensor, valid: Tensor) -> Additions:
     both = torch.cat([fit.params, params], 1), torch.cat([fit.used, valid], 1)
     gram, match = view.normal(*both, slopes=False)
     whiten, _ = whitener(gram[..., :slots, :slots], fit.level)
-    cross, gains = gram[..., :slots, slots:], fit.gains.transpose(1, 2)
-    overlap = whiten @ cross
-    outside = gram[..., slots:, slots:] - overlap.mH @ overlap
+    parts = project(gram, match, whiten)
+    gains, overlap, outside, pull = parts.gains, parts.overlap, parts.outside, parts.pull
     novelty = outside.diagonal(dim1=2, dim2=3).real.clamp(min=0)
-    pull = match[:, :, slots:] - product(cross.mH, gains)
     squares = power(pull).sum(-1)
 
     total, spread = novelty.sum(1).clamp(min=1e-150), novelty.square().sum(1).clamp(min=1e-300)

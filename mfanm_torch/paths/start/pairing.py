@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from ...batching import collect, is_captured, over_chunks
-from ...model.channel import phasor, power
+from ...model.channel import phasor
 from ...model.geometry import Geometry
+from ..fit.projection import pruned
 from ..slots import resized, slots_in_use
+from ..view.normal import real_gram
 
 # A pair is a near-copy when the chosen paths leave less than this share of it unexplained.
 _LEAST_NOVELTY = 0.03
@@ -155,14 +157,8 @@ def _pairs_of(y: Tensor, slopes: list[Tensor], candidates: list[Candidates]) -> 
     return _Pairs(
         (rx_valid[:, :, None] & tx_valid[:, None, :]).flatten(1),
         match.mul_(y.shape[2:].numel() ** -0.5),
-        tuple(_real_gram(side) / side.shape[-1] for side in (rx, tx)),
+        tuple(real_gram(side) / side.shape[-1] for side in (rx, tx)),
     )
-
-
-def _real_gram(responses: Tensor) -> Tensor:
-    """Inner products of responses, which are real about a line's centre."""
-    parts = torch.view_as_real(responses).flatten(-2)
-    return parts @ parts.mT
 
 
 def _energies(pairs: _Pairs, real: Tensor, imag: Tensor, novelty: Tensor) -> Tensor:
@@ -231,17 +227,7 @@ def _prune(pairs: _Pairs, chosen: Tensor, count: Tensor, most: Tensor) -> tuple[
     """Drop the pairs that the others best make up for, until `most` (B,) are left."""
     used = slots_in_use(count, chosen.shape[1])
     _, inverse, gains = _fitted(pairs, chosen, used)
-    rows = torch.arange(len(most), device=most.device)
-    for _ in range(_EXTRA_PAIRS):
-        diagonal = inverse.diagonal(dim1=2, dim2=3)
-        worth = (power(torch.view_as_complex(gains)) / diagonal).sum(1)
-        weakest = torch.where(used, worth, torch.inf).argmin(1)
-        used[rows, weakest] &= used.sum(1) <= most
-        # The fit without it, by one step of elimination.
-        column = inverse[rows, :, weakest]
-        shares = (column / diagonal[rows, :, weakest, None])[..., None]
-        gains = gains - shares * gains[rows, :, weakest, None]
-        inverse = inverse - shares * column[..., None, :]
+    used = pruned(inverse, gains, used, most[:, None], _EXTRA_PAIRS)
     order = (~used).byte().argsort(dim=1, stable=True)
     return chosen.gather(1, order[:, : max(int(most.max()), 1)]), used.sum(1)
 

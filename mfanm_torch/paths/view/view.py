@@ -14,7 +14,8 @@ from ...batching import concatenate, map_tensors, take
 from ...model.channel import energy, power
 from ...model.inputs import Observation
 from ...model.measurement import Measurement
-from .gram import gram_of, whole_atoms
+from .normal import by_snapshot, grams, matches, superpose, whole_atoms
+from .pooled import pooled_gram
 from .space import Space
 from .weights import Weights
 
@@ -81,11 +82,7 @@ class View:
         if not used.all():
             present = used.repeat(1, rx.shape[2] // slots)[:, None, :, None, None]
             rx = torch.view_as_complex(torch.view_as_real(rx) * present)
-        back = (self.y if self.back is None else self.back).permute(0, 2, 3, 1, 4)
-        # Conjugating the data and the result takes fewer passes than conjugating the atoms.
-        beams = (rx @ back.flatten(3).conj()).unflatten(3, back.shape[3:])
-        match = (beams * tx[:, :, :, None]).sum(-1) if tx.shape[-1] > 1 else beams[..., 0]
-        match = match.conj_physical()
+        match = matches((rx, tx), self.y if self.back is None else self.back)
         if space.delayed:
             match = (
                 match.unflatten(2, (-1, slots)) * space.turns(params).conj()[:, :, None, :, None]
@@ -94,10 +91,10 @@ class View:
                 rates = space.delay_rates[:, None, None, None]
                 match = torch.cat([match, -1j * rates * match[:, :, :1]], 2)
             match = match.sum(1, keepdim=True).flatten(2, 3)
-        if self.strength.shape[1] > 1:
-            match = match.movedim(3, 1).flatten(1, 2)[..., None]
-        gram = gram_of(space, self.measurement, self.weights, params, used, (rx, tx))
-        return gram, match
+            gram = pooled_gram(space, self.measurement, self.weights, params, used, (rx, tx))
+        else:
+            gram = grams(space.geometry, self.measurement, self.weights.telling, (rx, tx))
+        return gram, by_snapshot(match) if self.strength.shape[1] > 1 else match
 
     def amplitudes(self, params: Tensor, gains: Tensor) -> Tensor:
         """The factors (B, S, P, L) on the arrays' responses that `gains` (B, L, G, S) stand for."""
@@ -116,7 +113,7 @@ class View:
         rx, tx = self.space.responses(params, False)
         if self.space.delayed:
             rx, tx = self.space.with_delay(rx, tx, params, False)
-        return whole_atoms(self.space, self.measurement, self.weights, rx, tx)
+        return whole_atoms(self.space.geometry, self.measurement, self.weights.telling, (rx, tx))
 
     def with_delays(self, delayed: bool) -> "View":
         return replace(self, space=self.space.with_delays(delayed))
@@ -139,12 +136,6 @@ class View:
             return self
         factor = torch.linalg.qr(self.y.flatten(3).transpose(1, 2), mode="r").R
         return self.reweighted(factor.transpose(1, 2).unflatten(3, shape), self.weights)
-
-
-def superpose(rx: Tensor, tx: Tensor, amplitudes: Tensor) -> Tensor:
-    """The channels (B, S, P, n_rx, n_tx) of responses (B, P, L, n) and factors (B, S, P, L)."""
-    weighted = amplitudes.permute(0, 2, 3, 1)[..., None] * tx[:, :, :, None]
-    return (rx.mT @ weighted.flatten(3)).unflatten(3, weighted.shape[3:]).permute(0, 3, 1, 2, 4)
 
 
 def view_of(space: Space, seen: Observation, precision: torch.dtype) -> View:

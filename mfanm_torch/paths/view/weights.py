@@ -54,6 +54,11 @@ class Weights:
         constant = not self.frequency.requires_grad and all(part is None for part in others)
         return constant and bool((self.frequency == 1).all())
 
+    @property
+    def telling(self) -> "Weights | None":
+        """These weights, or `None` if they change nothing."""
+        return None if self.trivial else self
+
     def applied(self, values: Tensor) -> Tensor:
         return values if self.trivial else values * self.whole()
 

@@ -1,5 +1,8 @@
 """Constants that follow a module to any device, and keep their precision there."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -21,3 +24,11 @@ class Table(nn.Module):
 
     def at(self, dtype: torch.dtype) -> Tensor:
         return self.bits.view(dtype) if dtype == torch.float64 else self.single.to(dtype)
+
+
+def tables_of(values: Iterable[Any]) -> nn.ModuleList:
+    return nn.ModuleList(Table(torch.tensor(own, dtype=torch.float64)) for own in values)
+
+
+def tables_at(tables: Iterable[Any], dtype: torch.dtype) -> list[Tensor]:
+    return [table.at(dtype) for table in tables]
