@@ -18,16 +18,15 @@ lint: .venv/.installed
 bench: .venv/.installed
 	$(BIN)/mfanm bench
 
-# The tests, on the oldest releases that pyproject.toml allows. Sionna needs newer ones. So do
-# exporting and compiling FixedEstimator, which fail on torch 2.6 and 2.9 and work on 2.13.
-NEWER_TORCH := test_it_compiles_to_one_graph test_an_export_runs_on_any_batch_without_this_package
+# The tests, on the oldest releases that pyproject.toml allows. Sionna needs newer ones. So does
+# compiling FixedEstimator to one graph, which fails on torch 2.6 and 2.9 and works on 2.13.
 floors:
 	$(PYTHON) -m venv build/floors
 	$(PYTHON) -c 'import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 		print(*p["dependencies"], *p["optional-dependencies"]["bench"], sep="\n")' \
 		| sed 's/>=/==/; s/,<.*//' > build/floors/pins.txt
 	build/floors/bin/pip install --quiet --requirement build/floors/pins.txt --editable ".[dev]"
-	build/floors/bin/pytest $(TESTS) $(NEWER_TORCH:%=--deselect tests/fixed/test_fixed.py::%)
+	build/floors/bin/pytest $(TESTS) --deselect tests/fixed/test_fixed.py::test_it_compiles_to_one_graph
 
 installs:
 	PYTHON=$(PYTHON) bash .ci/installs

@@ -61,20 +61,21 @@ def _estimate(options: Namespace, source: Input) -> Results:
     import torch
 
     device = usable_device(options.device)
-    estimator, parts = _estimator(options, source.geometry).to(device), []
+    estimator = _estimator(options, source.geometry).to(device)
     # Each window's gains would make the memory grow with a recording's length.
     arrays = keeps_arrays(options.out) and options.window is None
-    for rows in progress(source.batches(), "Estimating"):
+
+    @torch.no_grad()
+    def estimated(rows: range) -> Results:
         part = source.part(rows)
-        with torch.no_grad():
-            y = torch.tensor(part.y, device=device)
-            paths = estimator(y, options.paths, options.noise_std, **part.keywords)
-            parts.append(
-                tabulate(
-                    paths, clusters=options.clusters, arrays=arrays, channel=options.with_channel
-                )
-            )
-    results = Signs(options.conjugate, options.reverse).restored(join(parts))
+        y = torch.tensor(part.y, device=device)
+        paths = estimator(y, options.paths, options.noise_std, **part.keywords)
+        return tabulate(
+            paths, clusters=options.clusters, arrays=arrays, channel=options.with_channel
+        )
+
+    results = join(map(estimated, progress(source.batches(), "Estimating")), len(source.chosen))
+    results = Signs(options.conjugate, options.reverse).restored(results)
     return results | source.times() if isinstance(source, RecordingInput) else results
 
 

@@ -1,6 +1,7 @@
 """The paths of B channels as a table of arrays, in degrees, seconds, metres and dB."""
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -78,19 +79,33 @@ def _decibels(ratio: Any) -> np.ndarray:
     return 10 * np.log10(np.maximum(as_array(ratio).astype(float), 1e-300))
 
 
-def join(parts: list[Results]) -> Results:
-    """Consecutive batches as one, padded to the most paths."""
-    slots = max(part["doa_deg"].shape[1] for part in parts)
+def join(parts: Iterable[Results], total: int) -> Results:
+    """Consecutive batches as one of `total` channels, padded to the most paths.
 
-    def padded(name: str, values: np.ndarray) -> np.ndarray:
-        if name not in (*PATH_COLUMNS, "gains"):
-            return values
+    No part is kept: its small arrays would stop the heap from reusing the large ones around them.
+    """
+    whole: Results = {}
+    start = 0
+    for part in parts:
+        whole = whole or {n: np.zeros((total, *v.shape[1:]), v.dtype) for n, v in part.items()}
+        slots = max(own["doa_deg"].shape[1] for own in (whole, part))
+        whole, stop = _padded(whole, slots), start + len(part["count"])
+        for name, values in _padded(part, slots).items():
+            whole[name][start:stop] = values
+        start = stop
+    return whole
+
+
+def _padded(results: Results, slots: int) -> Results:
+    if not (more := slots - results["doa_deg"].shape[1]):
+        return results
+    padded = dict(results)
+    for name in results.keys() & {*PATH_COLUMNS, "gains"}:
         axis, filler = (-2, 0) if name == "gains" else (-1, np.nan)
-        widths = [(0, 0)] * values.ndim
-        widths[axis] = (0, slots - values.shape[axis])
-        return np.pad(values, widths, constant_values=filler)
-
-    return {name: np.concatenate([padded(name, part[name]) for part in parts]) for name in parts[0]}
+        widths = [(0, 0)] * results[name].ndim
+        widths[axis] = (0, more)
+        padded[name] = np.pad(results[name], widths, constant_values=filler)
+    return padded
 
 
 def number(value: Any) -> float | None:

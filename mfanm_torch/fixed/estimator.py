@@ -29,8 +29,6 @@ _MOST_STEPS = 100
 _ASSUMED_NOISE = 0.1
 # Pairing keeps what was measured, and takes only the rest from the network's channel.
 _FILLING_ODDS = 0.1
-# A lobe that overlaps two paths explains more than either, and is needless once both are in.
-_EXTRA_PAIRS = 2
 
 
 class FixedPaths(NamedTuple):
@@ -138,7 +136,7 @@ class FixedEstimator(nn.Module):
     def finish(self, start: Start, n_paths: int, steps: int) -> FixedPaths:
         """All that follows the layers. Training varies the count and the steps."""
         embedding, seen = self.network.embedding, start.posed.seen
-        again, most = self.pairing.lobes > 1 and steps > 0, n_paths + _EXTRA_PAIRS
+        again, most = self.pairing.lobes > 1 and steps > 0, _pairs_for(n_paths)
         sines = self.pairing.roots(self.network.problem, start.moments, n_paths)
         params = embedding.params(
             self.pairing(start.channel, sines, most - 1 if again else most, False)
@@ -189,7 +187,7 @@ class FixedEstimator(nn.Module):
 
     def _entries(self, observation: Observation) -> int:
         """The working size of one channel: the network's, the pairs' or the atoms'."""
-        blocks, slots = observation.y.shape[1] * self.geometry.n_freq, self.n_paths + _EXTRA_PAIRS
+        blocks, slots = observation.y.shape[1] * self.geometry.n_freq, _pairs_for(self.n_paths)
         pairs = 3 * blocks * slots * self.pairing.most_pairs(slots)
         atoms = blocks * self.waves.entries(observation, slots)
         return max(self.network.entries(observation), pairs, atoms)
@@ -213,6 +211,14 @@ class FixedEstimator(nn.Module):
 
     def extra_repr(self) -> str:
         return f"n_paths={self.n_paths}, steps={self.steps}"
+
+
+def _pairs_for(n_paths: int) -> int:
+    """A lobe that overlaps two paths explains more than either, and is needless once both are in.
+
+    So more pairs are picked than there are paths, and more so the more paths can overlap.
+    """
+    return n_paths + 2 + n_paths // 5
 
 
 def _under_autocast(y: Tensor) -> bool:

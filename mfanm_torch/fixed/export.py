@@ -2,6 +2,7 @@
 
 import io
 import os
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import torch
@@ -14,6 +15,9 @@ from ..model.pilots import Pilots
 
 if TYPE_CHECKING:
     from .estimator import FixedEstimator
+
+# Older torch cannot prove a slice whole unless the batch has some bound.
+_MOST_CHANNELS = 2**40
 
 
 class Program(nn.Module):
@@ -47,15 +51,19 @@ def write_program(
     inputs = [torch.ones(shape, dtype=dtype, device=device)]
     if masked:
         inputs.append(torch.ones(shape, dtype=torch.bool, device=device))
-    program, batch = Program(fixed, bool(looks), pilots), torch.export.Dim("batch")
+    program, batch = (
+        Program(fixed, bool(looks), pilots),
+        torch.export.Dim("batch", max=_MOST_CHANNELS),
+    )
     with torch.no_grad():
         # Bad settings get their own error here, which export would bury.
         program(*inputs)
         exported = torch.export.export(
-            program, tuple(inputs), dynamic_shapes=[{0: batch}] * len(inputs)
+            program, tuple(inputs), dynamic_shapes=[{0: batch}] * len(inputs), strict=False
         )
-    # The loader would unpickle these.
-    exported.example_inputs = None
+    # The loader would unpickle these. Older torch insists on keeping them.
+    with suppress(ValueError):
+        exported.example_inputs = None
     torch.export.save(exported, stored := io.BytesIO())
     with atomic_write(path) as stream:
         stream.write(stored.getvalue())

@@ -17,7 +17,7 @@ from ..paths.view.weights import Weights
 from ..solvers.relaxation.table import Table, tables_at, tables_of
 
 # Shares of an atom's energy. Paths that alias at one frequency make its Gram matrix singular.
-_ROUGH_RIDGE, _PRUNING_RIDGE, _LEAST_RIDGE = 3e-2, 1e-2, 1e-5
+_ROUGH_RIDGE, _PRUNING_RIDGE, _LEAST_RIDGE = 1e-2, 1e-2, 1e-5
 _DAMPING = 1e-3
 
 

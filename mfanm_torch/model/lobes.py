@@ -84,7 +84,8 @@ def _peaks(array: Array) -> tuple[np.ndarray, np.ndarray]:
     if not rank:
         return np.zeros((0, 0)), np.zeros(0)
     halves = np.minimum(_SAMPLING[rank] * 2 / array.resolution[:rank], _MOST_SAMPLES[rank] / 2)
-    ticks = [np.linspace(-2, 2, 2 * int(half) + 1) for half in halves]
+    # The middle tick must be exactly 0, or the main lobe would count as a grating lobe.
+    ticks = [2 * np.arange(-half, half + 1) / half for half in halves.astype(int)]
     beam: np.ndarray = np.zeros([len(own) for own in ticks])
     for cycles in (some := _some(array.cycles, _MOST_FREQUENCIES[rank])):
         waves = [

@@ -36,7 +36,7 @@ class Measurement:
         cls, geometry: Geometry, pilots: Pilots | None, device: torch.device, dtype: torch.dtype
     ) -> "Measurement":
         """That of a geometry through `pilots`, in the complex `dtype`, or `ValueError`."""
-        if not isinstance(pilots, Pilots | None):
+        if pilots is not None and not isinstance(pilots, Pilots):
             raise ValueError(f"pilots must be Pilots(rx, tx) or None, got {type(pilots).__name__}")
         pilots = pilots or Pilots()
         rx, tx = (

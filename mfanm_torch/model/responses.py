@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..batching import is_captured
 from .array import Array
@@ -58,10 +59,9 @@ def plane_waves(
     waves = phasor(rates * (params @ places)[..., None, :, :])
     if repeats is None:
         return waves
-    ones = waves.new_ones(len(rates), 1, places.shape[1])
-    factors = torch.cat(
-        [*[ones] * (1 + repeats[0]), 1j * (rates * places), *[ones] * repeats[1]], 1
-    )
+    around = (0, 0, 1 + repeats[0], repeats[1])
+    turning = rates * pad(places, around)
+    factors = torch.complex(pad(0 * places, around, value=1).expand_as(turning), turning)
     return waves[..., None, :, :] * factors[:, :, None]
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from mfanm_torch import Geometry, Pilots, cramer_rao_bound, simulate
 from mfanm_torch.model.directions import direction_of, params_of
-from mfanm_torch.model.lobes import ambiguity
+from mfanm_torch.model.lobes import ambiguity, lobe_shifts
 from mfanm_torch.model.measurement import Measurement
 from mfanm_torch.model.responses import respond
 
@@ -112,6 +112,14 @@ def test_at_keeps_everything_and_interpolates_the_calibration():
     np.testing.assert_allclose(geometry.at([1200]).calibration.values, 1.2 * np.exp(1.2j))
     with pytest.raises(ValueError, match="known only from"):
         geometry.at([900])
+
+
+@pytest.mark.parametrize("name", ["bar", "ring"])
+def test_the_main_lobe_is_no_grating_lobe(name):
+    for scale in np.linspace(0.7, 1.3, 25):
+        array = Geometry.from_positions(scale * ARRAYS[name], None, HERTZ, SOUND).arrays[0]
+        assert ambiguity(array) is None
+        assert (np.linalg.norm(lobe_shifts(array), axis=1) > 0.01).all()
 
 
 def test_a_sparse_panel_is_ambiguous_and_a_dense_one_is_not():

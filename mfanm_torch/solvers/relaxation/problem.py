@@ -124,11 +124,11 @@ class Problem(nn.Module):
         whose gains have equal modulus.
         """
         rms = (power(y).mean((2, 3))[..., None] + 1e-6).sqrt()
-        sums = torch.cat([lower_sums(rows @ rows.mH) / rows.shape[-1] for rows in (y, y.mH)], -1)
+        sums = [lower_sums(rows @ rows.mH) / (rms * rows.shape[-1]) for rows in (y, y.mH)]
         # Penalties so high that the costs do not count; the lower one damps unobserved moments.
         high = y.real.new_full((y.shape[0],), 1e6)
         cone_sums = [high.new_zeros(lift.size) for lift in self.lifts]
-        by_family = (sums / rms)[:, None].expand(-1, self.families, -1, -1)
+        by_family = torch.cat(sums, -1)[:, None].expand(-1, self.families, -1, -1)
         low = high * (y.shape[1] // self.geometry.n_freq / 100)
         return self._fit_sums(by_family, cone_sums, (high, *[low] * len(self.lifted)))
 
