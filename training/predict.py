@@ -172,7 +172,8 @@ class Prediction(lightning.LightningModule):
         if not self.trainer.is_global_zero:
             return
         parts = {first: part for own in gathered for first, part in own.items()}
-        results = self.shards.signs.restored(join([parts[first] for first in sorted(parts)]))
+        total = sum(len(part["count"]) for part in parts.values())
+        results = self.shards.signs.restored(join((parts[first] for first in sorted(parts)), total))
         save_results(self.out, results, self.estimator.geometry.frequencies)
         data = self.shards.data
         doubts = notes.doubts(results, data, self.view["clusters"])

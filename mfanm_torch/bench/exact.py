@@ -13,7 +13,7 @@ from ..solvers.admm import ADMM
 from ..solvers.base import Solver
 from ..solvers.exact import ExactSDP
 from ..solvers.unrolled import UnrolledADMM
-from .harness import BATCH, Settings, Table, accuracy_of, race, sine_bound, timed
+from .harness import BATCH, Settings, Table, accuracy_of, sine_bound, timed
 from .learning import SHIPPED
 from .methods import with_solver
 
@@ -24,14 +24,13 @@ _EXACT = "ExactSDP(tol=1e-4)"
 _NETWORK_LAPS = 5
 
 
-def admm(settings: Settings) -> Iterator[Table]:
-    y = settings.place(settings.draw(_SCENARIO, settings.size(BATCH, 1)).y)
-    yield _admm_against(ExactSDP(_GEOMETRY, tol=1e-4).to(settings.device), y)
-    yield _backward(y[: settings.size(8, 1)])
-
-
 def exact(settings: Settings) -> Iterator[Table]:
     solver = ExactSDP(_GEOMETRY, tol=1e-4).to(settings.device)
+    yield _networks_against(solver, settings)
+    yield _admm_against(solver, settings.place(settings.draw(_SCENARIO, settings.size(BATCH, 1)).y))
+
+
+def _networks_against(solver: ExactSDP, settings: Settings) -> Table:
     channels = settings.draw(_SCENARIO, settings.size(2 * BATCH, 2))
     y, bound = settings.place(channels.y), sine_bound(_SCENARIO, channels)
     reference = _EXACT, False
@@ -68,7 +67,7 @@ def exact(settings: Settings) -> Iterator[Table]:
         f"`harmonic`, {len(y)} channels, from `y` to angles. The methods take turns on each batch; "
         "the speed-ups are the median and the least over the batches."
     )
-    yield Table("exact", "Against the exact SDP", note, rows)
+    return Table("exact", "Against the exact SDP", note, rows)
 
 
 def _admm_against(solver: ExactSDP, y: torch.Tensor) -> Table:
@@ -94,22 +93,3 @@ def _admm_against(solver: ExactSDP, y: torch.Tensor) -> Table:
         )
     note = f"Relative error of the fitted channel, on {len(y)} `harmonic` channels in complex128."
     return Table("admm", "ADMM against the exact SDP", note, rows)
-
-
-@torch.enable_grad()
-def _backward(y: torch.Tensor) -> Table:
-    rows = []
-    for solver in (ExactSDP(_GEOMETRY), ADMM(_GEOMETRY)):
-        tracked = y.to(torch.complex128).requires_grad_()
-        loss = (solver.to(y.device)(tracked).channel - y).abs().square().sum()
-        backward = partial(torch.autograd.grad, loss, tracked, retain_graph=True)
-        seconds = race({"forward": partial(solver, tracked), "backward": backward}, 1)
-        rows.append(
-            {
-                "solver": type(solver).__name__,
-                "backward / forward": seconds["backward"] / seconds["forward"],
-            }
-        )
-    return Table(
-        "backward", "Backward passes", f"{len(y)} `harmonic` channels, default tolerance.", rows
-    )

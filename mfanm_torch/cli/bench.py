@@ -1,6 +1,8 @@
 """`mfanm bench`."""
 
+import os
 import platform
+import shutil
 from argparse import Namespace
 from importlib.util import find_spec
 from pathlib import Path
@@ -36,43 +38,36 @@ from ..model.checks import one_of, whole_number
 from .display import print_line, print_table, progress
 from .loading import usable_device
 
-MAIN_PARTS = {
+PARTS = {
     "scenarios": accuracy.scenarios,
+    "sweeps": accuracy.sweeps,
+    "one-sided": accuracy.one_sided,
     "intervals": trust.intervals,
     "false-alarms": trust.false_alarms,
     "mismatch": trust.mismatch,
+    "delays": delays.delays,
+    "links": links.links,
     "cdl": cdl.cdl,
-    "speech": acoustic.speech,
-    "baseline": baseline.baseline,
     "arrays": arrays.arrays,
     "microphones": acoustic.microphones,
-    "growth": growth.growth,
+    "speech": acoustic.speech,
+    "recording": recording.recording,
     "published": published.published,
     "beams": starts.beams,
     "uplink": uplink.uplink,
-    "delays": delays.delays,
-    "links": links.links,
-    "exact": exact.exact,
-    "throughput": scale.throughput,
+    "fixed": fixed_work.fixed,
+    "fixed-latency": fixed_work.fixed_latency,
+    "baseline": baseline.baseline,
     "latency": scale.latency,
-    "one-sided": accuracy.one_sided,
-    "sweeps": accuracy.sweeps,
-    "recording": recording.recording,
-}
-# Slow, and about the solvers alone. They run when named, and under --quick.
-SOLVER_PARTS = {
+    "growth": growth.growth,
+    "exact": exact.exact,
     "depth": learning.depth,
-    "optimum": learning.optimum,
     "masked": masked_network.masked,
-    "admm": exact.admm,
     "recovery": recovery.recovery,
     "soundness": soundness.soundness,
-    "cones": scale.cones,
 }
-# `FixedEstimator`'s, likewise. The second compiles for minutes.
-FIXED_PARTS = {"fixed": fixed_work.fixed, "fixed-latency": fixed_work.fixed_latency}
-PARTS = MAIN_PARTS | SOLVER_PARTS | FIXED_PARTS
-_GROUPS = {"all": PARTS, "solvers": SOLVER_PARTS}
+# These decide nothing any more, and run only for those who name them.
+RETIRED = {"optimum": learning.optimum, "cones": scale.cones, "throughput": scale.throughput}
 # The module that a part needs, and the extra that installs it.
 _EXTRAS = {
     "microphones": ("pyroomacoustics", "bench"),
@@ -90,13 +85,14 @@ def _chosen_parts(options: Namespace) -> list[str]:
         if find_spec(module) is None
     }
     lacking |= {n: f"--{n} FOLDER" for n in ("links", "baseline") if getattr(options, n) is None}
+    if not options.quick and shutil.which(os.environ.get("CXX", "c++")) is None:
+        lacking["fixed-latency"] = "a C++ compiler"
     asked = [name.strip() for name in options.only.split(",")] if options.only else []
     for name in asked:
-        one_of("--only", name, [*PARTS, *_GROUPS])
+        one_of("--only", name, [*PARTS, *RETIRED])
         if name in lacking:
             raise ValueError(f"the {name} part needs {lacking[name]}")
-    names = [part for name in asked for part in _GROUPS.get(name, [name])]
-    names = list(dict.fromkeys(names or (PARTS if options.quick else MAIN_PARTS)))
+    names = list(dict.fromkeys(asked or PARTS))
     for name in names:
         if name in lacking:
             print_line(f"Leaving out the {name} part, which needs {lacking[name]}")
@@ -134,7 +130,7 @@ def run(options: Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     tables: list[Table] = []
     for name in progress(names, "Benchmarking"):
-        for table in noting_stolen_time(PARTS[name](settings)):
+        for table in noting_stolen_time((PARTS | RETIRED)[name](settings)):
             tables.append(table)
             # After every table, so that an interrupted run keeps what it has measured.
             report.write(folder, tables, conditions)

@@ -181,7 +181,7 @@ def _add_bench(parser: argparse.ArgumentParser) -> None:
         help="for results.json, tables and plots",
     )
     add("--quick", action="store_true", help="few channels and small sizes: a check, not a result")
-    add("--only", metavar="PARTS", help="parts, separated by commas, or all")
+    add("--only", metavar="PARTS", help="parts, separated by commas")
     add("--baseline", metavar="FOLDER", help="another checkout of this package, to time against")
     add(
         "--packet",

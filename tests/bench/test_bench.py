@@ -55,12 +55,19 @@ def test_the_quick_benchmark_writes_every_part(mfanm, root, tmp_path):
     document = json.loads((tmp_path / "results.json").read_text())
     tables = {table["name"]: table for table in document["tables"]}
     assert document["format"] == 1
-    assert tables.keys() >= {*CORE_SCENARIOS, "exact", "cones", "growth", "recovery", "held-out"}
+    assert tables.keys() >= {*CORE_SCENARIOS, "exact", "admm", "growth", "recovery", "held-out"}
     assert tables.keys() >= {"tight", "arrays", "terahertz", "beams", "false-alarms", "baseline"}
     assert tables["links"]["rows"][1]["strong paths found (%)"] == 100
     for name, table in tables.items():
         assert table["rows"]
         assert (tmp_path / f"{name}.png").exists() == bool(table["chart"])
+
+
+def test_retired_parts_still_run_by_name(mfanm, tmp_path):
+    names = ["optimum", "cones", "throughput"]
+    assert mfanm("bench", "--quick", "--out", tmp_path, "--only", ",".join(names))[0] == 0
+    tables = json.loads((tmp_path / "results.json").read_text())["tables"]
+    assert [table["name"] for table in tables if table["rows"]] == names
 
 
 def test_what_cannot_run_is_refused(refusal, tmp_path):

@@ -1,4 +1,5 @@
 import json
+import weakref
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from mfanm_torch.training.storage import SafeCheckpoints
 from mfanm_torch import Estimator, Geometry, UnrolledADMM, load_channels, load_results, simulate
 from mfanm_torch.atomic import atomic_write
 from mfanm_torch.files.result_files import SUFFIXES, save_results
-from mfanm_torch.files.results import ARRAYS, tabulate
+from mfanm_torch.files.results import ARRAYS, join, tabulate
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -26,6 +27,25 @@ def test_results_round_trip(tmp_path, suffix):
     if suffix == ".csv":
         released = "format,channel,path,doa_deg,dod_deg,delay_s,power_db,noise_std,residual_db,"
         assert (tmp_path / "out.CSV").read_text().startswith(released)
+
+
+def test_joined_batches_are_padded_and_none_is_kept():
+    handed = []
+
+    def parts():
+        for count in (1, 3, 0, 2):
+            # The loop in `join` still holds the part before this one.
+            assert all(earlier() is None for earlier in handed[:-1])
+            doa = np.full((1, count), float(count))
+            handed.append(weakref.ref(doa))
+            yield {"count": np.array([count]), "doa_deg": doa, "gains": np.ones((1, count, 2))}
+
+    whole = join(parts(), 4)
+    used = np.arange(3) < whole["count"][:, None]
+    assert whole["count"].tolist() == [1, 3, 0, 2]
+    assert whole["doa_deg"][used].tolist() == [1, 3, 3, 3, 2, 2]
+    assert np.isnan(whole["doa_deg"][~used]).all()
+    np.testing.assert_array_equal(whole["gains"], np.stack([used, used], axis=-1))
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
