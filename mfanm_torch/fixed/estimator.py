@@ -188,7 +188,7 @@ class FixedEstimator(nn.Module):
     def _entries(self, observation: Observation) -> int:
         """The working size of one channel: the network's, the pairs' or the atoms'."""
         blocks, slots = observation.y.shape[1] * self.geometry.n_freq, _pairs_for(self.n_paths)
-        pairs = 3 * blocks * slots * self.pairing.most_pairs(slots)
+        pairs = blocks * slots * self.pairing.most_pairs(slots - 1)
         atoms = blocks * self.waves.entries(observation, slots)
         return max(self.network.entries(observation), pairs, atoms)
 
