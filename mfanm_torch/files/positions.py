@@ -1,10 +1,8 @@
 """Element positions from text and CSV files, as people and spreadsheets save them."""
 
-import codecs
 import csv
 import os
 import re
-import unicodedata
 import warnings
 from pathlib import Path
 
@@ -13,6 +11,7 @@ import numpy as np
 from ..limits import MAX_ANTENNAS
 from ..model.checks import one_of, real_array
 from .containers import first_bytes, open_container
+from .text import plain_text
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254}
 _UNIT_NAMES = {
@@ -51,7 +50,7 @@ def read_positions(source: str | os.PathLike[str], unit: str | None = None) -> n
     try:
         if path.stat().st_size > _MOST_BYTES:
             raise ValueError(f"is far too long for the limit of {MAX_ANTENNAS:,} positions")
-        return _positions(_decoded(path.read_bytes()), unit)
+        return _positions(plain_text(path.read_bytes()), unit)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -67,23 +66,6 @@ def one_row_each(name: str, positions: np.ndarray) -> np.ndarray:
             stacklevel=2,
         )
     return np.atleast_1d(positions)
-
-
-def _decoded(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16")
-    elif raw.startswith((b"PK", b"\xd0\xcf")) or b"\0\0" in raw:
-        raise ValueError("is not text: save the positions as CSV")
-    elif b"\0" in raw[:2]:
-        text = raw.decode("utf-16-le" if raw[0] else "utf-16-be")
-    else:
-        try:
-            text = raw.decode("utf-8-sig")
-        except UnicodeError:
-            # Only a label or a micro sign can be outside ASCII, so any code page will do.
-            text = raw.decode("cp1252", errors="replace")
-    text = unicodedata.normalize("NFKC", text).lower()
-    return re.sub("[\u2212\u2013]", "-", re.sub("[\x1a\ufeff\u200b]", "", text))
 
 
 def _positions(text: str, unit: str | None) -> np.ndarray:

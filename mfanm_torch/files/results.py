@@ -11,6 +11,7 @@ from ..model.checks import as_array
 if TYPE_CHECKING:
     from ..paths.result import Paths
 
+FORMAT = 1
 # Each is (B, L), with NaN past `count`, or (B,). Later columns came later, and stay at the end.
 PER_PATH = ("doa_deg", "dod_deg", "delay_s", "power_db")
 PER_CHANNEL = ("noise_std", "residual_db")
@@ -108,6 +109,15 @@ def _padded(results: Results, slots: int) -> Results:
     return padded
 
 
+def check_version(version: Any) -> None:
+    if version not in (FORMAT, str(FORMAT)):
+        shown = f"{version:g}" if isinstance(version, float) else version
+        raise ValueError(
+            f"has result format {shown}, and this release reads format {FORMAT}: "
+            "upgrade mfanm-torch"
+        )
+
+
 def number(value: Any) -> float | None:
     """`value` for JSON, which has no NaN or infinity."""
     return None if value is None or not math.isfinite(value) else float(value)
@@ -135,12 +145,23 @@ def from_records(records: list[dict[str, Any]]) -> Results:
     results = {"count": count}
     for name in PATH_COLUMNS:
         if name in PER_PATH or name in (paths[0] if paths else ERROR_BARS):
-            values = np.array([path[name] for path in paths], float)
+            values = _column(paths, name, float)
             results[name] = np.full(used.shape, np.nan)
             far = np.isnan(values) & name.endswith("range_m")
             results[name][used] = np.where(far, np.inf, values)
     for name in CHANNEL_COLUMNS:
         if name in PER_CHANNEL or (records and name in records[0]):
             kind = bool if name in FLAGS else float
-            results[name] = np.array([record[name] for record in records], kind)
+            results[name] = _column(records, name, kind)
     return results
+
+
+def _column(records: list[dict[str, Any]], name: str, kind: type) -> np.ndarray:
+    values = [record[name] for record in records]
+    # NumPy would take any text, and a missing value, for a flag.
+    if kind is bool and not all(value in (0, 1) for value in values):
+        raise ValueError(f"has a value of {name} that is neither true nor false")
+    try:
+        return np.array(values, kind)
+    except ValueError as error:
+        raise ValueError(f"has a value of {name} that is no number ({error})") from None

@@ -66,6 +66,60 @@ def test_a_newer_result_format_is_refused(tmp_path):
         load_results(tmp_path / "out.json")
 
 
+TABLE = [
+    "format,channel,path,doa_deg,dod_deg,delay_s,power_db,noise_std,residual_db,bunched",
+    "1,0,0,12.5,-3.25,,0.0,0.5,-20.0,0",
+    "1,0,1,-40.5,7.0,,-6.0,0.5,-20.0,0",
+    "1,1,,,,,,0.25,0.0,0",
+    "1,2,0,1.5,2.5,,0.0,0.125,-9.0,1",
+]
+SAVED_AGAIN = {
+    "as written": lambda lines: lines,
+    "sorted otherwise": lambda lines: lines[:1] + lines[:0:-1],
+    "decimal commas": lambda lines: [own.replace(",", ";").replace(".", ",") for own in lines],
+    "tabs": lambda lines: [own.replace(",", "\t") for own in lines],
+    "spaced capitals": lambda lines: [own.replace(",", " , ").upper() for own in lines],
+    "titled, with gaps": lambda lines: ["sep=,", "Run 3", "", *lines[:2], ",,,", " ", *lines[2:]],
+    "padded": lambda lines: [own + ",," for own in lines],
+    "floats": lambda lines: lines[:1] + ["1.0" + own[1:] for own in lines[1:]],
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("form", SAVED_AGAIN)
+def test_a_table_that_a_spreadsheet_saved_again_keeps_its_values(tmp_path, form, encoding):
+    (tmp_path / "out.csv").write_text("\r\n".join(SAVED_AGAIN[form](TABLE)), encoding)
+    loaded = load_results(tmp_path / "out.csv")
+    doa = [[12.5, -40.5], [np.nan, np.nan], [1.5, np.nan]]
+    np.testing.assert_array_equal(loaded["doa_deg"], doa)
+    assert loaded["noise_std"].tolist() == [0.5, 0.25, 0.125]
+    assert loaded["bunched"].tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("1,0,0,12.5,-3.25,,0.0,0.5,-20.0,", "'' on line 2, which is no value of bunched"),
+        ("1,0,0,#N/A,-3.25,,0.0,0.5,-20.0,0", "on line 2, which is no value of doa_deg"),
+        ("1,0,0,12,5,-3.25,,0.0,0.5,-20.0,0", "11 cells on line 2"),
+        ("1,0,0,12.5", "4 cells on line 2"),
+        ("2,0,0,12.5,-3.25,,0.0,0.5,-20.0,0", "result format 2,"),
+    ],
+)
+def test_a_spoilt_row_is_named(tmp_path, row, message):
+    (tmp_path / "out.csv").write_text(f"{TABLE[0]}\n{row}\n")
+    with pytest.raises(ValueError, match=f"out.csv has .*{message}"):
+        load_results(tmp_path / "out.csv")
+
+
+@pytest.mark.parametrize("spoilt", [{"bunched": "false"}, {"bunched": None}, {"noise_std": "n/a"}])
+def test_a_spoilt_json_value_is_named(tmp_path, spoilt):
+    record = {"paths": [], "noise_std": 1, "residual_db": 0} | spoilt
+    (tmp_path / "out.json").write_text(json.dumps({"format": 1, "channels": [record]}))
+    with pytest.raises(ValueError, match=f"out.json has a value of {next(iter(spoilt))}"):
+        load_results(tmp_path / "out.json")
+
+
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_stored_results_of_format_1_still_open(root, suffix):
     stored = load_results(root / "tests" / "fixtures" / f"results-1{suffix}")
