@@ -1,10 +1,11 @@
 """YAML configs as people save them, made fit for the parser."""
 
-import codecs
 from importlib.resources import files
 from pathlib import Path
 
 import yaml
+
+from mfanm_torch.files.text import encoding_of
 
 FORMAT = 1
 _LARGEST_FILE = 2**20
@@ -55,16 +56,8 @@ def _locate(name: str) -> Path:
 
 
 def _decode(raw: bytes, name: str) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:  # YAML starts with an ASCII character
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
     try:
-        return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return raw.decode(encoding_of(raw)).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise ValueError(

@@ -11,7 +11,7 @@ import numpy as np
 from ..limits import MAX_ANTENNAS
 from ..model.checks import one_of, real_array
 from .containers import first_bytes, open_container
-from .text import plain_text
+from .text import cells_of, plain_text
 
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254}
 _UNIT_NAMES = {
@@ -115,8 +115,8 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
         # A unit stays with the number or the name before it.
         cells = re.findall(rf"\S+(?: +[(\[/]? ?(?:{_UNIT})[)\]]?(?!\S))*", line.replace("\t", " "))
     else:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip().strip("\"'=").strip() for cell in cells]
+        cells = cells_of(line, delimiter)
+    return [cell.strip("\"'=").strip() for cell in cells]
 
 
 def _is_data(cells: list[str]) -> bool:

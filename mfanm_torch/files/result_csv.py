@@ -18,7 +18,7 @@ from .results import (
     check_version,
     from_records,
 )
-from .text import plain_text
+from .text import cells_of, plain_text
 
 _FIRST = ("format", "channel", "path", *PER_PATH, *PER_CHANNEL)
 
@@ -54,14 +54,16 @@ def _rows(text: str) -> Iterator[Row]:
     lines = text.splitlines()
     start, delimiter, header = _header(lines)
     known = {*_FIRST, *PATH_COLUMNS, *CHANNEL_COLUMNS}
+    missing = [name for name in _FIRST if name not in header]
     for number, line in enumerate(lines[start:], start + 1):
-        if not any(cells := _cells(line, delimiter)):
+        if not any(cells := cells_of(line, delimiter)):
             continue
         if len(cells) < len(header) or any(cells[len(header) :]):
             raise ValueError(f"has {len(cells)} cells on line {number}, and {len(header)} headings")
         named = dict(zip(header, cells, strict=False))
         check_version(_number("format", named["format"], number))
-        if missing := [name for name in _FIRST if name not in named]:
+        # After the version, since a newer format may have other columns.
+        if missing:
             raise ValueError(f"has no column {missing[0]}")
         yield {name: _number(name, cell, number) for name, cell in named.items() if name in known}
 
@@ -70,16 +72,11 @@ def _header(lines: list[str]) -> tuple[int, str, list[str]]:
     """Its line number, its delimiter and its names. Titles may stand above it."""
     for number, line in enumerate(lines, 1):
         for delimiter in ",;\t":
-            if {"format", "channel"} <= set(names := _cells(line, delimiter)):
+            if {"format", "channel"} <= set(names := cells_of(line, delimiter)):
                 while not names[-1]:
                     names.pop()
                 return number, delimiter, names
     raise ValueError("is not a result file of mfanm: no line has the headings format and channel")
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
 
 
 def _number(name: str, cell: str, line: int) -> float:
