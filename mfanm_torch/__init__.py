@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from .files.channels import load_channels, load_measurement
     from .files.result_files import load_results
     from .fixed.estimator import FixedEstimator
-    from .model.bounds import cramer_rao_bound
-    from .model.capture import calibration_from
     from .model.geometry import Geometry
-    from .model.pilots import Pilots
-    from .model.scenarios import SCENARIOS
-    from .model.simulate import Channels, simulate
-    from .paths.result import Paths
+    from .model.measurement.capture import calibration_from
+    from .model.measurement.pilots import Pilots
+    from .model.simulation.bounds import cramer_rao_bound
+    from .model.simulation.scenarios import SCENARIOS
+    from .model.simulation.simulate import Channels, simulate
+    from .paths.report.result import Paths
     from .recordings.estimate import estimate_recording
     from .solvers.admm import ADMM
     from .solvers.base import Solution
@@ -53,26 +53,26 @@ __all__ = [
 # Loaded on first use, so that `mfanm --help` does not wait for torch.
 _HOMES = {
     "ADMM": "solvers.admm",
-    "SCENARIOS": "model.scenarios",
+    "SCENARIOS": "model.simulation.scenarios",
     "Certificate": "certificates.certify",
-    "Channels": "model.simulate",
+    "Channels": "model.simulation.simulate",
     "DualSDP": "solvers.dual_sdp",
     "Estimator": "estimator",
     "ExactSDP": "solvers.exact",
     "FixedEstimator": "fixed.estimator",
     "Geometry": "model.geometry",
-    "Paths": "paths.result",
-    "Pilots": "model.pilots",
+    "Paths": "paths.report.result",
+    "Pilots": "model.measurement.pilots",
     "Solution": "solvers.base",
     "UnrolledADMM": "solvers.unrolled",
-    "calibration_from": "model.capture",
+    "calibration_from": "model.measurement.capture",
     "certify": "certificates.certify",
-    "cramer_rao_bound": "model.bounds",
+    "cramer_rao_bound": "model.simulation.bounds",
     "estimate_recording": "recordings.estimate",
     "load_channels": "files.channels",
     "load_measurement": "files.channels",
     "load_results": "files.result_files",
-    "simulate": "model.simulate",
+    "simulate": "model.simulation.simulate",
 }
 
 

@@ -10,7 +10,7 @@ from .estimator import Estimator
 from .files.results import as_records, number, tabulate
 from .model.channel import energy
 from .model.geometry import Geometry
-from .paths.result import Paths
+from .paths.report.result import Paths
 from .solvers.admm import ADMM
 from .solvers.base import Solution, Solver
 from .solvers.choice import named_network

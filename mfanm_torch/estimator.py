@@ -9,36 +9,24 @@ from typing import Any
 import torch
 from torch import nn
 
+from .model.antennas.lobes import ambiguity
 from .model.checks import finite_number, one_of, positive_number
+from .model.factors.atom import atom_of
 from .model.geometry import Geometry, check_geometry
-from .model.inputs import Observation, checked_observation, computing
-from .model.lobes import ambiguity
-from .model.pilots import Pilots
+from .model.measurement.inputs import Observation, checked_observation, computing
+from .model.measurement.pilots import Pilots
 from .paths.capacity import check_room
-from .paths.fit.evidence import Guess, evaluate, first_guess, no_paths
 from .paths.job import Job
-from .paths.mismatch.conditions import Conditions
-from .paths.pipeline import Delays, Found, Request, find
-from .paths.result import Paths
-from .paths.search.moves import moved
-from .paths.slots import leading
-from .paths.start.pairing import OnLines
-from .paths.start.seeds import principal_looks, solver_paths, starting_paths
-from .paths.view.space import make_space
-from .paths.view.view import View
-from .solvers.base import Relaxed, Solver
+from .paths.models import Delays, Found, Request, find
+from .paths.objective.evidence import PathSet
+from .paths.objective.nuisance import Nuisance
+from .paths.objective.view import View
+from .paths.report.result import Paths
+from .paths.start.network import Relaxation
+from .solvers.base import Solver
 from .solvers.choice import frequencies_of, named_network
 from .solvers.embedding import unserved
 from .solvers.starter import Starter
-
-# A solver that only starts the search needs few snapshots, and its cost grows with each.
-_STARTING_LOOKS, _PAIRING_LOOKS = 2, 8
-# With less than this share of a channel measured, the relaxation fails where the scan does not.
-_LEAST_MEASURED = 0.5
-# The solver gives at most this many paths, with and without a count. The scan finds the rest.
-_MOST_STARTS, _UNCOUNTED_STARTS = 16, 4
-_ROUGHNESS = 0.05
-_LEVEL_STEPS = 2
 
 
 class Estimator(nn.Module):
@@ -54,7 +42,7 @@ class Estimator(nn.Module):
             frequency, and "auto" takes the model with more evidence, channel by channel.
         false_alarm: the chance that noise alone adds a path to a channel.
         earliest_delay: seconds. Delays are reported from there over `geometry.delay_range`.
-        assume_ideal: skip the tests for unequal antennas and for noise that is not white.
+        assume_ideal: allow for no errors of the antennas, and for no noise that is not white.
 
     Angles, delays, gains and the channel carry gradients to `y` and to the pilots. The solver's
     parameters get gradients only without `refine`: an optimum does not depend on its start.
@@ -78,6 +66,8 @@ class Estimator(nn.Module):
         one_of("assume_ideal", assume_ideal, (True, False))
         if delays is True and math.isnan(geometry.delay_range):
             raise ValueError("delays=True needs at least 2 different frequencies")
+        if not refine and any(geometry.sectors):
+            raise ValueError("a solver's own angles know no sector: refine them, or leave it out")
         self.false_alarm = positive_number("false_alarm", false_alarm)
         if self.false_alarm >= 1:
             raise ValueError(
@@ -117,7 +107,7 @@ class Estimator(nn.Module):
             n_paths: the number of paths; `None` takes each channel's from its data.
             noise_std: the standard deviation of one complex entry of `y`, one number or one per
                 channel; `None` estimates it.
-            snapshots: `y` is (..., S, P, n_rx, n_tx): S looks at one scene, which share their
+            snapshots: `y` is (..., S, P, n_rx, n_tx): S snapshots of one scene, which share their
                 angles and delays. Each has its own gains, and may have its own timing offset.
             mask: boolean, and broadcasts to `y`. Where it is false, `y` may hold anything.
             pilots: the beams through which `y` (..., P, K, J) or (..., P, K) was measured.
@@ -126,76 +116,51 @@ class Estimator(nn.Module):
         seen, batch_shape = checked_observation(
             self.geometry, y, noise_std, device, snapshots, mask, pilots
         )
-        delays = self.refine and self.delays
-        n_paths = check_room(self.geometry, seen, n_paths, delays)
+        delays = self.refine and not math.isnan(self.geometry.delay_range) and self.delays
+        earliest = (None, self.earliest_delay) if delays else (None,)
+        atoms = tuple(atom_of(self.geometry, seen.y.device, own) for own in earliest)
+        n_paths = check_room(atoms, seen, n_paths, delays is True)
         ideal = self.assume_ideal or not self.refine
-        request = Request(n_paths, delays, self.false_alarm, ideal, seen.y.dtype)
-        space = make_space(self.geometry, False, self.earliest_delay, seen.y.device)
+        request = Request(atoms, n_paths, delays, self.false_alarm, ideal, seen.y.dtype)
         finder = self._searched if self.refine else self._unrefined
         with computing(seen, () if self.refine else self.parameters()):
-            return Job(space, seen, request, batch_shape, self.refine).run(partial(finder, request))
+            paths = Job(seen, request, batch_shape, self.refine).run(partial(finder, request))
+        _warn_if_undecided(paths._undecided)
+        return paths
 
     @torch.no_grad()
     def _searched(self, request: Request, seen: Observation, view: View) -> Found:
-        return find(view, self._start(request, seen, view), request)
-
-    def _start(self, request: Request, seen: Observation, view: View) -> Guess:
-        whole = math.prod(self.geometry.shape) * view.looks * view.strength.shape[1]
-        trusted = (view.entries >= _LEAST_MEASURED * whole) | (self._starter is None)
-        if self.solver is None or not trusted.any():
-            return no_paths(view)
-        few = principal_looks(replace(seen, y=seen.y.to(request.precision)), _STARTING_LOOKS)
-        if self._starter is None:
-            solver, relaxed = self.solver, self._relaxed(few)
-        else:
-            solver = self._starter.network
-            try:
-                solver.entries(few.at(self._starter.frequencies))
-            except ValueError:  # over the solver's size limit
-                return no_paths(view)
-            relaxed = self._starter.relax(few)
-        budget = request.budget(view)
-        count = budget.most.clamp(max=_MOST_STARTS if request.n_paths else _UNCOUNTED_STARTS)
-        lines = self._on_lines(solver, few, relaxed)
-        peak = budget.peak / view.n_gains.clamp(min=1)
-        params, found, snr = starting_paths(solver, relaxed, lines, count, peak)
-        start = first_guess(view, params, found * trusted, snr)
-        if request.n_paths:
-            return start
-        # Rough angles leave some of a path behind, and two of them may stand for one path.
-        copies = ~leading(snr * start.used, view.space.near(params, params, 0.5))
-        return moved(start, copies | (snr < _ROUGHNESS * snr[:, :1]))
+        if self.solver is None:
+            return find(view, PathSet.empty(view), request)
+        seen = replace(seen, y=seen.y.to(request.precision))
+        return find(view, self._relaxation.start(seen, view, request.prior(view)), request)
 
     def _unrefined(self, request: Request, seen: Observation, view: View) -> Found:
-        assert self.solver is not None
-        count = request.budget(view).least
+        count = request.prior(view).least
         if request.n_paths is None:
             # What unrefined angles leave in the residual would pass for more paths.
             count = self._searched(request, seen, view).paths.count
-        seen = replace(seen, y=seen.y.to(request.precision))
-        relaxed = self._relaxed(seen)
-        lines = self._on_lines(self.solver, seen, relaxed)
-        paths = first_guess(view, *solver_paths(self.solver, relaxed, lines, count))
-        for _ in range(_LEVEL_STEPS):
-            paths = replace(paths, level=paths.level + evaluate(view, paths)[0].rise)
-        return Found.of(view, paths, Conditions.ideal(view, view.y.shape[1]))
+        paths = self._relaxation.answer(replace(seen, y=seen.y.to(request.precision)), view, count)
+        return Found.of(request, view.atom, paths, Nuisance.none(view))
 
-    def _relaxed(self, seen: Observation) -> Relaxed:
+    @property
+    def _relaxation(self) -> Relaxation:
         assert self.solver is not None
-        return self.solver.relax(seen.at(self._frequencies))
-
-    def _on_lines(self, solver: Solver, seen: Observation, relaxed: Relaxed) -> OnLines:
-        """What pairing works on: all the data if it is a whole channel, or else the solver's."""
-        own, plain = self.geometry, seen.mask is None and not seen.measurement.has_beams
-        if plain and own.calibration is None and not any(own.positions):
-            lines = OnLines(own, seen.y.detach())
-        else:
-            lines = OnLines(solver.problem.geometry, relaxed.channel.detach())
-        few = principal_looks(replace(seen, y=lines.y, mask=None), _PAIRING_LOOKS)
-        return replace(lines, y=few.y)
+        return Relaxation(self.geometry, self.solver, self._frequencies, self._starter)
 
     def extra_repr(self) -> str:
         return f"refine={self.refine}, delays={self.delays!r}"
+
+
+def _warn_if_undecided(undecided: torch.Tensor) -> None:
+    if count := int(undecided.sum()):
+        where = f" in {count} of {undecided.numel()} channels" if undecided.numel() > 1 else ""
+        warnings.warn(
+            f"no path is reported{where}, although one explains most of the energy: the data is "
+            "too little to tell it from noise. Give the count (n_paths, --paths) or the noise "
+            "level (noise_std, --noise-std)",
+            stacklevel=5,
+        )
 
 
 def _warn_if_ambiguous(geometry: Geometry) -> None:
@@ -204,7 +169,8 @@ def _warn_if_ambiguous(geometry: Geometry) -> None:
             warnings.warn(
                 f"the geometry is ambiguous: on the {array.name} array, sines {shift:.2g} apart "
                 "look alike at every frequency (its elements are too many wavelengths apart), so "
-                "an angle may be a grating lobe",
+                "an angle may be a grating lobe. The lobe nearest broadside is reported, unless "
+                "you give the sector (with_sector, --sector)",
                 stacklevel=3,
             )
             return

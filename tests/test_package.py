@@ -17,7 +17,7 @@ import mfanm_torch
 
 # Each layer may import only from itself and from earlier ones.
 LAYERS = [
-    {"limits", "atomic", "threads", "batching"},
+    {"limits", "atomic", "threads", "batching", "slots"},
     {"model"},
     {"solvers"},
     {"paths", "certificates"},

@@ -8,9 +8,9 @@ import lightning
 import torch
 from torch import Tensor
 
-from mfanm_torch.model.directions import params_of
-from mfanm_torch.model.pilots import Pilots
-from mfanm_torch.model.simulate import Channels
+from mfanm_torch.model.antennas.directions import params_of
+from mfanm_torch.model.measurement.pilots import Pilots
+from mfanm_torch.model.simulation.simulate import Channels
 from mfanm_torch.solvers.base import Solver
 
 _PILOT_KEYS = ("rx_beams", "tx_beams", "paired")

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from mfanm_torch.batching import concatenate
 from mfanm_torch.model.checks import one_of, whole_number
-from mfanm_torch.model.simulate import GAIN_MODELS, Channels, simulate
+from mfanm_torch.model.simulation.simulate import GAIN_MODELS, Channels, simulate
 from mfanm_torch.solvers.sampling import MEASUREMENTS, random_mask, random_pilots
 
 from .batch import Batch, Steps

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mfanm_torch.batching import take
 from mfanm_torch.fixed.estimator import FixedEstimator, FixedPaths, Start, capacity
 from mfanm_torch.model.channel import sines_of
-from mfanm_torch.model.metrics import FAILURE_ERROR, relative_error_db, sine_errors
+from mfanm_torch.model.simulation.metrics import FAILURE_ERROR, relative_error_db, sine_errors
 from mfanm_torch.solvers.unrolled import UnrolledADMM
 
 from .batch import line_angles, unpacked_pilots

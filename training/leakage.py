@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from mfanm_torch.model.channel import sines_of
-from mfanm_torch.model.simulate import Channels
-from mfanm_torch.paths.start.vandermonde import decompose, moment_matrix, signal_basis
+from mfanm_torch.model.simulation.simulate import Channels
+from mfanm_torch.solvers.extraction.vandermonde import decompose, moment_matrix, signal_basis
 from mfanm_torch.solvers.moments import Moments
 from mfanm_torch.solvers.relaxation.problem import Problem
 

@@ -11,7 +11,7 @@ from mfanm_torch.batching import take
 from mfanm_torch.estimator import Estimator
 from mfanm_torch.model.checks import one_of, positive_number, whole_number
 from mfanm_torch.model.geometry import Geometry
-from mfanm_torch.model.metrics import FAILURE_ERROR, relative_error_db, sine_errors
+from mfanm_torch.model.simulation.metrics import FAILURE_ERROR, relative_error_db, sine_errors
 from mfanm_torch.paths.capacity import most_paths
 from mfanm_torch.solvers.admm import ADMM
 from mfanm_torch.solvers.base import Solution

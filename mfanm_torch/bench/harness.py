@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..batching import concatenate, map_tensors
-from ..model.bounds import cramer_rao_bound
 from ..model.channel import energy
-from ..model.metrics import FAILURE_ERROR, sine_errors
-from ..model.scenarios import Scenario
-from ..model.simulate import Channels
+from ..model.simulation.bounds import cramer_rao_bound
+from ..model.simulation.metrics import FAILURE_ERROR, sine_errors
+from ..model.simulation.scenarios import Scenario
+from ..model.simulation.simulate import Channels
 
 BATCH = 256
 # A column whose name ends so holds the standard error of the column with the rest of that name.

@@ -10,15 +10,15 @@ from scipy.optimize import minimize
 
 from ..estimator import Estimator
 from ..model.geometry import Geometry
-from ..model.metrics import FAILURE_ERROR, relative_error_db
-from ..model.scenarios import Scenario
+from ..model.simulation.metrics import FAILURE_ERROR, relative_error_db
+from ..model.simulation.scenarios import Scenario
 from ..solvers import step
 from ..solvers.base import Solution, Solver
 from ..solvers.moments import solved_moments, true_moments
 from ..solvers.unrolled import UnrolledADMM
-from . import peers
-from .acoustic_peers import one_snapshot_peers
 from .harness import Method, Settings, angles_of, errors_of
+from .peers import lines as peers
+from .peers.acoustic import one_snapshot_peers
 
 # Of the exponents 1, 0.2, -0.3 and -1, this one is the best on every scenario.
 _MUSIC_EXPONENT, _MUSIC_SHARES = 0.2, (0.62, 0.5, 0.75)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ..limits import MAX_PATHS
+from ..model.antennas.directions import params_of
 from ..model.channel import synthesize
 from ..model.checks import one_of, real_array
-from ..model.directions import params_of
+from ..model.factors.atom import waves_of
 from ..model.geometry import Geometry
-from ..model.inputs import checked_observation, complex_tensor
-from ..model.responses import respond
+from ..model.measurement.inputs import checked_observation, complex_tensor
 from ..solvers.embedding import Embedding, whole_embedding
 from ..solvers.posing import pose
 from .check import check, independent
@@ -54,12 +54,12 @@ class Certificate:
     ) -> Tensor:
         """`chi` (..., P) at angles (...) in radians, which broadcast against each other."""
         responses = []
-        for array, *direction in zip(
-            self.geometry.arrays, (doa, dod), (doa_elevation, dod_elevation), strict=True
+        for wave, *direction in zip(
+            waves_of(self.geometry), (doa, dod), (doa_elevation, dod_elevation), strict=True
         ):
             angles = (torch.from_numpy(real_array("angles", angle)) for angle in direction)
-            params = params_of(array, *torch.broadcast_tensors(*angles))
-            waves = respond(array, params[..., None, :])
+            params = params_of(wave.array, *torch.broadcast_tensors(*angles))
+            waves = wave.respond(params[..., None, :])
             responses.append(waves / waves[..., :1])
         rx, tx = responses
         return torch.einsum("...pn,...pn->...p", (rx @ self.dual.conj())[..., 0, :], tx[..., 0, :])

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..model.channel import power, steering, synthesize
 from ..model.geometry import Geometry
-from ..model.measurement import Measurement
+from ..model.measurement.operator import Measurement
 from ..solvers.admm import ADMM
 from ..solvers.relaxation.problem import noise_weight
 from .polynomial import Polynomial

@@ -9,7 +9,9 @@ from pathlib import Path
 
 import torch
 
-from ..bench import (
+from ..bench import report
+from ..bench.harness import Settings, Table
+from ..bench.parts import (
     accuracy,
     acoustic,
     arrays,
@@ -25,14 +27,12 @@ from ..bench import (
     published,
     recording,
     recovery,
-    report,
     scale,
     soundness,
     starts,
     trust,
     uplink,
 )
-from ..bench.harness import Settings, Table
 from ..bench.stolen import noting_stolen_time
 from ..model.checks import one_of, whole_number
 from .display import print_line, print_table, progress

@@ -24,7 +24,7 @@ def run(options: Namespace) -> None:
     if data.pilots:
         raise ValueError(f"{options.file} was measured through beams, not antenna by antenna")
 
-    from ..model.capture import calibration_from
+    from ..model.measurement.capture import calibration_from
 
     response = calibration_from(
         data.geometry,

@@ -13,9 +13,9 @@ from ..limits import MAX_ANTENNAS
 from ..model.channel import power
 from ..model.checks import one_of, whole_number
 from ..model.geometry import SPEED_OF_LIGHT, Geometry
-from ..model.pilots import Pilots
-from ..model.scenarios import SCENARIOS
-from ..model.simulate import Channels
+from ..model.measurement.pilots import Pilots
+from ..model.simulation.scenarios import SCENARIOS
+from ..model.simulation.simulate import Channels
 from .display import print_line
 from .loading import input_files
 

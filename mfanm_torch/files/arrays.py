@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..limits import MAX_ANTENNAS, MAX_CHANNEL_ENTRIES, MAX_FREQUENCIES
-from ..model.calibration import Calibration
 from ..model.checks import one_of, positive_number, real_array, whole_number
 from ..model.geometry import SPEED_OF_LIGHT, Geometry
+from ..model.measurement.calibration import Calibration
 from .containers import open_container
 from .keys import Keys, load_numbers
 from .positions import METRES, one_row_each, read_positions

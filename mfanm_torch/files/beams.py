@@ -11,7 +11,7 @@ from .keys import Keys, load_numbers
 from .measured import Signs
 
 if TYPE_CHECKING:
-    from ..model.pilots import Pilots
+    from ..model.measurement.pilots import Pilots
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Beams:
         """The pilots at the frequencies `kept` (P,), in the project's signs."""
         if self.rx is None and self.tx is None:
             return None
-        from ..model.pilots import Pilots
+        from ..model.measurement.pilots import Pilots
 
         def own(beams: np.ndarray | None, axes: tuple[int | None, int | None]) -> Any:
             if beams is None:

@@ -29,7 +29,7 @@ from .keys import Keys, as_complex, load_numbers, not_complex
 from .measured import Measured, Signs
 
 if TYPE_CHECKING:
-    from ..model.pilots import Pilots
+    from ..model.measurement.pilots import Pilots
 
 FORMAT = 1
 # Not plain "format": other keys of a user's file are ignored, and that one may be theirs.

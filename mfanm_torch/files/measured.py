@@ -9,7 +9,7 @@ from ..model.checks import one_of
 from ..model.geometry import Geometry
 
 if TYPE_CHECKING:
-    from ..model.pilots import Pilots
+    from ..model.measurement.pilots import Pilots
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from ..model.checks import as_array
 
 if TYPE_CHECKING:
-    from ..paths.result import Paths
+    from ..paths.report.result import Paths
 
 FORMAT = 1
 # Each is (B, L), with NaN past `count`, or (B,). Later columns came later, and stay at the end.

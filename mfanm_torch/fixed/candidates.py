@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from ..model.lobes import line_shifts
-from ..paths.start import vandermonde
-from ..paths.start.pairing import Candidates, first_pairs
+from ..model.antennas.lobes import line_shifts
 from ..solvers.base import Moments
+from ..solvers.extraction import vandermonde
+from ..solvers.extraction.pairing import Candidates, first_pairs
 from ..solvers.relaxation.problem import Problem
 from ..solvers.relaxation.table import tables_at, tables_of
 

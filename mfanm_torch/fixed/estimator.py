@@ -8,15 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from ..batching import collect, holds_values, is_captured, needs_gradient, over_chunks, per_channel
+from ..model.antennas.directions import direction_of, frame_of
 from ..model.checks import whole_number
-from ..model.directions import direction_of, frame_of
 from ..model.geometry import Geometry, check_geometry
-from ..model.inputs import Observation, checked_observation, computing
-from ..model.pilots import Pilots
+from ..model.measurement.inputs import Observation, checked_observation, computing
+from ..model.measurement.pilots import Pilots
 from ..paths.capacity import most_paths
-from ..paths.start.vandermonde import moment_matrix
 from ..solvers.base import Moments
 from ..solvers.choice import named_network
+from ..solvers.extraction.vandermonde import moment_matrix
 from ..solvers.posing import Posed, pose
 from ..solvers.relaxation.table import Table
 from ..solvers.unrolled import UnrolledADMM, default_network, run_layers
@@ -78,6 +78,8 @@ class FixedEstimator(nn.Module):
     ) -> None:
         super().__init__()
         check_geometry(geometry)
+        if any(geometry.sectors):
+            raise ValueError("FixedEstimator cannot keep to a sector: use Estimator")
         self.geometry, self.network = geometry, _network_for(geometry, network)
         self.n_paths = whole_number("n_paths", n_paths, 1, capacity(self.network))
         self.steps = whole_number("steps", steps, 0, _MOST_STEPS)

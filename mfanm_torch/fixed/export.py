@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ..atomic import atomic_write
 from ..model.checks import one_of, whole_number
-from ..model.measurement import Measurement
-from ..model.pilots import Pilots
+from ..model.measurement.operator import Measurement
+from ..model.measurement.pilots import Pilots
 
 if TYPE_CHECKING:
     from .estimator import FixedEstimator

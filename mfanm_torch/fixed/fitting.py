@@ -8,12 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from ..model.channel import energy
+from ..model.factors.plane_wave import plane_waves, wave_tables
 from ..model.geometry import Geometry
-from ..model.inputs import Observation
-from ..model.responses import plane_waves, wave_tables
-from ..paths.fit import projection
-from ..paths.view import normal
-from ..paths.view.weights import Weights
+from ..model.measurement import normal, projection
+from ..model.measurement.inputs import Observation
+from ..model.measurement.weights import Weights
 from ..solvers.relaxation.table import Table, tables_at, tables_of
 
 # Shares of an atom's energy. Paths that alias at one frequency make its Gram matrix singular.
@@ -42,7 +41,7 @@ class PlaneWaves(nn.Module):
         A `rough` step keeps the gains small, as suits paths of which some are still wrong.
         """
         slots = params.shape[1]
-        gram, match = self._normal(seen, self._sides(params, slopes=True))
+        gram, match = self._normal(seen, self._sides(params, derivatives=True))
         whiten = _whitener(gram[..., :slots, :slots], _ROUGH_RIDGE if rough else _LEAST_RIDGE)
         descent, hessian = projection.gauss_newton(projection.project(gram, match, whiten))
         diagonal = hessian.diagonal(dim1=1, dim2=2).abs()
@@ -79,9 +78,9 @@ class PlaneWaves(nn.Module):
         apart = normal.separable(self.ideal, seen.measurement, _weights(seen))
         return 12 * slots * (sum if apart else math.prod)(self.ideal.shape[1:])
 
-    def _sides(self, params: Tensor, slopes: bool = False) -> normal.Sides:
+    def _sides(self, params: Tensor, derivatives: bool = False) -> normal.Sides:
         rates, *places = tables_at(self.tables, params.dtype)
-        repeats = [(0, self.ranks[1]), (self.ranks[0], 0)] if slopes else [None, None]
+        repeats = [(0, self.ranks[1]), (self.ranks[0], 0)] if derivatives else [None, None]
         rx, tx = (
             plane_waves(rates, *side).flatten(2, -2)
             for side in zip(places, params.split(self.ranks, -1), repeats, strict=True)

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .antennas.line import Side
 from .geometry import Geometry
-from .line import Side
 
 
 def phasor(phase: Tensor) -> Tensor:

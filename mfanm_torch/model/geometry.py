@@ -8,11 +8,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..limits import MAX_ANTENNAS, MAX_CHANNEL_ENTRIES, MAX_FREQUENCIES
-from .array import Array
-from .calibration import Calibration
+from .antennas.array import Array
+from .antennas.line import Side, common_step
+from .antennas.positions import (
+    Points,
+    checked_positions,
+    line_points,
+    neighbour_distances,
+    uniform_spacing,
+)
+from .antennas.sector import Sector
 from .checks import positive_number, real_array, whole_number
-from .line import Side, common_step
-from .positions import Points, checked_positions, line_points, neighbour_distances, uniform_spacing
+from .measurement.calibration import Calibration
 
 SPEED_OF_LIGHT = 299_792_458.0
 SIDE_NAMES = ("receive", "transmit")
@@ -41,6 +48,7 @@ class Geometry:
         positions: each side's points in metres, or `None` for a uniform line along -y.
         carrier, calibration, nearest: as set by `without_squint`, `with_calibration` and
             `with_near_field`, or else `None`.
+        sectors: each side's, as set by `with_sector`, or else `None`.
     """
 
     n_rx: int
@@ -52,6 +60,7 @@ class Geometry:
     carrier: float | None = None
     calibration: Calibration | None = None
     nearest: float | None = None
+    sectors: tuple[Sector | None, Sector | None] = (None, None)
 
     shared_by_batch: ClassVar[bool] = True
 
@@ -126,6 +135,20 @@ class Geometry:
         """
         return replace(self, nearest=positive_number("nearest", nearest))._checked()
 
+    def with_sector(
+        self, doa: Any = None, dod: Any = None, doa_elevation: Any = None, dod_elevation: Any = None
+    ) -> "Geometry":
+        """The same, with paths only from `low` to `high` in each angle given as `(low, high)`.
+
+        Angles are in radians. Azimuths run anticlockwise, so `low > high` crosses pi. It replaces
+        any earlier sector.
+        """
+        sectors = (
+            Sector.checked("doa", doa, doa_elevation),
+            Sector.checked("dod", dod, dod_elevation),
+        )
+        return replace(self, sectors=sectors)._checked()
+
     def at(self, frequencies: Any) -> "Geometry":
         """The same arrays at other `frequencies` (Hz).
 
@@ -149,7 +172,13 @@ class Geometry:
     def arrays(self) -> tuple[Array, Array]:
         """The receive and the transmit array."""
         rx, tx = (
-            Array(name, self.points(side), self._phase_hertz / self.speed, self.nearest)
+            Array(
+                name,
+                self.points(side),
+                self._phase_hertz / self.speed,
+                self.nearest,
+                self.sectors[side],
+            )
             for side, name in enumerate(SIDE_NAMES)
         )
         return rx, tx
@@ -202,7 +231,7 @@ class Geometry:
         for side, n in enumerate(self.shape[1:]):
             if n > 1:
                 self._check_units(side)
-        if any(self.positions) or self.nearest:
+        if any(self.positions) or self.nearest or any(self.sectors):
             _ = self.arrays
         return self
 
@@ -238,6 +267,7 @@ class Geometry:
             f"no squint about {self.carrier:g} Hz" if self.carrier else "",
             "calibrated" if self.calibration else "",
             f"near field from {self.nearest:g} m" if self.nearest else "",
+            "within a sector" if any(self.sectors) else "",
         ]
         return f"Geometry({', '.join(filter(None, parts))})"
 

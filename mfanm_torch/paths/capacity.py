@@ -1,76 +1,91 @@
 """How many paths a channel's numbers can hold."""
 
+import math
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..limits import MAX_PATHS
+from ..model.antennas.array import Array
 from ..model.checks import whole_number
+from ..model.factors.atom import Atom, atom_of
+from ..model.factors.base import Axis
 from ..model.geometry import Geometry
-from ..model.inputs import Observation
+from ..model.measurement.inputs import Observation
 
 # Over this ratio of frequencies, the arrays' lags differ enough to tell more paths than antennas.
 _WIDE_BAND = 1.5
 
 
 def check_room(
-    geometry: Geometry, seen: Observation, n_paths: Any, delays: bool | str
+    atoms: tuple[Atom, ...], seen: Observation, n_paths: Any, delayed: bool
 ) -> int | None:
-    """`n_paths` as a number, or `ValueError` if the measurements cannot tell so many paths."""
-    _, looks, n_freq, *_ = shape = seen.y.shape
-    sizes = torch.tensor([shape[1:].numel(), looks * n_freq, looks])
-    most = int(room_for(geometry, delays is True, *sizes))
+    """`n_paths` as a number, or `ValueError` if the measurements cannot tell so many paths.
+
+    They must fit with the first of the `atoms`, or with the last if they are all `delayed`.
+    """
+    atom, shape = atoms[-delayed], seen.y.shape
+    whole = seen.y.new_ones(1, *shape[1:3], 1, 1, dtype=torch.bool).expand(1, *shape[1:])
+    most = int(_room_in(atom, whole))
+    leaner = ", or set delays=True" if not delayed and shape[2] > 1 else ""
+    cure = f"measure more, or ask for fewer paths{leaner}"
     if seen.measurement.has_beams:
         wanted = 1 if n_paths is None else whole_number("n_paths", n_paths, 1, MAX_PATHS)
-        if wanted > (most if n_paths else room_for(geometry, bool(delays) and n_freq > 1, *sizes)):
+        if wanted > (most if n_paths else _room_in(atoms[-1], whole)):
             raise ValueError(
-                f"the pilots make fewer measurements ({int(sizes[0])}) than {wanted} "
-                f"path{'s have' if wanted > 1 else ' has'} unknowns: {_cure(delays, n_freq)}"
+                f"the pilots make fewer measurements ({whole.numel()}) than {wanted} "
+                f"path{'s have' if wanted > 1 else ' has'} unknowns: {cure}"
             )
     if n_paths is None:
         return None
     n_paths = whole_number("n_paths", n_paths, 1, max(most, 1))
     if seen.mask is not None and len(seen.y):
         mask = seen.mask.expand(shape)
-        rows = mask.flatten(3).any(3)
-        entries = mask.sum((1, 2, 3, 4))
-        room = room_for(geometry, delays is True, entries, rows.sum((1, 2)), rows.any(2).sum(1))
+        entries, room = mask.sum((1, 2, 3, 4)), _room_in(atom, mask)
         # A channel that was lost whole gives no path, and does not stop the others.
         if (short := (room < n_paths) & ((entries > 0) | ~entries.any())).any():
             index = int(short.nonzero()[0])
             raise ValueError(
                 f"the mask leaves too little for {n_paths} paths: the {int(entries[index])} "
-                f"measured entries of channel {index} hold at most {int(room[index])}; "
-                f"{_cure(delays, n_freq)}"
+                f"measured entries of channel {index} hold at most {int(room[index])}; {cure}"
             )
     return n_paths
 
 
-def _cure(delays: bool | str, n_freq: int) -> str:
-    leaner = ", or set delays=True" if delays is not True and n_freq > 1 else ""
-    return f"measure more, or ask for fewer paths{leaner}"
-
-
 def most_paths(geometry: Geometry, delayed: bool) -> int:
     """The most paths of one whole snapshot."""
-    n_freq, n_rx, n_tx = geometry.shape
-    return int(room_for(geometry, delayed, *torch.tensor([n_freq * n_rx * n_tx, n_freq, 1])))
+    atom = atom_of(geometry, torch.device("cpu"), 0.0 if delayed else None)
+    return int(_room_in(atom, torch.ones(1, 1, *geometry.shape, dtype=torch.bool)))
 
 
-def room_for(
-    geometry: Geometry, delayed: bool, entries: Tensor, rows: Tensor, looks: Tensor
-) -> Tensor:
-    """The most paths in so many measured `entries`, frequency-snapshot `rows` and snapshots.
+def room_for(atom: Atom, entries: Tensor, rows: Tensor, n_gains: Tensor) -> Tensor:
+    """The most paths of `n_gains` gains in so many `entries` and frequency-snapshot `rows`.
 
     Their unknowns must be fewer than the data's numbers. But many rows tell each path's power
-    without its gains, and a wide band then holds nearly twice as many paths as antennas.
+    without its gains, and then the arrays' distinct lags count, not their elements.
     """
-    angles = sum(array.n_params for array in geometry.arrays)
-    unknowns = angles + (1 + 2 * looks if delayed else 2 * rows)
-    most = (2 * entries - 1) // unknowns.clamp(min=1)
-    cycles = geometry.arrays[0].cycles
-    if not delayed and cycles.max() > _WIDE_BAND * cycles.min():
-        elements = entries // rows.clamp(min=1)
-        most = most.maximum((2 * elements - 2).minimum(rows // 2))
+    most = (2 * entries - 1) // (atom.size + 2 * n_gains).clamp(min=1)
+    if Axis.FREQUENCY not in atom.pooled:
+        arrays, elements = atom.geometry.arrays, entries // rows.clamp(min=1)
+        lags = (elements * (elements - 1)).clamp(max=math.prod(map(_lags, arrays)) - 1)
+        by_powers = lags // (atom.size + 1)
+        if arrays[0].cycles.max() > _WIDE_BAND * arrays[0].cycles.min():
+            by_powers = by_powers.maximum(2 * elements - 2)
+        most = most.maximum(by_powers.minimum(n_gains // 2))
     return most.clamp(0, MAX_PATHS)
+
+
+def _room_in(atom: Atom, mask: Tensor) -> Tensor:
+    rows = mask.flatten(3).any(3)
+    groups = rows.any(atom.pooled, True) if atom.pooled else rows
+    return room_for(atom, mask.sum((1, 2, 3, 4)), rows.sum((1, 2)), groups.sum((1, 2)))
+
+
+@lru_cache(maxsize=64)
+def _lags(array: Array) -> int:
+    """How many offsets between elements differ by a hundredth of a wavelength, 0 included."""
+    cells = np.round((array.places[:, None] - array.places) * array.cycles.max() * 100)
+    return len(np.unique(cells @ np.array([1, 1j])[: array.rank]))

@@ -6,32 +6,34 @@ import torch
 from torch import Tensor
 
 from ..batching import map_tensors, put, rows_where, take
+from ..model.factors.atom import Atom
+from ..slots import resized, slots_for
 from ..solvers.implicit import fixed_point
-from .fit.evidence import Guess, evaluate
-from .fit.refine import last_step, newton_step, refine, slack
-from .mismatch.allow import Explanation
-from .mismatch.conditions import Conditions
-from .mismatch.update import updated
-from .slots import resized, slots_for
-from .view.view import View
+from .objective.evidence import SPANNED, PathSet, evaluate
+from .objective.nuisance import Nuisance
+from .objective.update import updated
+from .objective.view import View
+from .search.explanation import Explanation
+from .search.refine import Refined, newton_step, refine, slack
 
 # By input precision: the most slacks that the last, unchecked step may take off the cost.
 _TOLERANCE = {torch.complex64: 1.0, torch.complex128: 1e-8}
 _MOST_UPDATES = {torch.complex64: 0, torch.complex128: 25}
-_SPANNED, _FINER = 0.4, 0.01
+# A step may go unchecked if it is this short: in resolutions, and in log-powers.
+_SAFE_STEP, _SAFE_POWER_STEP = 0.1, 0.5
+_FINER = 0.01
 _SETTLED = 1e-9
 _GRADIENT_TOLERANCE, _GRADIENT_STEPS = 1e-8, 100
 
 
-def polished(ideal: View, found: Explanation, precision: torch.dtype) -> tuple[Guess, Conditions]:
+def polished(best: Explanation, precision: torch.dtype) -> tuple[PathSet, Nuisance]:
     """The paths within their ranges, refined further where the search stopped early."""
-    space = ideal.space
+    data, nuisance = best.task.data, best.nuisance
+    atom, fit = data.atom, resized(_nearest_broadside(best), slots_for(best.fit.count))
     # Where paths span most of the antennas, steps are slow, and promise less than is left to gain.
-    spanning = found.fit.spare < _SPANNED * ideal.entries
-    tolerance = _TOLERANCE[precision] * torch.where(spanning, _FINER, 1.0)
-    fit, conditions = resized(found.fit, slots_for(found.fit.count)), found.conditions
-    ahead, taken = last_step(space, fit)
-    paths = replace(ahead, params=space.wrapped(ahead.params, ideal.stride))
+    tolerance = _TOLERANCE[precision] * torch.where(fit.dof < SPANNED * data.entries, _FINER, 1.0)
+    ahead, taken = _last_step(atom, fit)
+    paths = replace(ahead, params=atom.principal(ahead.params, data.measured))
     # Rounded frequencies make a period inexact, so a wrapped path is a little off its optimum.
     moved = (((paths.params - ahead.params).abs() > 1e-9) & paths.used[..., None]).flatten(1).any(1)
     rows = rows_where((fit.promise > tolerance * slack(fit.count)) | moved | ~taken)
@@ -40,39 +42,80 @@ def polished(ideal: View, found: Explanation, precision: torch.dtype) -> tuple[G
     for updates_left in reversed(range(_MOST_UPDATES[precision] + 1)):
         if not len(rows):
             break
-        part, old, guess = take((ideal, conditions, paths), rows)
-        view = old.applied(part)
-        closer = refine(view, guess, tolerance[rows])
-        paths = put(paths, rows, resized(last_step(space, closer)[0], paths.params.shape[1]))
+        part, old, start = take((data, nuisance, paths), rows)
+        view = old.view_of(part)
+        closer = refine(view, start, tolerance[rows])
+        paths = put(paths, rows, resized(_last_step(atom, closer)[0], paths.params.shape[1]))
         if not updates_left or not old.any.any():
             break
-        new = updated(part, old, view, closer)
-        conditions = put(conditions, rows, new)
+        new = updated(part, old, view, closer)[0]
+        nuisance = put(nuisance, rows, new)
         moving = (_numbers(new) - _numbers(old)).abs().amax(1) > _SETTLED
         rows = rows[moving & (closer.promise <= tolerance[rows] * slack(closer.count))]
-    return paths, conditions
+    return paths, nuisance
 
 
-def with_gradient(ideal: View, paths: Guess, conditions: Conditions) -> tuple[Guess, Conditions]:
+def _last_step(atom: Atom, fit: Refined) -> tuple[PathSet, Tensor]:
+    """The paths after the step that `refine` stopped short of, and where (B,) it was taken.
+
+    Near the optimum that step removes most of what is left, and costs no evaluation.
+    """
+    safe = (fit.step.abs() <= _SAFE_STEP * atom.resolution).flatten(1).all(1)
+    params = atom.confined(fit.params + fit.step * safe[:, None, None])
+    rise = fit.power_step.clamp(-_SAFE_POWER_STEP, _SAFE_POWER_STEP)
+    return PathSet(params, fit.log_power + rise, fit.count), safe
+
+
+def _nearest_broadside(best: Explanation) -> Refined:
+    """On an ambiguous array, each path on the lobe nearest broadside that fits about as well.
+
+    An array's errors are alike in all snapshots, so a lobe must win by a penalty in each.
+    """
+    fit, atom = best.fit, best.task.data.atom
+    if not len(atom.ambiguities):
+        return fit
+    view, slots = best.view, fit.params.shape[1]
+    margin, open_slots = best.task.prior.penalty * view.snapshots, fit.used
+    while True:
+        params = resized(fit.params, slots)
+        lobes = params[:, :, None] + atom.ambiguities
+        inside = ((atom.confined(lobes) - lobes).abs() < atom.resolution / 100).all(-1)
+        offsets, nearest = lobes[..., : atom.array_size].norm(dim=-1).masked_fill(~inside, 9).min(2)
+        nearer = open_slots & (offsets < params[..., : atom.array_size].norm(dim=-1) - 0.01)
+        if not len(rows := rows_where(nearer.any(1))):
+            return fit
+        first = nearer & (nearer.cumsum(1) == 1)
+        moved = (params + atom.ambiguities[nearest]).where(first[..., None], params)
+        trial = refine(
+            *take((view, PathSet(moved, resized(fit.log_power, slots), fit.count)), rows)
+        )
+        alike = trial.cost < (fit.cost + margin)[rows]
+        fit = fit.with_rows(*take((rows, trial), rows_where(alike)))
+        # A path that was refused, or that the refinement took back, stays.
+        came = atom.near(resized(fit.params, slots), moved, 0.5).diagonal(dim1=1, dim2=2)
+        open_slots = open_slots & (came | ~first)
+
+
+def with_gradient(data: View, paths: PathSet, nuisance: Nuisance) -> tuple[PathSet, Nuisance]:
     """The same optimum, with its derivative in the data attached.
 
     It is a fixed point of one step of all its unknowns, so the search stays out of the graph.
     """
-    like = (paths, conditions)
+    like = (paths, nuisance)
 
-    def image(flat: Tensor, ideal: View) -> Tensor:
-        paths, conditions = _from_numbers(flat, like)
-        view = conditions.applied(ideal)
-        fit, slope = evaluate(view, paths)
-        step, rise, _ = newton_step(view, fit, slope, torch.zeros_like(fit.cost))
-        params = view.space.confined(fit.params + step) * fit.used[..., None]
-        if conditions.any.any():
-            conditions = updated(ideal, conditions, view, fit)
-        return _numbers((Guess(params, fit.level + rise, fit.count), conditions))
+    def image(flat: Tensor, data: View) -> Tensor:
+        paths, nuisance = _from_numbers(flat, like)
+        view = nuisance.view_of(data)
+        fit, derivatives = evaluate(view, paths)
+        step, rise, _ = newton_step(view, fit, derivatives, torch.zeros_like(fit.cost))
+        params = view.atom.confined(fit.params + step) * fit.used[..., None]
+        if nuisance.any.any():
+            nuisance = updated(data, nuisance, view, fit)[0]
+        return _numbers((PathSet(params, fit.log_power + rise, fit.count), nuisance))
 
-    fixed, held = _numbers(like), ideal.detached()
+    fixed, held = _numbers(like), data.detached()
     tied = fixed_point(
-        image(fixed, ideal),
+        image(fixed, data),
         fixed,
         lambda flat: image(flat, held),
         _GRADIENT_TOLERANCE,
@@ -94,7 +137,7 @@ def _numbers(record: object) -> Tensor:
     return torch.cat(parts, 1)
 
 
-def _from_numbers(flat: Tensor, like: tuple[Guess, Conditions]) -> tuple[Guess, Conditions]:
+def _from_numbers(flat: Tensor, like: tuple[PathSet, Nuisance]) -> tuple[PathSet, Nuisance]:
     start = 0
 
     def cut(field: Tensor) -> Tensor:

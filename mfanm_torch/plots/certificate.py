@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ..certificates.certify import Certificate
-from ..model.directions import direction_of
+from ..model.antennas.directions import direction_of
 from . import new_figure, save_figure
 from .maps import Records, column, draw_maps, maps_of
 

@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 from torch import Tensor
 
-from ..model.array import Array
-from ..model.directions import direction_of, params_of
+from ..model.antennas.array import Array
+from ..model.antennas.directions import direction_of, params_of
+from ..model.antennas.positions import plane_normal
+from ..model.factors.atom import waves_of
 from ..model.geometry import Geometry
-from ..model.positions import plane_normal
 
 _ANGLES, _RANGES = ("doa", "dod"), ("rx_range_m", "tx_range_m")
 _POINTS_AT_ONCE = 2**22
@@ -78,7 +79,8 @@ def maps_of(geometry: Geometry, field: Field, paths: Records) -> list[Map]:
         array, other = arrays[side], 1 - side
         partners = found[other][:_MOST_PARTNERS, : arrays[other].rank]
         if not len(paths) or not arrays[other].rank:
-            coarse = torch.from_numpy(arrays[other].grid(1))[:, : arrays[other].rank]
+            wave = waves_of(geometry)[other]
+            coarse = wave.grid(wave.resolution)[:, : arrays[other].rank]
             partners = coarse[:: -(-len(coarse) // 64)]
         if array.rank == 1:
             (x, grid), names, heights = _line_grid(array), (_line_angle(array, side),), None

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from ..files.measured import Measured
-from ..paths.beamformer import beam_power
 from . import new_figure, save_figure
+from .beamformer import beam_power
 from .maps import Map, Records, column, draw_maps, maps_of
 
 _FLOOR_DB = -30

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..files.arrays import Arrays, CalibrationFile
 from ..files.measured import Measured
+from ..model.antennas.positions import checked_positions, neighbour_distances
 from ..model.checks import positive_number, real_array
 from ..model.geometry import Geometry
-from ..model.positions import checked_positions, neighbour_distances
 from .audio import Audio
 from .band import array_band, choose_bins
 from .faults import check_faults

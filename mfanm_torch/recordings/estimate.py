@@ -5,7 +5,7 @@ from typing import Any
 
 from ..estimator import Estimator
 from ..files.arrays import Arrays
-from ..paths.result import Paths
+from ..paths.report.result import Paths
 from .analysis import SPEED_OF_SOUND, Analysis
 from .audio import Audio
 

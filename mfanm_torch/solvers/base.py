@@ -18,8 +18,8 @@ from ..batching import (
     unflatten,
 )
 from ..model.geometry import Geometry, check_geometry
-from ..model.inputs import Observation, checked_observation, computing
-from ..model.pilots import Pilots
+from ..model.measurement.inputs import Observation, checked_observation, computing
+from ..model.measurement.pilots import Pilots
 from .data_term import DataTerm, working_entries
 from .embedding import Embedding
 from .posing import Posed, pose

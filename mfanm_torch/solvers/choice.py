@@ -1,5 +1,6 @@
 """Which network an `Estimator` gets, and on which of its frequencies."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from ..model.geometry import Geometry
@@ -21,7 +22,8 @@ def frequencies_of(solver: Solver, geometry: Geometry) -> slice | list[int]:
     """Where the solver's frequencies are among the geometry's."""
     if not isinstance(solver, Solver):
         raise ValueError(f"solver must be ADMM, ExactSDP or UnrolledADMM, got {solver!r}")
-    own = solver.geometry
+    # The relaxation knows no sector.
+    own = replace(solver.geometry, sectors=geometry.sectors)
     if own == geometry:
         return slice(None)
     places = {hertz: index for index, hertz in reversed(list(enumerate(geometry.frequencies)))}

@@ -19,9 +19,9 @@ from torch import Tensor
 from ..batching import needs_gradient, per_channel
 from ..limits import MAX_SOLVER_ENTRIES
 from ..model.channel import between, power
-from ..model.inputs import to_unit_rms
-from ..model.measurement import Measurement
-from ..model.noise import by_side
+from ..model.measurement.inputs import to_unit_rms
+from ..model.measurement.noise import by_side
+from ..model.measurement.operator import Measurement
 from .embedding import Embedding
 
 # The first guess damps what is measured with less than this share of the mean weight.

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from ..batching import refuse_tracing, unflatten
+from ..model.antennas.line import Side
 from ..model.checks import positive_number
 from ..model.geometry import Geometry
-from ..model.inputs import checked_inputs, to_unit_rms
-from ..model.line import Side
-from ..model.measurement import Measurement
+from ..model.measurement.inputs import checked_inputs, to_unit_rms
+from ..model.measurement.operator import Measurement
 from . import conic
 from .embedding import whole_embedding
 from .relaxation.first_order import with_first_derivative_only

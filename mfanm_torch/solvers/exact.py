@@ -13,7 +13,7 @@ from torch import Tensor
 from ..batching import Record, map_tensors, needs_gradient, per_channel, refuse_tracing, take
 from ..model.checks import positive_number, whole_number
 from ..model.geometry import Geometry
-from ..model.inputs import Observation
+from ..model.measurement.inputs import Observation
 from . import conic, step
 from .base import Solver
 from .data_term import DataTerm

@@ -6,9 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..model.array import Array
+from ..model.antennas.array import Array
+from ..model.antennas.line import common_step
 from ..model.geometry import Geometry
-from ..model.line import common_step
 
 # Relative to the array's length. It allows for positions that were written with six digits.
 _ROUNDING = 1e-5

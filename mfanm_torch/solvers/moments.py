@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..model.channel import sines_of
-from ..model.simulate import Channels
+from ..model.simulation.simulate import Channels
 from .base import Moments as Moments
 from .base import Solution
 from .relaxation.problem import Problem

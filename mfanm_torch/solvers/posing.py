@@ -8,9 +8,9 @@ from torch import Tensor
 from ..batching import per_channel
 from ..model.channel import safe_sqrt
 from ..model.geometry import Geometry
-from ..model.inputs import Observation, to_unit_rms
-from ..model.measurement import Measurement
-from ..model.noise import estimate_noise, noise_by_pursuit
+from ..model.measurement.inputs import Observation, to_unit_rms
+from ..model.measurement.noise import estimate_noise, noise_by_pursuit
+from ..model.measurement.operator import Measurement
 from .data_term import DataTerm, data_term, path_energies
 from .embedding import Embedding
 from .relaxation.problem import noise_weight

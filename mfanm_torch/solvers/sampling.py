@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..model.geometry import Geometry
-from ..model.pilots import Pilots
+from ..model.measurement.pilots import Pilots
 
 MEASUREMENTS = ("whole", "mask", "beams", "paired")
 

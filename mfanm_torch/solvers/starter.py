@@ -6,7 +6,7 @@ from torch import nn
 
 from ..batching import collect, over_chunks
 from ..model.geometry import Geometry
-from ..model.inputs import Observation, to_unit_rms
+from ..model.measurement.inputs import Observation, to_unit_rms
 from .base import Relaxed
 from .choice import frequencies_of, thinned
 from .unrolled import UnrolledADMM, default_network

@@ -9,11 +9,11 @@ import torch
 
 from mfanm_torch import SCENARIOS, Geometry
 from mfanm_torch.bench import report, stolen
-from mfanm_torch.bench.acoustic_peers import one_snapshot_peers
-from mfanm_torch.bench.baseline import Checkout
 from mfanm_torch.bench.harness import Settings, Table, errors_of, percentage
 from mfanm_torch.bench.methods import line_up
-from mfanm_torch.model.scenarios import CORE_SCENARIOS, radio_geometry
+from mfanm_torch.bench.parts.baseline import Checkout
+from mfanm_torch.bench.peers.acoustic import one_snapshot_peers
+from mfanm_torch.model.simulation.scenarios import CORE_SCENARIOS, radio_geometry
 
 QUICK = Settings(0, True, torch.device("cpu"))
 EASY = replace(

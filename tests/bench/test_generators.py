@@ -7,8 +7,11 @@ import pytest
 import torch
 
 from mfanm_torch import SCENARIOS, Estimator
-from mfanm_torch.bench import acoustic, acoustic_peers, cdl, on_grid, rooms
+from mfanm_torch.bench import rooms
 from mfanm_torch.bench.harness import channel_errors
+from mfanm_torch.bench.parts import acoustic, cdl
+from mfanm_torch.bench.peers import acoustic as acoustic_peers
+from mfanm_torch.bench.peers import on_grid
 from mfanm_torch.model.geometry import SPEED_OF_LIGHT
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from mfanm_torch import ADMM, Estimator, Geometry, certify, simulate
-from mfanm_torch.bench.soundness import disproved, hard_cases
+from mfanm_torch.bench.parts.soundness import disproved, hard_cases
 from mfanm_torch.certificates.polynomial import Polynomial
 from mfanm_torch.solvers.relaxation.problem import noise_weight
 

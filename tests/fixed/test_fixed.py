@@ -19,7 +19,7 @@ from mfanm_torch import (
     cramer_rao_bound,
     simulate,
 )
-from mfanm_torch.model.metrics import sine_errors
+from mfanm_torch.model.simulation.metrics import sine_errors
 
 HERTZ, STEP = [26e9, 28e9, 30e9], 4.9e-3
 SMALL = Geometry.harmonic(4, 3, 2)

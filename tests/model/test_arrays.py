@@ -8,10 +8,10 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from mfanm_torch import Geometry, Pilots, cramer_rao_bound, simulate
-from mfanm_torch.model.directions import direction_of, params_of
-from mfanm_torch.model.lobes import ambiguity, lobe_shifts
-from mfanm_torch.model.measurement import Measurement
-from mfanm_torch.model.responses import respond
+from mfanm_torch.model.antennas.directions import direction_of, params_of
+from mfanm_torch.model.antennas.lobes import ambiguity, lobe_shifts
+from mfanm_torch.model.factors.atom import waves_of
+from mfanm_torch.model.measurement.operator import Measurement
 
 HERTZ, SOUND = np.linspace(1000, 3000, 5), 343.0
 TURNS = 2 * np.pi * np.arange(6) / 6
@@ -81,9 +81,10 @@ def test_slopes_are_derivatives(name, nearest):
     array = (geometry.with_near_field(nearest) if nearest else geometry).arrays[0]
     params = 0.6 * torch.rand(3, array.n_params, dtype=torch.float64)
     steps = 1e-6 * torch.eye(array.n_params, dtype=torch.float64)
-    slopes = [(respond(array, params + h) - respond(array, params - h)) / 2e-6 for h in steps]
-    expected = torch.stack([respond(array, params), *slopes], 1)
-    torch.testing.assert_close(respond(array, params, True), expected, atol=1e-7, rtol=0)
+    wave = waves_of(geometry.with_near_field(nearest) if nearest else geometry)[0]
+    slopes = [(wave.respond(params + h) - wave.respond(params - h)) / 2e-6 for h in steps]
+    expected = torch.stack([wave.respond(params), *slopes], 1)
+    torch.testing.assert_close(wave.jacobian(params), expected, atol=1e-7, rtol=0)
 
 
 def test_a_uniform_line_by_its_positions_is_the_ula():

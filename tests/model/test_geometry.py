@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from mfanm_torch import Geometry
-from mfanm_torch.model.lobes import ambiguity
+from mfanm_torch.model.antennas.lobes import ambiguity
 
 BAND = np.linspace(26e9, 30e9, 5)
 

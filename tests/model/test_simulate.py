@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from mfanm_torch import SCENARIOS, Geometry, cramer_rao_bound, simulate
-from mfanm_torch.model.metrics import sine_errors
-from mfanm_torch.model.noise import estimate_noise
-from mfanm_torch.model.scenarios import CORE_SCENARIOS
+from mfanm_torch.model.measurement.noise import estimate_noise
+from mfanm_torch.model.simulation.metrics import sine_errors
+from mfanm_torch.model.simulation.scenarios import CORE_SCENARIOS
 
 UNEVEN = Geometry.ula(5, 3, [26e9, 29.1e9, 27.3e9], (5e-3, 4e-3))
 

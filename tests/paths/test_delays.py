@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from mfanm_torch import Estimator, Geometry, cramer_rao_bound, simulate
-from mfanm_torch.bench.delays import delayed_errors, with_echo
-from mfanm_torch.model.scenarios import radio_geometry
+from mfanm_torch.bench.parts.delays import delayed_errors, with_echo
+from mfanm_torch.model.simulation.scenarios import radio_geometry
 
 EVEN = radio_geometry(8, 8, 16, 4.2e9)
 UNEVEN = EVEN.at(25.9e9 + 4.2e9 * np.random.default_rng(0).uniform(size=14))

@@ -6,8 +6,8 @@ import torch
 
 from mfanm_torch import ADMM, SCENARIOS, Estimator, Geometry, UnrolledADMM, simulate
 from mfanm_torch.bench.harness import sine_bound
-from mfanm_torch.model.metrics import FAILURE_ERROR, sine_errors
-from mfanm_torch.model.scenarios import radio_geometry
+from mfanm_torch.model.simulation.metrics import FAILURE_ERROR, sine_errors
+from mfanm_torch.model.simulation.scenarios import radio_geometry
 
 HARMONIC = Geometry.harmonic(8, 8, 4)
 UNEVEN = Geometry.ula(7, 12, [25.1e9, 25.9e9, 27.35e9, 28e9, 29.77e9, 31e9], (4.8e-3, 4.2e-3))

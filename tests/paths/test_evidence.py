@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from mfanm_torch import Geometry, Pilots
-from mfanm_torch.model.scenarios import radio_geometry
-from mfanm_torch.paths.fit.evidence import Guess, evaluate, worth
-from mfanm_torch.paths.view.scan import scan
+from mfanm_torch.model.simulation.scenarios import radio_geometry
+from mfanm_torch.paths.objective.evidence import PathSet, contribution, evaluate
+from mfanm_torch.paths.search.scan import scan
 
 LINES = radio_geometry(5, 3, 4)
 NARROW = radio_geometry(4, 3, 40, 20e6)
@@ -52,8 +52,8 @@ def case(request, delayed, view_of):
         shape[1 + side] = shape[1 + side] if beams is None else beams.shape[-2]
     y = noise(1, 2, *shape[: 2 if pilots and pilots.paired else 3])
     view = view_of(geometry, y, delayed, 0.7, snapshots=True, **measured)
-    params = 0.1 + 0.5 * torch.rand(1, 3, view.space.size, dtype=torch.float64)
-    return view, Guess(params, torch.randn(1, 3, dtype=torch.float64), torch.tensor([3]))
+    params = 0.1 + 0.5 * torch.rand(1, 3, view.atom.size, dtype=torch.float64)
+    return view, PathSet(params, torch.randn(1, 3, dtype=torch.float64), torch.tensor([3]))
 
 
 def dense_cost(view, guess):
@@ -61,10 +61,10 @@ def dense_cost(view, guess):
     atoms = view.atoms(guess.params)[0].expand(2, -1, -1, -1, -1)[:, :, : int(guess.count)]
     total = 0
     for own, y in zip(atoms, view.y[0], strict=True):
-        groups = [(own.transpose(0, 1), y)] if view.space.delayed else zip(own, y, strict=True)
+        groups = [(own.transpose(0, 1), y)] if view.atom.pooled else zip(own, y, strict=True)
         for a, values in groups:
             a, values = a.flatten(1).T[values.flatten() != 0], values[values != 0]
-            powers = guess.level[0, : a.shape[1]].exp()
+            powers = guess.log_power[0, : a.shape[1]].exp()
             covariance = 0.49 * ((a * powers) @ a.mH + torch.eye(len(a)))
             total += torch.linalg.slogdet(covariance)[1]
             total += (values.conj() @ torch.linalg.solve(covariance, values)).real
@@ -75,11 +75,13 @@ def test_the_cost_and_its_slope_are_those_of_the_dense_likelihood(case):
     view, guess = case
     fit, slope = evaluate(view, guess)
     params = guess.params.clone().requires_grad_()
-    expected = dense_cost(view, Guess(params, guess.level, guess.count))
+    expected = dense_cost(view, PathSet(params, guess.log_power, guess.count))
     torch.testing.assert_close(fit.cost[0], expected.detach(), atol=1e-7, rtol=0)
     torch.testing.assert_close(slope.descent, -torch.autograd.grad(expected, params)[0])
-    without = dense_cost(view, Guess(guess.params, guess.level, guess.count - 1))
-    torch.testing.assert_close(worth(view, fit)[0, 2], without - fit.cost[0], atol=1e-7, rtol=0)
+    without = dense_cost(view, PathSet(guess.params, guess.log_power, guess.count - 1))
+    torch.testing.assert_close(
+        contribution(view, fit)[0, 2], without - fit.cost[0], atol=1e-7, rtol=0
+    )
 
 
 def test_the_normal_equations_agree_with_the_atoms(case):
@@ -95,7 +97,7 @@ def test_the_scan_sees_most_of_a_path(case):
     signal = view.atoms(params)[:, :, :, 0] * (view.y != 0)
     found, heights = scan(view, signal, torch.zeros(1), 1)
     atom = (view.atoms(found)[:, :, :, 0] * (view.y != 0)).flatten(3)
-    axes = (2, 3) if view.space.delayed else 3
+    axes = (2, 3) if view.atom.pooled else 3
     match = (atom.conj() * signal.flatten(3)).sum(axes).abs().square()
     explained = (match / atom.abs().square().sum(axes).clamp(min=1e-9)).sum()
     assert explained > 0.5 * signal.abs().square().sum()
@@ -105,6 +107,6 @@ def test_the_scan_sees_most_of_a_path(case):
 
 def test_compressed_snapshots_have_the_same_evidence(view_of):
     view = view_of(LINES, noise(2, 40, *LINES.shape), snapshots=True)
-    guess = Guess(torch.rand(2, 3, 2).double(), torch.zeros(2, 3).double(), torch.tensor([3, 1]))
+    guess = PathSet(torch.rand(2, 3, 2).double(), torch.zeros(2, 3).double(), torch.tensor([3, 1]))
     assert view.compressed().y.shape[1] == 15
     torch.testing.assert_close(*(evaluate(own, guess)[0].cost for own in (view, view.compressed())))

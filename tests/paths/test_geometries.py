@@ -6,7 +6,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from mfanm_torch import Estimator, Geometry, Pilots, UnrolledADMM, simulate
-from mfanm_torch.model.scenarios import radio_geometry
+from mfanm_torch.model.simulation.scenarios import radio_geometry
 
 HERTZ = np.linspace(2000, 4000, 9)
 RING = 0.08 * np.stack([np.cos(np.arange(7) * 0.9), np.sin(np.arange(7) * 0.9), np.zeros(7)], 1)

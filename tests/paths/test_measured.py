@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from mfanm_torch import ADMM, SCENARIOS, Estimator, Geometry, Paths, simulate
-from mfanm_torch.model.scenarios import radio_geometry
+from mfanm_torch.model.simulation.scenarios import radio_geometry
 
 WIFI = Geometry.ula(3, 1, 5.3e9 + 1.25e6 * np.arange(30), 0.028)
 MICS = Geometry.ula(4, 1, np.linspace(300, 4000, 40), 0.04, 343)

@@ -7,8 +7,8 @@ import torch
 
 from mfanm_torch import SCENARIOS, Estimator, Geometry, batching
 from mfanm_torch.model.channel import synthesize
-from mfanm_torch.model.metrics import FAILURE_ERROR, sine_errors
-from mfanm_torch.paths.start import pairing
+from mfanm_torch.model.simulation.metrics import FAILURE_ERROR, sine_errors
+from mfanm_torch.solvers.extraction import pairing
 
 HARMONIC = Geometry.harmonic(8, 8, 4)
 UNEVEN = Geometry.ula(6, 5, [26e9, 27.5e9, 30e9], 4.9e-3)

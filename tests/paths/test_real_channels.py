@@ -4,7 +4,7 @@ import torch
 
 from mfanm_torch import Estimator, Geometry, load_channels, load_measurement
 from mfanm_torch.bench.harness import Settings
-from mfanm_torch.bench.links import score_link, summary
+from mfanm_torch.bench.parts.links import score_link, summary
 
 
 def test_ray_traced_links(real_data):

@@ -8,12 +8,12 @@ import torch
 
 from mfanm_torch import SCENARIOS, Estimator, Geometry, UnrolledADMM, simulate
 from mfanm_torch.model.channel import sines_of
-from mfanm_torch.model.metrics import FAILURE_ERROR, sine_errors
-from mfanm_torch.model.scenarios import radio_geometry
-from mfanm_torch.paths.fit.evidence import first_guess
+from mfanm_torch.model.simulation.metrics import FAILURE_ERROR, sine_errors
+from mfanm_torch.model.simulation.scenarios import radio_geometry
+from mfanm_torch.paths.objective.evidence import PathSet
+from mfanm_torch.paths.objective.prior import Prior
 from mfanm_torch.paths.search import loop
-from mfanm_torch.paths.search.price import budget_for
-from mfanm_torch.paths.start import vandermonde
+from mfanm_torch.solvers.extraction import vandermonde
 from mfanm_torch.solvers.relaxation.lifts import make_lift
 
 HARMONIC, RADIO = Geometry.harmonic(8, 8, 4), radio_geometry(8, 7, 12)
@@ -83,6 +83,6 @@ def test_a_start_with_every_path_split_is_merged_back(geometry, view_of):
     view = view_of(geometry, drawn.y)
     sines = sines_of(drawn.doa, drawn.dod).repeat(1, 2, 1)
     sines = sines + 0.01 * torch.randn_like(sines) * (sines != 0)
-    start = first_guess(view, sines[..., : view.space.size], torch.full((40,), 6))
-    fit = loop.search(view, start, budget_for(view, None, 1e-3))
+    start = PathSet.at(view, sines[..., : view.atom.size], torch.full((40,), 6))
+    fit = loop.search(view, start, Prior.of(view, None, 1e-3))
     assert fit.count.tolist() == [3] * 40

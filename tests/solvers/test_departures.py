@@ -8,9 +8,9 @@ import pytest
 import torch
 
 from mfanm_torch import ADMM, DualSDP, ExactSDP, Geometry, certify, simulate
-from mfanm_torch.bench.full_cones import full_size_steps
+from mfanm_torch.bench.peers.full_cones import full_size_steps
 from mfanm_torch.certificates.polynomial import Polynomial
-from mfanm_torch.model.inputs import to_unit_rms
+from mfanm_torch.model.measurement.inputs import to_unit_rms
 
 SMALL = Geometry.harmonic(4, 3, 2)
 SINES = [(-0.54, 0.62), (0.26, -0.16)]

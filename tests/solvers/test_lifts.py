@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from mfanm_torch import Geometry, simulate
-from mfanm_torch.model.line import Side
+from mfanm_torch.model.antennas.line import Side
 from mfanm_torch.solvers import step
 from mfanm_torch.solvers.data_term import whole_channel
 from mfanm_torch.solvers.embedding import Embedding

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from mfanm_torch import ADMM, ExactSDP, Geometry, Pilots, UnrolledADMM, simulate
-from mfanm_torch.model.inputs import checked_observation
+from mfanm_torch.model.measurement.inputs import checked_observation
 from mfanm_torch.solvers.data_term import data_term
 from mfanm_torch.solvers.embedding import Embedding
 from mfanm_torch.solvers.moments import side_moments

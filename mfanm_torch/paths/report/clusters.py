@@ -5,27 +5,27 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...batching import put, rows_where, take
+from ...batching import choose, put, rows_where, take
 from ...model.channel import energy
-from ..fit.evidence import Fit, Guess, energies, evaluate, no_paths
-from ..fit.refine import refine
+from ...slots import rank_of
+from ..objective.evidence import Fit, PathSet, evaluate, with_fitted_powers
+from ..objective.view import View
 from ..search.candidates import peaks
-from ..search.moves import additions, moved
-from ..slots import rank_of
-from ..view.view import View
+from ..search.moves import additions
+from ..search.refine import refine
 from .crowding import LEAST_SHARE, crowding, leans
 
 # Paths cancel if their energies add up to this many times that of their sum.
 _CANCELLING = 1.25
-_MOST_PER_CROWD, _LEVEL_STEPS = 12, 6
+_MOST_PER_CROWD, _POWER_STEPS = 12, 6
 
 
-def clustered(view: View, guess: Guess) -> Guess:
+def clustered(view: View, whole: PathSet) -> PathSet:
     """The paths that stand alone, and the peaks of a beamformer on each crowd of the others."""
-    fit = evaluate(view, guess)[0]
+    fit = evaluate(view, whole)[0]
     least = LEAST_SHARE * energy(view.fitted(fit.params, fit.gains))[:, None]
     crowds = _crowds(view, fit, least)
-    paths = moved(guess, crowds.any(-1) | (energies(fit) < least))
+    paths = whole.without(crowds.any(-1) | (fit.energies < least))
     # A crowd is named by its first member.
     owners, first = (crowds.any(-1) & ~crowds.tril(-1).any(-1)).nonzero().unbind(1)
     if not len(owners):
@@ -35,25 +35,23 @@ def clustered(view: View, guess: Guess) -> Guess:
     found = _peeled(part, signal, least[owners, 0])
     # Each turn adds one crowd's peaks to every channel that has so many crowds.
     turns = torch.arange(len(owners), device=owners.device) - torch.searchsorted(owners, owners)
-    nothing = Guess(
+    nothing = PathSet(
         *(field.new_zeros(len(least), *field.shape[1:]) for field in vars(found).values())
     )
     for turn in range(int(turns.max()) + 1):
         coming = put(nothing, *take((owners, found), rows_where(turns == turn)))
-        paths = moved(paths, torch.zeros_like(paths.used), coming, coming.used)
+        paths = paths.joined(coming, coming.used)
 
-    # The levels follow the larger residual, or faint paths would swell to fill it.
-    changed = crowds.flatten(1).any(1)[:, None]
-    for _ in range(_LEVEL_STEPS):
-        paths = replace(paths, level=paths.level + evaluate(view, paths)[0].rise * changed)
-    strength = energies(evaluate(view, paths)[0])
+    # The powers follow the larger residual, or faint paths would swell to fill it.
+    paths = choose(crowds.flatten(1).any(1), with_fitted_powers(view, paths, _POWER_STEPS), paths)
+    strength = evaluate(view, paths)[0].energies
     hidden = (crowding(view, paths) & (strength[:, None, :] > strength[:, :, None])).any(-1)
-    return moved(paths, (hidden | (strength < least)) & (rank_of(strength) > 0))
+    return paths.without((hidden | (strength < least)) & (rank_of(strength) > 0))
 
 
 def _crowds(view: View, fit: Fit, least: Tensor) -> Tensor:
     """Which paths (B, L, L) share a crowd. One that stands alone is in none, even with itself."""
-    own, leaning = energies(fit), leans(view, fit)
+    own, leaning = fit.energies, leans(view, fit)
     faint = own < least
     # A faint neighbour changes nothing, but many faint ones together may count.
     linked = crowding(view, fit) & (faint[:, :, None] == faint[:, None])
@@ -72,20 +70,20 @@ def _crowds(view: View, fit: Fit, least: Tensor) -> Tensor:
     return crowds
 
 
-def _peeled(view: View, signal: Tensor, least: Tensor) -> Guess:
+def _peeled(view: View, signal: Tensor, least: Tensor) -> PathSet:
     """The strongest path of `signal`, then that of what it leaves, while they have `least` (B,)."""
     view = replace(view, variance=view.variance * torch.nan)
-    paths, going = no_paths(view), energy(signal) > least
+    paths, going = PathSet.empty(view), energy(signal) > least
     for _ in range(_MOST_PER_CROWD):
         if not going.any():
             break
         rest = view.reweighted(signal, view.weights)
-        empty = evaluate(rest, no_paths(rest))[0]
+        empty = evaluate(rest, PathSet.empty(rest))[0]
         peak = peaks(rest, empty, torch.inf + least)[0][:, :1]
         one = refine(rest, additions(rest, empty, peak, torch.ones_like(empty.used)).paths, 0.01)
-        going &= energies(one)[:, 0] > least
+        going &= one.energies[:, 0] > least
         # What is left beside a peak is its shoulder, not another arrival.
-        shoulder = (view.space.near(one.params, paths.params, 1.0)[:, 0] & paths.used).any(1)
-        paths = moved(paths, torch.zeros_like(paths.used), one, (going & ~shoulder)[:, None])
+        shoulder = (view.atom.near(one.params, paths.params, 1.0)[:, 0] & paths.used).any(1)
+        paths = paths.joined(one, (going & ~shoulder)[:, None])
         signal = signal - rest.fitted(one.params, one.gains)
     return paths

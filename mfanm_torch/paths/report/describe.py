@@ -7,78 +7,79 @@ import torch
 from torch import Tensor
 
 from ...batching import map_tensors, per_channel
-from ...model.channel import energy, power, safe_sqrt
-from ...model.directions import direction_of, wrapped_angle
-from ..fit.evidence import Fit, Guess, Slope, evaluate
-from ..fit.refine import cholesky_with_prior
-from ..mismatch.conditions import Conditions
-from ..result import SEEN, Paths
-from ..slots import picked
-from ..view.normal import superpose
-from ..view.space import Space
-from ..view.view import View
+from ...model.antennas.directions import wrapped_angle
+from ...model.channel import energy, phasor, power, safe_sqrt
+from ...model.factors.atom import Atom
+from ...model.measurement.normal import superpose
+from ...slots import picked
+from ..objective.evidence import PathSet
+from ..objective.nuisance import Nuisance, by_side
+from ..objective.view import View
 from .crowding import is_bunched
+from .posterior import Posterior, noise_variance
+from .result import PER_PATH, Paths
 
 
-def describe(ideal: View, guess: Guess, conditions: Conditions, refined: bool = True) -> Paths:
+def describe(data: View, paths: PathSet, nuisance: Nuisance, refined: bool = True) -> Paths:
     """The `Paths` of unit-RMS channels, in double precision and with a snapshot axis.
 
     Angles that are not `refined` have their distance from the optimum in their error bars.
     """
-    space, view, used = ideal.space, conditions.applied(ideal), guess.used
-    fit, slope = evaluate(view, guess, cautious=False)
-    rx, tx = space.responses(fit.params, False)
-    amplitudes = view.amplitudes(fit.params, fit.gains)
-    gains = amplitudes * (rx[..., 0] * tx[..., 0])[:, None]
-    strength = (power(gains.detach()) * view.weights.frequency[:, None, :, None].square()).sum(
+    posterior = Posterior.of(data, paths, nuisance, refined)
+    atom, view, fit, used = data.atom, posterior.view, posterior.fit, paths.used
+    (rx, tx), amplitudes = atom.sides(fit.params), view.amplitudes(fit.params, fit.gains)
+    first = (rx[..., 0] * tx[..., 0])[:, None]
+    strength = (power(amplitudes * first) * view.weights.frequency[:, None, :, None].square()).sum(
         (1, 2)
     )
-    rx_gain, tx_gain = (own.exp() for own in conditions.response[1:])
-    if conditions.any.any():
-        factors = conditions.response[0].exp()[:, None] * conditions.turns(ideal)
-        amplitudes, gains = amplitudes * factors[..., None], gains * factors[..., None]
-    if ideal.measurement.has_beams:
-        rx_gain, tx_gain = (rx_gain.new_ones(len(used), n) for n in space.geometry.shape[1:])
-    elif conditions.unequal.any():
-        rx, tx = rx * rx_gain[:, None, None], tx * tx_gain[:, None, None]
-    channel = ideal.measurement.calibrated(superpose(rx, tx, amplitudes))
+    if nuisance.any.any():
+        amplitudes = (
+            amplitudes * (nuisance.loudness.exp()[:, None] * nuisance.turns(data))[..., None]
+        )
+    sizes, turns = (_per_antenna(data, own) for own in (nuisance.gains, nuisance.phases))
+    if nuisance.antenna_errors.any():
+        rx, tx = (
+            own * (a.exp() * phasor(b))[:, None, None]
+            for own, a, b in zip((rx, tx), sizes, turns, strict=True)
+        )
+    gains, channel = amplitudes * first, data.measurement.calibrated(superpose(rx, tx, amplitudes))
 
+    fields = atom.reported(fit.params)
     with torch.no_grad():
-        left = energy(ideal.y - ideal.weights.applied(ideal.measurement.beamed(channel)))
-        rows = (ideal.strength > 0)[..., None]
-        count = (rows.sum((1, 2)) * ideal.looks[:, None]).clamp(min=1)
-        powers = (power(gains) * rows).sum((1, 2)) / count
-        spreading = [
-            own[..., -1] if a.nearest else fit.level * 0
-            for a, own in zip(space.geometry.arrays, space.by_side(fit.params), strict=True)
-        ]
-        errors = _errors(space, fit.params, covariance_of(view, fit, slope, refined))
+        left = energy(data.y - data.weights.applied(data.measurement.beamed(channel)))
+        rows = (data.strength > 0)[..., None]
+        count = (rows.sum((1, 2)) * data.snapshots[:, None]).clamp(min=1)
+        fields["power"] = (power(gains) * rows).sum((1, 2)) / count
+        fields |= _deviations(atom, fit.params, posterior.covariance + posterior.from_antennas)
         bunched = is_bunched(view, fit)
 
-    order = strength.masked_fill(~used, -1).argsort(dim=1, descending=True, stable=True)
-    columns = [_seen(space, fit.params), errors, powers[..., None], torch.stack(spreading, -1)]
-    table = picked(torch.cat(columns, -1).masked_fill(~used[..., None], math.nan), order)
-    names = (*SEEN, *(f"{name}_std" for name in SEEN), "power")
-    fields: dict[str, Any] = dict(zip(names[: len(SEEN)], table.unbind(-1), strict=False))
-    fields |= dict(
-        zip(names[len(SEEN) :], table.detach()[..., len(SEEN) :].unbind(-1), strict=False)
-    )
-    variance = _noise_variance(view, fit) * conditions.mean_variance(ideal) * (ideal.entries > 0)
+    order = strength.detach().masked_fill(~used, -1).argsort(dim=1, descending=True, stable=True)
+    per_path: dict[str, Any] = {
+        name: picked(
+            fields.get(name, torch.full_like(fit.log_power, absent)).masked_fill(~used, math.nan),
+            order,
+        )
+        for name, absent in PER_PATH.items()
+    }
+    variance = noise_variance(view, fit) * nuisance.mean_variance(data) * (data.entries > 0)
+    bandwidth = max(atom.geometry.frequencies) - min(atom.geometry.frequencies)
     return Paths(
         gains=picked(gains.movedim(3, 1), order).transpose(1, 2),
         count=fit.count,
         channel=channel,
         noise_std=safe_sqrt(variance),
-        geometry=space.geometry,
-        unexplained=left / ideal.energy.detach(),
+        geometry=atom.geometry,
+        unexplained=left / data.energy.detach(),
         bunched=bunched,
-        unequal_noise=conditions.levelled,
-        unequal_antennas=conditions.unequal,
-        rx_gain=rx_gain,
-        tx_gain=tx_gain,
-        timing_offset=conditions.offsets / (space.bandwidth or 1),
-        _spreading=table.detach()[..., -2:],
-        **fields,
+        unequal_noise=nuisance.unequal_noise,
+        unequal_antennas=posterior.unequal_antennas,
+        rx_gain=sizes[0].exp(),
+        tx_gain=sizes[1].exp(),
+        timing_offset=nuisance.offsets / (bandwidth or 1),
+        misfit=posterior.misfit,
+        _rx_phase=turns[0],
+        _tx_phase=turns[1],
+        **per_path,
     )
 
 
@@ -98,50 +99,30 @@ def rescaled(paths: Paths, scale: Tensor, dtype: torch.dtype) -> Paths:
     return map_tensors(cast, Paths(**(vars(paths) | changes)))
 
 
-def covariance_of(view: View, fit: Fit, slope: Slope, refined: bool) -> Tensor:
-    """The covariance (B, D L, D L) of the parameters."""
-    inflation = _noise_variance(view, fit).maximum(view.floor) / fit.variance
-    covariance = torch.cholesky_inverse(
-        cholesky_with_prior(view.space, slope.hessian / inflation[:, None, None])
-    )
-    if refined:
-        return covariance
-    step = covariance @ slope.descent.mT.flatten(1)[..., None]
-    return covariance + step @ step.mT
+def _per_antenna(data: View, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each side's `values`; zeros behind beams, where the data's rows are no antennas."""
+    if not data.measurement.has_beams:
+        return by_side(data, values)
+    _, n_rx, n_tx = data.atom.geometry.shape
+    return values.new_zeros(len(values), n_rx), values.new_zeros(len(values), n_tx)
 
 
-def _noise_variance(view: View, fit: Fit) -> Tensor:
-    """The fit's variance (B,), with the freedom that its parameters have taken too."""
-    spare = (fit.spare - fit.count * view.space.size / 2).maximum(fit.spare / 4)
-    return torch.where(view.variance.isnan(), fit.variance * fit.spare / spare, fit.variance)
-
-
-def _seen(space: Space, params: Tensor) -> Tensor:
-    """The quantities `SEEN` (..., 7) of `params` (..., D)."""
-    sides = zip(space.geometry.arrays, space.by_side(params), strict=True)
-    delay = torch.full_like(params[..., 0], math.nan)
-    if space.delayed:
-        delay = (params[..., -1] - space.centre_lag(params)) / space.bandwidth
-    return torch.cat([*(direction_of(*side) for side in sides), delay[..., None]], -1)
-
-
-def _errors(space: Space, params: Tensor, covariance: Tensor) -> Tensor:
-    """The standard deviations (B, L, 7) of `_seen`.
+def _deviations(atom: Atom, params: Tensor, covariance: Tensor) -> dict[str, Tensor]:
+    """The standard deviations (B, L) of the fields that the atom reports.
 
     They come from differences over one standard deviation, which stay finite at end-fire.
     """
-    size = space.size
-    own = covariance.unflatten(2, (size, -1)).unflatten(1, (size, -1))
+    own = covariance.unflatten(2, (atom.size, -1)).unflatten(1, (atom.size, -1))
     own = own.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)
     widths = own.diagonal(dim1=2, dim2=3).clamp(min=1e-300).sqrt()
     steps = widths.diag_embed()
-    ahead, behind = _seen(space, params[:, :, None] + torch.stack([steps, -steps]))
+    fields = atom.reported(params[:, :, None] + torch.stack([steps, -steps]))
+    ahead, behind = torch.stack(list(fields.values()), -1)
     changes = (ahead - behind).nan_to_num(0, math.inf, math.inf)
-    changes[..., 0:4:3] = wrapped_angle(changes[..., 0:4:3])
+    circular = [any(name in factor.circular for factor in atom.factors) for name in fields]
+    changes[..., circular] = wrapped_angle(changes[..., circular])
     endless = changes.isinf().any(2) | ahead[:, :, 0].isinf()
     changes = changes.nan_to_num(0, 0, 0) / (2 * widths[..., None])
     errors = (own @ changes * changes).sum(2).clamp(min=0).sqrt().masked_fill(endless, math.inf)
-    unknown = ahead[:, :, 0].isnan()
-    for column, array in zip((2, 5), space.geometry.arrays, strict=True):
-        unknown[..., column] = not array.nearest
-    return errors.masked_fill(unknown, math.nan)
+    errors = errors.masked_fill(ahead[:, :, 0].isnan(), math.nan)
+    return {f"{name}_std": values for name, values in zip(fields, errors.unbind(-1), strict=True)}

@@ -5,61 +5,67 @@ from torch import Tensor
 
 from ...batching import per_channel
 from ...model.channel import power
-from ..fit.evidence import Guess, evaluate, whitener, worth
-from ..mismatch.conditions import Conditions
-from ..search.price import Budget, marginal_paths
-from ..view.view import View
-from .describe import covariance_of
+from ...model.measurement.normal import superpose
+from ..objective.evidence import PathSet, contribution, whitener
+from ..objective.nuisance import Nuisance, spread
+from ..objective.prior import Prior
+from ..objective.view import View
+from .posterior import Posterior
 
 _WORKING_ENTRIES = 2**21
-# The energy of unfound paths per marginal one, in that of a path at the threshold.
-_MISSED = 1.0
 
 
 def channel_variance(
-    ideal: View, guess: Guess, conditions: Conditions, budget: Budget, refined: bool
+    data: View, paths: PathSet, nuisance: Nuisance, prior: Prior, refined: bool
 ) -> Tensor:
     """The posterior variance (B, S, P, n_rx, n_tx), from the gains and from the parameters.
 
     In dense multipath it also holds the energy of the paths that are too weak to be found.
     """
-    space, view, slots = ideal.space, conditions.applied(ideal), guess.params.shape[1]
-    fit, slope = evaluate(view, guess, cautious=False)
-    gram = view.normal(fit.params, fit.used, slopes=True)[0].to(torch.complex128)
-    whiten = whitener(gram[..., :slots, :slots], fit.level)[0] * fit.used[:, None, None]
+    posterior = Posterior.of(data, paths, nuisance, refined)
+    atom, view, fit, slots = data.atom, posterior.view, posterior.fit, paths.params.shape[1]
+    gram = view.normal(fit.params, fit.used, derivatives=True)[0].to(torch.complex128)
+    whiten = whitener(gram[..., :slots, :slots], fit.log_power)[0] * fit.used[:, None, None]
     # How far the gains follow a change of each parameter.
     following = whiten.mH @ whiten @ gram[..., :slots, slots:]
-    values, vectors = torch.linalg.eigh(covariance_of(view, fit, slope, refined))
+    # What the antennas' phases add to the angles' error, they take off the channel's again.
+    values, vectors = torch.linalg.eigh(posterior.covariance)
     root = (vectors * values.clamp(min=0).sqrt()[:, None]).mT.to(gram.dtype)
-    by_look = (view.strength.shape[1], -1)
-    whiten, following = whiten.unflatten(1, by_look), following.unflatten(1, by_look)
-    gains = fit.gains.permute(0, 2, 3, 1).unflatten(1, by_look).transpose(2, 3).flatten(1, 2)
+    whiten, following = view.ungrouped(whiten), view.ungrouped(following)
+    gains = view.ungrouped(fit.gains.movedim(1, 3)).transpose(2, 3).flatten(1, 2)
 
-    rx, tx = space.responses(fit.params, True)
-    if space.delayed:
-        rx, tx = space.with_delay(rx, tx, fit.params, True)
-    variance = view.energy.new_zeros(len(rx), gains.shape[1], *space.geometry.shape)
+    (rx, tx), profile = atom.columns(atom.sides(fit.params, True), atom.profile(fit.params, True))
+    variance = view.energy.new_zeros(len(rx), view.y.shape[1], *atom.geometry.shape)
     width = max(1, _WORKING_ENTRIES // (rx[:, 0].numel() * tx.shape[-1]))
     for start in range(0, rx.shape[1], width):
         band = slice(start, start + width)
-        groups = slice(None) if space.delayed else band
-        atoms = (rx[:, band, :, :, None] * tx[:, band, :, None]).flatten(3)
-        for look in range(gains.shape[1]):
-            if look < whiten.shape[1]:
-                plain = power(whiten[:, look, groups].conj() @ atoms[:, :, :slots]).sum(2)
-                slopes = atoms[:, :, slots:] - following[:, look, groups].mT @ atoms[:, :, :slots]
-            moving = slopes * gains[:, look, groups].repeat(1, 1, space.size)[..., None]
+        waves = (rx[:, band, :, :, None] * tx[:, band, :, None]).flatten(3)
+        for snapshot in range(variance.shape[1]):
+            if snapshot < view.strength.shape[1]:
+                columns = (
+                    waves if profile is None else waves * _at(profile, snapshot, band)[..., None]
+                )
+                atoms = columns[:, :, :slots]
+                plain = power(_at(whiten, snapshot, band).conj() @ atoms).sum(2)
+                jacobian = columns[:, :, slots:] - _at(following, snapshot, band).mT @ atoms
+            moving = jacobian * _at(gains, snapshot, band).repeat(1, 1, atom.size)[..., None]
             own = plain * fit.variance[:, None, None] + power(root[:, None] @ moving).sum(2)
-            variance[:, look, band] = own.unflatten(2, space.geometry.shape[1:])
+            variance[:, snapshot, band] = own.unflatten(2, atom.geometry.shape[1:])
 
-    missed = _MISSED * marginal_paths(budget, worth(view, fit)) * budget.peak * fit.variance
-    looks = view.looks * view.strength.shape[1]
-    variance += per_channel(
-        missed / (view.strength.mean(1).sum(1) * looks).clamp(min=1e-300), variance
-    )
-    frequency, rx_gain, tx_gain = ((2 * own).exp() for own in conditions.response)
-    variance = variance * frequency[:, None, :, None, None]
-    if not ideal.measurement.has_beams:
-        variance = variance * rx_gain[:, None, None, :, None] * tx_gain[:, None, None, None]
-    calibration = ideal.measurement.calibration
+    missed = prior.marginal_paths(contribution(view, fit)) * prior.threshold * fit.variance
+    total = view.strength.sum((1, 2)) * view.snapshots
+    variance += per_channel(missed / total.clamp(min=1e-300), variance)
+    variance *= (2 * nuisance.loudness).exp()[:, None, :, None, None]
+    if nuisance.antenna_errors.any():
+        variance *= (2 * spread(data, 0 * nuisance.loudness, nuisance.gains)).exp()
+    if nuisance.inexact.any():
+        ideal = superpose(*atom.sides(fit.params), view.amplitudes(fit.params, fit.gains))
+        variance += power(ideal) * per_channel(posterior.misfit.square() * nuisance.inexact, ideal)
+    calibration = data.measurement.calibration
     return variance if calibration is None else variance * power(calibration)
+
+
+def _at(values: Tensor, snapshot: int, band: slice) -> Tensor:
+    """One snapshot and a band of `values` (B, 1 or S, 1 or P, ...)."""
+    values = values[:, snapshot % values.shape[1]]
+    return values if values.shape[1] == 1 else values[:, band]

@@ -1,97 +1,80 @@
 """From free-gain paths to delayed ones: the delays in their gains, and the snapshots' timing."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ...batching import choose, rows_where, take
-from ...model.channel import energy, phasor, power
-from ..fit.evidence import Fit, Guess, first_guess
-from ..search.moves import moved
-from ..slots import centred, leading, picked, rank_of
-from ..view.space import Space
-from ..view.spectrum import delay_grid, delay_spectrum, in_range
-from ..view.view import View
+from ...model.channel import energy, power
+from ...model.factors.delay import Delay, DelayBeams, delay_beams, delay_of
+from ...slots import centred, leading, picked, rank_of
+from ..objective.evidence import PathSet, evaluate
+from ..objective.nuisance import Nuisance
+from ..objective.view import View
+from ..search.explanation import Explanation, Task
 
-_MOST_ECHOES = 6
+_MOST_ECHOES, _OVERSAMPLING, _MOST_SNAPSHOTS = 6, 8, 12
+# On sparse frequencies, so many peaks are tried as the first echo. For `delays`, uneven.
 _FIRST_TRIES = 8
-_OVERSAMPLING = 8
-_MOST_LOOKS = 12
-# Weaker echoes of a path may be what an inexact first delay left; the search finds the real ones.
+# Weaker echoes of a path may be what an inexact first delay left. For `millimetre`.
 _LEAST_ECHO = 0.05
 # Delays must leave less than fading would, by this many times its scatter, and may leave this much.
 _SCATTERS, _OFF_GRID = 3.0, 0.05
 # In noise variances: what each snapshot's own timing must explain.
-_TIMING_PRICE = 8.0
+_TIMING_PENALTY = 8.0
 
 
-@dataclass(frozen=True)
-class DelayedStart:
-    """Delayed `paths`, and whether (B,) delays explain the gains well enough to be worth fitting.
+def delayed_start(data: View, free: Explanation, task: Task) -> tuple[PathSet, Nuisance, Tensor]:
+    """Matching pursuit in the gains of `free`, which explains `data`, for the delayed `task`.
 
-    `offsets` (B, S) are the snapshots' own delays, in one over the bandwidth, where `timed` (B,).
+    Gives the paths, the snapshots' timing, and whether (B,) delays explain the gains well enough to
+    be worth fitting.
     """
-
-    paths: Guess
-    plausible: Tensor
-    offsets: Tensor
-    timed: Tensor
-
-
-def delayed_start(
-    free: View, fit: Fit, loudness: Tensor, delayed: View, peak: Tensor, most: Tensor
-) -> DelayedStart:
-    """Matching pursuit in the gains of `fit`, which are in units of `loudness` (B, P).
-
-    It gives at most `most` (B,) paths, each of more than `peak` (B,) noise variances.
-    """
-    space = delayed.space
+    view, fit, delayed = free.nuisance.whitened(data), free.fit, task.data
+    if free.task.data.y.shape[1] < data.y.shape[1] or free.nuisance.signals.any():
+        fit = evaluate(view, fit.paths)[0]  # the snapshots' own gains, which have been mixed
+    delay, measured = delayed.atom.factors[-1], data.measured
+    assert isinstance(delay, Delay)
+    beams = delay_beams(delay, _OVERSAMPLING, data.y.device)
     # Axes: channel, path, snapshot, frequency. `gains` is white, and a delay's atom is `weights`.
     own = (fit.precision * (fit.length > 0) / fit.variance[:, None, None]).sqrt()
-    own = own.unflatten(2, (-1, len(space.delay_rates)))
-    gains = (free.amplitudes(fit.params, fit.gains).permute(0, 3, 1, 2) * own).to(torch.complex64)
+    own = view.ungrouped(own.mT).movedim(3, 1)
+    gains = view.ungrouped(fit.gains.movedim(1, 3)).transpose(2, 3).flatten(1, 2).movedim(3, 1)
+    gains, loudness = (gains * own).to(torch.complex64), free.nuisance.loudness.exp()
     weights = torch.nn.functional.normalize(own / loudness[:, None, None], dim=-1).float()
     weights = weights.expand(gains.shape)
 
-    allowed = _allowance(gains, (free.strength > 0).any(1).sum(1))
-    loud = power(gains).sum((1, 3)).topk(min(gains.shape[2], _MOST_LOOKS)).indices
-    offsets, timed = torch.zeros_like(gains.real[:, 0, :, 0]).double(), torch.zeros_like(most) > 0
+    allowed, nuisance = _allowance(gains, measured.sum(1)), Nuisance.none(data)
+    loud = power(gains).sum((1, 3)).topk(min(gains.shape[2], _MOST_SNAPSHOTS)).indices
 
     def pursue(gains: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         few, atoms = (picked(x.transpose(1, 2), loud).transpose(1, 2) for x in (gains, weights))
-        looks = (atoms > 0).any(-1).sum(-1, keepdim=True)
+        snapshots = (atoms > 0).any(-1).sum(-1, keepdim=True)
         total = energy(few) - (atoms > 0).sum((1, 2, 3))
-        delays, echoes = _echoes(space, delayed.stride, few, atoms, (1 - allowed) * total)
-        return delays, (echoes - looks).clamp(min=0), total
+        delays, echoes = _echoes(beams, measured, few, atoms, (1 - allowed) * total)
+        return delays, (echoes - snapshots).clamp(min=0), total
 
     found = pursue(gains)
     if gains.shape[2] > 1:
-        offsets = _timing(delayed, gains, loud[:, :1])
-        turns = phasor(-space.delay_rates * offsets[:, None, :, None])
-        aligned = pursue(gains * turns.to(gains.dtype))
+        timing = replace(nuisance, offsets=_timing(delay, measured, gains, loud[:, :1]))
+        aligned = pursue(gains * timing.turns(delayed).conj()[:, None].to(gains.dtype))
         # Further echoes can make up for small offsets, so the first ones decide.
-        timed = (aligned[1] - found[1])[..., 0].sum(1) > _TIMING_PRICE * loud.shape[1]
-        found, offsets = choose(timed, aligned, found), offsets * timed[:, None]
+        timed = (aligned[1] - found[1])[..., 0].sum(1) > _TIMING_PENALTY * loud.shape[1]
+        found, nuisance = choose(timed, (aligned, replace(timing, timed=timed)), (found, nuisance))
     delays, echoes, total = found
     plausible = total - echoes.sum((1, 2)) <= allowed * total
 
-    angles = fit.params[:, :, None].expand(-1, -1, echoes.shape[2], -1)
-    params = torch.cat([angles, delays[..., None]], -1).flatten(1, 2)
-    clear = (echoes > _LEAST_ECHO * echoes[..., :1]) & (
-        echoes > (peak - delayed.n_gains)[:, None, None]
-    )
-    echoes = (echoes * clear).flatten(1)
+    others = fit.params[:, :, None].expand(-1, -1, echoes.shape[2], -1)
+    params = torch.cat([others, delays[..., None]], -1).flatten(1, 2)
+    least = (task.prior.threshold - delayed.n_gains)[:, None, None]
+    echoes = (echoes * (echoes > least.maximum(_LEAST_ECHO * echoes[..., :1]))).flatten(1)
     # Neighbouring paths see the same echo.
-    chosen = (echoes > 0) & leading(echoes, space.near(params, params, 0.6))
-    chosen &= rank_of(echoes * chosen) < most[:, None]
-    every = first_guess(
-        delayed,
-        params,
-        torch.full_like(fit.count, params.shape[1]),
-        1 + echoes.double() / loud.shape[1],
-    )
-    return DelayedStart(moved(every, ~chosen), plausible, offsets, timed)
+    chosen = (echoes > 0) & leading(echoes, delayed.atom.near(params, params, 0.6))
+    chosen &= rank_of(echoes * chosen) < task.prior.most[:, None]
+    count = torch.full_like(fit.count, params.shape[1])
+    every = PathSet.at(delayed, params, count, 1 + echoes.double() / loud.shape[1])
+    return every.without(~chosen), nuisance, plausible
 
 
 def _echo_count(n_freq: int) -> int:
@@ -112,7 +95,7 @@ def _allowance(gains: Tensor, measured: Tensor) -> Tensor:
 
 
 def _echoes(
-    space: Space, stride: Tensor, gains: Tensor, weights: Tensor, needed: Tensor
+    beams: DelayBeams, measured: Tensor, gains: Tensor, weights: Tensor, needed: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The delays (B, L, E) in `gains` (B, L, S, P), and their energies.
 
@@ -120,20 +103,20 @@ def _echoes(
     the side lobes of two delays can outweigh either, so the first is the one, of the highest peaks,
     that explains the most together with the next.
     """
-    count, grid = _echo_count(gains.shape[-1]), delay_grid(space, _OVERSAMPLING)
-    sparse = space.geometry.delay_step is None or space.spans[-1] > 1.5 * gains.shape[-1]
+    count, grid = _echo_count(gains.shape[-1]), beams.delays
+    sparse = beams.factor.geometry.delay_step is None or beams.factor.span > 1.5 * gains.shape[-1]
     delays, energies = (
         grid.new_zeros(*gains.shape[:2], count),
         gains.real.new_zeros(*gains.shape[:2], count),
     )
     rows = torch.arange(len(gains), device=gains.device)
     for index in range(count):
-        heights = _heights(space, stride, gains * weights)
+        heights = _heights(beams, measured, gains * weights)
         heights = _summits(heights) if sparse else heights
         if sparse and index == 0 and count > 1:
             tops, places = heights.topk(_FIRST_TRIES)
             following = [
-                _heights(space, stride, _without(space, gains, weights, place) * weights).amax(-1)
+                _heights(beams, measured, _without(beams, gains, weights, place) * weights).amax(-1)
                 for place in places.unbind(-1)
             ]
             best = (tops + torch.stack(following, -1)).argmax(-1, keepdim=True)
@@ -144,14 +127,13 @@ def _echoes(
         hope = energies[rows].sum((1, 2)) + (count - 1 - index) * top.sum(1)
         if index + 1 == count or not len(some := rows_where(hope >= needed[rows])):
             break
-        rows, stride, gains, weights, place = take((rows, stride, gains, weights, place), some)
-        gains = _without(space, gains, weights, place)
+        rows, measured, gains, weights, place = take((rows, measured, gains, weights, place), some)
+        gains = _without(beams, gains, weights, place)
     return delays, energies
 
 
-def _heights(space: Space, stride: Tensor, values: Tensor) -> Tensor:
-    heights = power(delay_spectrum(space, values, _OVERSAMPLING)).sum(2)
-    return heights * in_range(space, stride, _OVERSAMPLING)[:, None]
+def _heights(beams: DelayBeams, measured: Tensor, values: Tensor) -> Tensor:
+    return power(beams.spectrum(values, measured)).sum(2)
 
 
 def _summits(heights: Tensor) -> Tensor:
@@ -163,18 +145,18 @@ def _summits(heights: Tensor) -> Tensor:
     )
 
 
-def _without(space: Space, gains: Tensor, weights: Tensor, place: Tensor) -> Tensor:
-    delay = delay_grid(space, _OVERSAMPLING)[place]
-    atoms = weights * phasor((space.delay_rates * delay[..., None, None]).float())
+def _without(beams: DelayBeams, gains: Tensor, weights: Tensor, place: Tensor) -> Tensor:
+    turns = beams.factor.respond(beams.delays[place, None]).permute(0, 2, 3, 1)
+    atoms = weights * turns.to(gains.dtype)
     return gains - atoms * (atoms.conj() * gains).sum(-1, keepdim=True)
 
 
-def _timing(view: View, gains: Tensor, reference: Tensor) -> Tensor:
+def _timing(delay: Delay, measured: Tensor, gains: Tensor, reference: Tensor) -> Tensor:
     """The delay (B, S) of each snapshot's `gains` (B, L, S, P), from the mean of all."""
-    by_look = gains.transpose(1, 2)
-    space = view.space.from_delay(-view.space.geometry.delay_range / 2)
-    spectrum = delay_spectrum(space, by_look * picked(by_look, reference).conj(), _OVERSAMPLING)
-    lags = delay_grid(space, _OVERSAMPLING)
-    within = lags.abs() * view.stride[:, None, None] <= space.spans[-1] / 2
-    offsets = lags[(power(spectrum).sum(2) * within).argmax(-1)]
-    return centred(offsets, (by_look != 0).flatten(2).any(2).double())
+    either_way = delay_of(delay.geometry, -delay.geometry.delay_range / 2)
+    beams, gains = delay_beams(either_way, _OVERSAMPLING, gains.device), gains.transpose(1, 2)
+    products = gains * picked(gains, reference).conj()
+    heights = _heights(beams, torch.ones_like(measured), products)
+    within = beams.delays.abs() * delay.stride(measured)[:, None, None] <= delay.span / 2
+    offsets = beams.delays[(heights * within).argmax(-1)]
+    return centred(offsets, (gains != 0).flatten(2).any(2).double())

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ...limits import MAX_MOMENTS, MAX_SOLVER_ENTRIES
+from ...model.antennas.line import Side
 from ...model.channel import phasor
-from ...model.line import Side
 from .table import Table
 from .toeplitz import diagonal_lengths, lags_of, pool, spread, toeplitz
 

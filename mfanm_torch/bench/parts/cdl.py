@@ -1,0 +1,94 @@
+"""3GPP's clustered delay lines, drawn by Sionna, against a Wiener filter."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...estimator import Estimator
+from ...model.channel import power
+from ...model.geometry import SPEED_OF_LIGHT, Geometry
+from ..harness import Settings, Table, channel_errors, mean_db, timed
+
+_CARRIER, _SPACING, _SUBCARRIERS, _ANTENNAS, _SPREAD = 28e9, 960e3, 32, 8, 30e-9
+_OFFSETS = _SPACING * (np.arange(_SUBCARRIERS) - _SUBCARRIERS // 2)
+# The band is a thousandth of the carrier, so the squint that Sionna leaves out does not show.
+GEOMETRY = Geometry.ula(_ANTENNAS, _ANTENNAS, _CARRIER + _OFFSETS, SPEED_OF_LIGHT / _CARRIER / 2)
+NOISE_STD = 0.1**0.5
+# Sionna's working memory grows with its batch.
+_DRAWN_AT_ONCE = 100
+
+
+def cdl(settings: Settings) -> Iterator[Table]:
+    count, n_examples = settings.size((32, 600), (1, 8))
+    estimator, rows = Estimator(GEOMETRY).to(settings.device), []
+    for model in settings.size("CD", "D"):
+        noisy, clean = cdl_channels(model, count + n_examples, settings.seed)
+        y, truth, examples = noisy[:count], clean[:count], clean[count:]
+        paths, seconds = timed(partial(estimator, settings.place(y)))
+        estimates = {
+            "Estimator": paths.channel,
+            "separable Wiener": separable_wiener_filter(examples, y, NOISE_STD),
+            "joint Wiener": wiener_filter(examples, y, NOISE_STD),
+        }
+        row: dict[str, Any] = {"profile": f"CDL-{model}"}
+        for name, estimate in estimates.items():
+            row |= mean_db(name, channel_errors(estimate, truth))
+        rows.append(
+            row
+            | {"median paths": int(paths.count.median()), "ms per channel": 1e3 * seconds / count}
+        )
+    note = (
+        f"Channel error on {count} of Sionna's channels: 8x8, 32 subcarriers of 960 kHz at 28 GHz, "
+        f"30 ns spread, 10 dB. `Estimator` is given nothing. The filters know the noise level and "
+        f"{n_examples} clean channels of the profile: their whole covariance, or one per axis."
+    )
+    yield Table("cdl", "Rich channels", note, rows)
+
+
+def cdl_channels(model: str, count: int, seed: int) -> tuple[Tensor, Tensor]:
+    """Uplink channels (count, 32, 8, 8) of CDL-`model` with a mean power of 1: noisy, and clean.
+
+    This sets Sionna's seed, and with it torch's.
+    """
+    from sionna.phy import config
+    from sionna.phy.channel import cir_to_ofdm_channel
+    from sionna.phy.channel.tr38901 import CDL, AntennaArray
+
+    config.seed = seed
+    line = AntennaArray(1, _ANTENNAS, "single", "V", "omni", _CARRIER, device="cpu")
+    draw = CDL(model, _SPREAD, _CARRIER, line, line, "uplink", device="cpu")
+    offsets = torch.tensor(_OFFSETS, dtype=torch.float32)
+    parts = [
+        cir_to_ofdm_channel(offsets, *draw(min(_DRAWN_AT_ONCE, count - start), 1, _SPACING))
+        for start in range(0, count, _DRAWN_AT_ONCE)
+    ]
+    # Sionna's lines run along +y, and ours along -y.
+    clean = torch.cat(parts)[:, 0, :, 0, :, 0].permute(0, 3, 1, 2).flip(2, 3)
+    return clean + NOISE_STD * torch.randn_like(clean), clean
+
+
+def wiener_filter(examples: Tensor, y: Tensor, noise_std: float) -> Tensor:
+    """The linear estimate of `y` (B, ...) under the sample covariance of clean `examples`."""
+    _, values, basis = torch.linalg.svd(examples.flatten(1), full_matrices=False)
+    powers = values.square() / len(examples)
+    return ((y.flatten(1) @ basis.mH * (powers / (powers + noise_std**2))) @ basis).view(y.shape)
+
+
+def axis_covariance(examples: Tensor, axis: int) -> Tensor:
+    """The covariance along one axis, averaged over all others."""
+    rows = examples.movedim(axis, -1).flatten(0, -2)
+    return rows.mT @ rows.conj() / len(rows)
+
+
+def separable_wiener_filter(examples: Tensor, y: Tensor, noise_std: float) -> Tensor:
+    """The same under the Kronecker product of the covariances of `examples` (N, P, n_rx, n_tx)."""
+    parts = [torch.linalg.eigh(axis_covariance(examples, axis)) for axis in (1, 2, 3)]
+    powers = torch.einsum("p,m,n->pmn", *(part.eigenvalues.clamp(min=0) for part in parts))
+    powers = powers / power(examples).mean() ** 2
+    bases = [part.eigenvectors for part in parts]
+    modes = torch.einsum("bpmn,pq,mi,nj->bqij", y, *(basis.conj() for basis in bases))
+    return torch.einsum("bqij,pq,mi,nj->bpmn", modes * powers / (powers + noise_std**2), *bases)

@@ -1,0 +1,1 @@
+"""Where the elements are, and the directions that they tell apart."""

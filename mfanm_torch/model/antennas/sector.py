@@ -1,0 +1,64 @@
+"""The directions in which paths can lie, without torch."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..checks import real_array
+
+Interval = tuple[float, float]
+# Limits that were stored in single precision may lie just outside their range.
+_SLACK = 1e-6
+
+
+@dataclass(frozen=True)
+class Sector:
+    """Azimuths and elevations `(low, high)` in radians, or `None` for all.
+
+    The azimuth runs anticlockwise from `low` to `high`, which may lie beyond pi.
+    """
+
+    azimuth: Interval | None
+    elevation: Interval | None
+
+    @classmethod
+    def checked(cls, name: str, azimuth: Any, elevation: Any) -> "Sector | None":
+        """That of one side, whose azimuth is called `name`; `None` if it limits nothing."""
+        if azimuth is not None:
+            low, high = _interval(name, azimuth, 2 * math.pi)
+            width = high - low if high > low else (high - low) % (2 * math.pi)
+            if not width:
+                raise ValueError(f"the {name} sector is empty: its low and its high are equal")
+            azimuth = None if width >= 2 * math.pi - _SLACK else (low, low + width)
+        if elevation is not None:
+            elevation = _interval(f"{name}_elevation", elevation, math.pi / 2)
+            if elevation[0] > elevation[1]:
+                raise ValueError(f"the {name}_elevation sector must run from low to high")
+        return None if azimuth is None and elevation is None else cls(azimuth, elevation)
+
+    def pointings(self, level: bool) -> np.ndarray:
+        """Unit vectors (G, 3) all over the sector, or over its horizon if `level`."""
+        azimuth = _ticks(self.azimuth or (-math.pi, math.pi))[:, None]
+        elevation = np.zeros(1) if level else _ticks(self.elevation or (-math.pi / 2, math.pi / 2))
+        flat = np.cos(elevation)
+        parts = flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation) + 0 * azimuth
+        return np.stack(parts, -1).reshape(-1, 3)
+
+
+def _ticks(interval: Interval) -> np.ndarray:
+    """Its ends, and every half degree between them."""
+    low, high = np.degrees(interval) * 2
+    return np.r_[interval, np.radians(np.arange(math.ceil(low), high) / 2)]
+
+
+def _interval(name: str, value: Any, most: float) -> Interval:
+    ends = real_array(f"the {name} sector", value)
+    if ends.shape != (2,) or not (np.abs(ends) <= most + _SLACK).all():
+        raise ValueError(
+            f"the {name} sector must be (low, high) in radians, each within +-{most:.3g}, "
+            f"got {str(value)[:40]}"
+        )
+    low, high = ends.clip(-most, most).tolist()
+    return low, high

@@ -1,0 +1,150 @@
+"""What every factor of an atom provides.
+
+A new factor needs `axis`, `parameters`, `respond` and `reported`. The rest has defaults.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .beams import Beams, beams_over
+
+# In resolutions. Central differences over this step are right to about 1e-10.
+_DIFFERENCE = 1e-5
+
+
+class Axis(IntEnum):
+    """The axes of the data (B, S, P, n_rx, n_tx)."""
+
+    SNAPSHOT = 1
+    FREQUENCY = 2
+    RX = 3
+    TX = 4
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One real unknown of a path.
+
+    Attributes:
+        low, high: its range, which it cannot leave if it is `bounded`.
+        resolution: the distance from a peak to its first null.
+        rate: the RMS phase, in radians, that one unit puts on the entries.
+        period: the shift that changes nothing; 0 if there is none.
+    """
+
+    name: str
+    low: float
+    high: float
+    resolution: float
+    rate: float
+    period: float = 0.0
+    bounded: bool = True
+
+    @property
+    def span(self) -> float:
+        return self.high - self.low
+
+    def ticks(self, step: float) -> np.ndarray:
+        """The middles of equal cells, no wider than `step`, that cover the range."""
+        count = max(1, math.ceil(self.span / step - 1e-9)) if self.rate else 1
+        return self.low + (np.arange(count) + 0.5) * self.span / count
+
+
+class Factor(ABC):
+    """The response along one `axis` to a path's own n `parameters`, at each of P frequencies.
+
+    Without a factor, a path has a free gain at each place of an axis. Phases refer to the axis's
+    centre, where the parameters are nearly uncorrelated.
+
+    Attributes:
+        oversampling: the scan's points per resolution.
+        has_walls: whether `walls` and `confined` add limits to the parameters' own ranges.
+        circular: the reported quantities that are angles on a circle.
+    """
+
+    axis: Axis
+    parameters: tuple[Parameter, ...]
+    oversampling: float = 3.0
+    has_walls: bool = False
+    circular: tuple[str, ...] = ()
+
+    shared_by_batch: ClassVar[bool] = True
+
+    @property
+    def resolution(self) -> np.ndarray:
+        return np.array([own.resolution for own in self.parameters])
+
+    @abstractmethod
+    def respond(self, params: Tensor) -> Tensor:
+        """Responses (..., P, L, size) to `params` (..., L, n). On the frequency axis, size is 1."""
+
+    @abstractmethod
+    def reported(self, params: Tensor, lag: Tensor) -> dict[str, Tensor]:
+        """Fields (...) of `Paths`, in the user's units. `lag` is the sum of all factors' `lag`."""
+
+    def jacobian(self, params: Tensor, repeats: tuple[int, int] = (0, 0)) -> Tensor:
+        """The responses, then their derivatives by each parameter: (..., P, C, L, size).
+
+        `repeats` more copies of the responses stand before and after the derivatives, where the
+        other factors have theirs.
+        """
+        steps = _DIFFERENCE * params.new_tensor(self.resolution)
+        derivatives = [
+            (self.respond(params + step) - self.respond(params - step)) / (2 * step.sum())
+            for step in steps.diag()
+        ]
+        own = [self.respond(params)]
+        return torch.stack(own * (1 + repeats[0]) + derivatives + own * repeats[1], -3)
+
+    def grid(self, steps: np.ndarray) -> Tensor:
+        """Allowed parameters (G, n), at most `steps` (n,) apart."""
+        ticks = [own.ticks(step) for own, step in zip(self.parameters, steps, strict=True)]
+        if not ticks:
+            return torch.zeros(1, 0, dtype=torch.float64)
+        points = torch.tensor(np.stack(np.meshgrid(*ticks, indexing="ij"), -1)).flatten(0, -2)
+        if not self.has_walls:
+            return points
+        # Points just past a wall move onto it: rings have their sources on the horizon.
+        inside = self.confined(points)
+        cells = points.new_tensor([own[1] - own[0] if len(own) > 1 else np.inf for own in ticks])
+        return inside[((inside - points) / cells).norm(dim=1) <= 0.75]
+
+    def beams(self, device: torch.device) -> Beams:
+        """The matched filters with which the scan sweeps this factor's grid."""
+        return beams_over(self, device)
+
+    def walls(self, params: Tensor) -> Tensor:
+        """Smooth functions (..., W) of `params` (..., n) that may not exceed 0."""
+        return params[..., :0]
+
+    def confined(self, params: Tensor) -> Tensor:
+        """Parameters within the `walls`, near these."""
+        return params
+
+    def lag(self, params: Tensor) -> Tensor | float:
+        """The seconds (...) by which a path reaches the axis's centre after its first place."""
+        return 0.0
+
+    def principal(self, params: Tensor, lags: tuple[Tensor, Tensor], measured: Tensor) -> Tensor:
+        """Of the parameters (B, L, n) that give one response, those that are reported.
+
+        `lags` (B, L) are the atom's, before and after the earlier factors did the same. `measured`
+        (B, P) says at which frequencies there is data.
+        """
+        periods = params.new_tensor([own.period for own in self.parameters])
+        return params - periods * (params / periods).nan_to_num(0, 0, 0).round()
+
+    def lobes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Shifts (H, n) to the highest grating lobes, and the squared coherence (P, H) of each."""
+        return np.zeros((0, len(self.parameters))), np.zeros((1, 0))
+
+    def ambiguities(self) -> np.ndarray:
+        """The shifts (H, n) that look almost the same at every frequency."""
+        return np.zeros((0, len(self.parameters)))

@@ -1,0 +1,209 @@
+"""A calibration from a capture of one source at a known angle.
+
+Divided by the ideal response, the capture is `z[s, p, n] = c[s, p] g[p, n] + noise`, for look s,
+frequency p and chain n. The source `c` is free. Each `g[:, n]` is a cable's delay times a random
+walk over frequency, whose step size the marginal likelihood chooses: from a constant, which
+averages the noise of the whole band, to a free value at each frequency.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import cho_solve_banded, cholesky_banded
+
+from ..antennas.directions import params_of
+from ..checks import real_array
+from ..factors.atom import ideal_channel
+from ..geometry import Geometry, check_geometry
+from .inputs import checked_observation
+
+_ROUNDS = 6
+# Of the walk, against a frequency's mean weight. The last gives a constant.
+_STIFFNESS = (*10.0 ** np.arange(-4, 6), 1e9)
+# Cable delays are looked for this many cycles of the band either way.
+_MOST_CYCLES = 32
+_MOST_UNEXPLAINED = 0.3
+
+
+def calibration_from(
+    geometry: Geometry,
+    capture: Any,
+    doa: float | None = None,
+    dod: float | None = None,
+    *,
+    doa_elevation: float = 0.0,
+    dod_elevation: float = 0.0,
+    rx_range: float = math.inf,
+    tx_range: float = math.inf,
+    mask: Any = None,
+) -> np.ndarray:
+    """The response for `geometry.with_calibration`, from a `capture` of one path without echoes.
+
+    Args:
+        capture: complex (..., P, n_rx, n_tx). Leading axes are looks, each with its own unknown
+            spectrum and delay.
+        doa, dod: the path's azimuths in radians; a single antenna needs none.
+        rx_range, tx_range: metres from the arrays' centres, for a geometry with a near field.
+        mask: true where measured.
+
+    The response is (P, n_rx, n_tx), or (1, n_rx, n_tx) if it is the same at every frequency. What
+    all chains share cannot be told from the source, so its RMS is 1 and the first chain's phase is
+    0. A calibration that `geometry` already has plays no part.
+    """
+    check_geometry(geometry)
+    ideal = _ideal(geometry, (doa, doa_elevation, rx_range), (dod, dod_elevation, tx_range))
+    seen, _ = checked_observation(geometry, capture, None, torch.device("cpu"), mask=mask)
+    y = seen.y.detach().cpu().numpy().reshape(-1, *ideal.shape).astype(np.complex128)
+    if not y.any():
+        raise ValueError("the capture is all zero, so it calibrates nothing")
+    hertz = np.array(geometry.frequencies)
+    order = hertz.argsort()
+    z = (y / np.abs(y).max() / ideal)[:, order]
+    # Masked entries are 0 by now, as are those of dead chains and unused carriers.
+    looks = _Looks(z, (z != 0) * np.abs(ideal[order]) ** 2, hertz[order])
+
+    fit = min((looks.fit(delays) for delays in (False, True)), key=lambda fit: fit.cost)
+    response = _factored_if_it_fits(looks, fit, geometry.shape)
+    if (share := fit.residual / looks.energy) > _MOST_UNEXPLAINED:
+        warnings.warn(
+            f"one source leaves {share:.0%} of the capture unexplained, so the calibration may be "
+            "poor: capture more looks, with less noise and no echoes",
+            stacklevel=2,
+        )
+    response = _normalised(response)[order.argsort()].reshape(geometry.shape)
+    return response.mean(0, keepdims=True) if fit.constant else response
+
+
+def _ideal(geometry: Geometry, *directions: tuple[Any, float, float]) -> np.ndarray:
+    """The path's ideal channel (P, n_rx n_tx)."""
+    params = []
+    for name, array, (azimuth, elevation, distance) in zip(
+        ("doa", "dod"), geometry.arrays, directions, strict=True
+    ):
+        if azimuth is None and array.rank:
+            raise ValueError(f"the source's {name} is needed, as the {array.name} side is an array")
+        place = real_array(name, [azimuth or 0.0, elevation, distance])
+        if not (np.abs(place[:2]) <= [2 * math.pi, math.pi / 2]).all():
+            raise ValueError(f"the source's {name} and its elevation must be angles in radians")
+        if array.rank and distance != math.inf and not distance >= (array.nearest or math.inf):
+            raise ValueError(
+                f"a range of {distance:g} m needs a geometry whose near field starts no further out"
+            )
+        params.append(params_of(array, *torch.from_numpy(place)[:, None]))
+    gains = torch.ones(1, geometry.n_freq, dtype=torch.complex128)
+    return ideal_channel(geometry, (params[0], params[1]), gains).flatten(1).numpy()
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """A `response` (P, N), and the number of values that each chain's has in effect."""
+
+    response: np.ndarray
+    cost: float
+    residual: float
+    freedom: float
+    constant: bool
+
+
+class _Looks:
+    """`z` and its `weights` (S, P, N), at rising frequencies `hertz`."""
+
+    def __init__(self, z: np.ndarray, weights: np.ndarray, hertz: np.ndarray) -> None:
+        self.z, self.weights, self.weighted = z, weights, weights * z
+        levels = (weights * np.abs(z) ** 2).sum((0, 1))
+        self.energy, self.strongest, self.live = levels.sum(), levels.argmax(), levels > 0
+        self.spare = np.count_nonzero(weights) - np.count_nonzero(weights.any(2))
+        self.spare -= self.live.sum() - 1
+        self.places = (hertz - hertz.mean()) / (np.ptp(hertz) or 1)
+        # A walk's variance grows with the gap.
+        self.links = 1 / np.maximum(np.diff(self.places) * len(hertz), 1e-3)
+
+    def source(self, response: np.ndarray) -> np.ndarray:
+        """The best `c` (S, P)."""
+        reach = np.einsum("spn,pn->sp", self.weights, np.abs(response) ** 2)
+        return np.einsum("spn,pn->sp", self.weighted, response.conj()) / np.maximum(reach, 1e-300)
+
+    def residual(self, response: np.ndarray) -> float:
+        left = self.z - self.source(response)[..., None] * response
+        return float((self.weights * np.abs(left) ** 2).sum())
+
+    def fit(self, delays: bool) -> _Fit:
+        """The source and the response in turn, starting from the strongest chain as the source."""
+        source = self.z[..., self.strongest]
+        # Each chain costs its delay, which is one real number, and a little more for the search.
+        price = delays * (self.live.sum() - 1) * (1 + math.log(len(self.places)))
+        for _ in range(_ROUNDS):
+            weights = np.einsum("spn,sp->pn", self.weights, np.abs(source) ** 2)
+            sums = np.einsum("spn,sp->pn", self.weighted, source.conj())
+            cables = _cable_phasors(sums, self.places) if delays else np.ones(1)
+            cost, walk, freedom, stiffness = self._best_walk(sums * cables.conj(), weights)
+            response = walk * cables
+            source = self.source(response)
+        constant = stiffness == _STIFFNESS[-1] and not delays
+        return _Fit(response, cost + price, self.residual(response), freedom, constant)
+
+    def _best_walk(
+        self, sums: np.ndarray, weights: np.ndarray
+    ) -> tuple[float, np.ndarray, float, float]:
+        """The cost, the walk (P, N), its freedom and its stiffness, for the likeliest stiffness."""
+        unit, chains = weights.mean(), self.live.sum()
+        sums, weights = sums[:, self.live] / unit, weights[:, self.live] / unit
+        tried = []
+        for stiffness in _STIFFNESS:
+            walk, logdet = _smoothed(sums, weights, stiffness * self.links)
+            left = max(self.energy - unit * np.vdot(walk, sums).real, 1e-13 * self.energy)
+            # One chain's worth of freedom is the source's.
+            occam = (logdet / chains - len(self.links) * math.log(stiffness)) * (chains - 1)
+            price = 2.0 * (stiffness != _STIFFNESS[-1])
+            tried.append((self.spare * math.log(left) + occam + price, stiffness, walk, logdet))
+        cost, stiffness, walk, logdet = min(tried, key=lambda trial: trial[0])
+        # The smoother's trace is the slope of its logdet in the weights' scale.
+        freedom = (_smoothed(sums, 1.01 * weights, stiffness * self.links)[1] - logdet) / 0.01
+        whole = np.zeros((len(walk), len(self.live)), complex)
+        whole[:, self.live] = walk
+        return cost, whole, freedom / chains, stiffness
+
+
+def _smoothed(sums: np.ndarray, weights: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, float]:
+    """Solves each chain's tridiagonal `(weights + Laplacian(links)) g = sums`; also its logdet."""
+    before, after = np.append(0, links), np.append(links, 0)
+    diagonal = weights.T + (before + after) * (1 + 1e-15) + 1e-12
+    factor = cholesky_banded(np.stack([np.tile(-before, len(diagonal)), diagonal.ravel()]))
+    walk = cho_solve_banded((factor, False), sums.T.ravel()).reshape(diagonal.shape).T
+    return walk, 2 * np.log(factor[1]).sum()
+
+
+def _cable_phasors(sums: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The linear phase (P, N) that lines each chain's `sums` up best."""
+    reach = min((len(places) - 1) / 2, _MOST_CYCLES)
+    best, step = np.zeros(sums.shape[1]), 1 / 8
+    for _ in range(5):
+        shifts = np.arange(-reach, reach + step / 2, step)
+        turned = sums * np.exp(-2j * np.pi * np.outer(places, best))
+        best += shifts[np.abs(np.exp(-2j * np.pi * np.outer(shifts, places)) @ turned).argmax(0)]
+        reach, step = step, step / 8
+    return np.exp(2j * np.pi * np.outer(places, best))
+
+
+def _factored_if_it_fits(looks: _Looks, fit: _Fit, shape: tuple[int, int, int]) -> np.ndarray:
+    """A receive times a transmit response, which has less noise, unless the capture denies it."""
+    saved = (shape[1] - 1) * (shape[2] - 1) * fit.freedom
+    if not saved:
+        return fit.response
+    left, values, right = np.linalg.svd(fit.response.reshape(shape), full_matrices=False)
+    factored = (left[..., :1] * values[:, :1, None] * right[:, :1]).reshape(fit.response.shape)
+    spare = looks.spare - (fit.freedom - 1) * (looks.live.sum() - 1)
+    allowed = (2 * saved + 4) * fit.residual / max(spare, 1) + 1e-12 * looks.energy
+    return factored if looks.residual(factored) - fit.residual <= allowed else fit.response
+
+
+def _normalised(response: np.ndarray) -> np.ndarray:
+    power = np.abs(response) ** 2
+    # The phase of a chain that is nearly dead would be noise.
+    first = np.flatnonzero(power.sum(0) >= 1e-3 * power.sum(0).max())[0]
+    turn = np.exp(-1j * np.angle(response[:, first, None]))
+    return response * turn / np.sqrt(np.maximum(power.mean(1, keepdims=True), 1e-300))

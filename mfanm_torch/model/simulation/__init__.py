@@ -1,0 +1,1 @@
+"""Synthetic channels, their bounds, and the errors of estimates against them."""

@@ -1,0 +1,81 @@
+"""The deterministic Cramer-Rao bound, with the gains unknown."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...batching import map_tensors
+from ..antennas.directions import params_of
+from ..factors.atom import Atom, atom_of
+from ..geometry import Geometry
+from ..measurement.normal import whole_atoms
+from ..measurement.operator import Measurement
+from ..measurement.pilots import Pilots
+from .simulate import Channels
+
+# The fields of `Paths` and of `Channels`, in the order of the bound's columns.
+PARAMETERS = ("doa", "dod", "delay", "doa_elevation", "dod_elevation", "rx_range", "tx_range")
+
+
+def cramer_rao_bound(
+    geometry: Geometry, channels: Channels, delayed: bool = False, *, pilots: Pilots | None = None
+) -> Tensor:
+    """Least standard deviations (B, L, 3) of `sin(doa)`, `sin(dod)` and the delay (s).
+
+    If an array sees elevations or ranges, four more columns follow: the two elevations (radians)
+    and the two ranges (metres). With `delayed`, a path has one unknown gain per snapshot and a
+    delay; otherwise it has an unknown gain at each frequency too. `pilots` default to those of the
+    `channels`. What the model or the geometry lacks is NaN.
+    """
+    gains = channels.gains.to(torch.complex128)
+    gains = gains if gains.ndim == 4 else gains[:, None]
+    measurement = Measurement.of(geometry, pilots or channels.pilots, gains.device, gains.dtype)
+    directions = (
+        (channels.doa, channels.doa_elevation, channels.rx_range),
+        (channels.dod, channels.dod_elevation, channels.tx_range),
+    )
+    rx, tx = (
+        params_of(array, *map_tensors(Tensor.double, direction))
+        for array, direction in zip(geometry.arrays, directions, strict=True)
+    )
+    atom = atom_of(geometry, gains.device, 0.0 if delayed else None)
+    # The gains hold the delays' own turns, so the bound is the same at any delay.
+    params = pad(torch.cat([rx, tx], -1), (0, atom.size - atom.array_size))
+    covariance = torch.stack(
+        [_covariance(atom, measurement, *own) for own in zip(params, gains, strict=True)]
+    )
+    sees_more = any(array.sees_elevation or array.nearest for array in geometry.arrays)
+    names = PARAMETERS[: None if sees_more else 3]
+
+    def seen(point: Tensor) -> Tensor:
+        fields = atom.reported(point)
+        fields |= {name: fields[name].sin() for name in names[:2]}
+        return torch.stack([fields.get(name, math.nan * point[..., 0]) for name in names], -1)
+
+    steps = 1e-6 * torch.eye(atom.size, dtype=params.dtype, device=params.device)
+    jacobian = torch.stack([seen(params + step) - seen(params - step) for step in steps], -1) / 2e-6
+    variance = (jacobian @ covariance * jacobian).sum(-1)
+    return variance.sqrt() * channels.noise_std[:, None, None]
+
+
+def _covariance(atom: Atom, measurement: Measurement, params: Tensor, gains: Tensor) -> Tensor:
+    """Each path's block (L, D, D) of the inverse Fisher matrix, for unit noise."""
+    sides, profile = atom.columns(atom.sides(params[None], True), atom.profile(params[None], True))
+    columns = whole_atoms(atom.geometry, measurement, None, sides, profile)[0].flatten(3)
+    columns, slots = columns.unflatten(2, (-1, len(params))), len(params)
+    # Axes: snapshot, frequency, block, path, entry. The gains are at the first elements.
+    columns = columns / (sides[0][0, :, None, :slots, :1] * sides[1][0, :, None, :slots, :1])
+    fisher = params.new_zeros(params.numel(), params.numel())
+    for own, gain in zip(columns.expand(len(gains), -1, -1, -1, -1), gains, strict=True):
+        signals = own * gain.T[:, None, :, None]
+        if atom.pooled:
+            own = signals = signals.movedim(0, 2).flatten(2)[None]
+        span, jacobian = torch.linalg.qr(own[:, 0].mT).Q, signals[:, 1:].flatten(1, 2).mT
+        jacobian = jacobian - span @ (span.mH @ jacobian)
+        fisher += 2 * (jacobian.mH @ jacobian).real.sum(0)
+    # A plane wave says nothing of its spreading, which then has no part in the bound.
+    fisher = fisher + (fisher.diagonal() == 0).diag_embed()
+    blocks = torch.linalg.inv(fisher).unflatten(1, (-1, slots)).unflatten(0, (-1, slots))
+    return blocks.diagonal(dim1=1, dim2=3).permute(2, 0, 1)

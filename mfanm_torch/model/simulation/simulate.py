@@ -1,0 +1,222 @@
+"""Seeded batches of synthetic channels."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...batching import map_tensors, per_channel
+from ...limits import MAX_FILE_ENTRIES, MAX_PATHS
+from ..antennas.array import Array
+from ..antennas.directions import direction_of
+from ..channel import power
+from ..checks import one_of, real_array, whole_number
+from ..factors.atom import ideal_channel
+from ..geometry import Geometry
+from ..measurement.operator import Measurement
+from ..measurement.pilots import Pilots
+
+GAIN_MODELS = ("fading", "equal", "delayed")
+_MOST_DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class Channels:
+    """B channels and their L true paths, strongest first.
+
+    Attributes:
+        y: (B, P, n_rx, n_tx) with noise, or what the `pilots` measure of it.
+        clean: (B, P, n_rx, n_tx) the whole channel, through the calibration, without noise.
+        doa, dod: (B, L) azimuths in radians; NaN for a side with one antenna.
+        delay: (B, L) seconds between the arrays' first elements; NaN unless gains are delayed.
+        gains: (B, L, P) complex.
+        noise_std: (B,) standard deviation of one complex entry's noise.
+        doa_elevation, dod_elevation: (B, L) radians, or `None` if the array cannot see them.
+        rx_range, tx_range: (B, L) metres, or `None` for plane waves.
+
+    With snapshots, `y`, `clean` and `gains` have an axis S after B.
+    """
+
+    y: Tensor
+    clean: Tensor
+    doa: Tensor
+    dod: Tensor
+    delay: Tensor
+    gains: Tensor
+    noise_std: Tensor
+    doa_elevation: Tensor | None = None
+    dod_elevation: Tensor | None = None
+    rx_range: Tensor | None = None
+    tx_range: Tensor | None = None
+    pilots: Pilots | None = None
+
+
+def simulate(
+    geometry: Geometry,
+    batch: int = 1,
+    *,
+    n_paths: int = 3,
+    snr_db: Any = 15.0,
+    gains: str = "fading",
+    gap: float = 0.1,
+    pair_gap: float | None = None,
+    max_sine: float = 0.87,
+    spread_db: float = 0.0,
+    seed: int | Sequence[int] = 0,
+    dtype: torch.dtype = torch.complex128,
+    snapshots: int | None = None,
+    pilots: Pilots | None = None,
+) -> Channels:
+    """Draw `batch` channels. The same arguments give the same channels.
+
+    Args:
+        snr_db: mean `abs(clean)**2` over `noise_std**2`; one number or (batch,). `inf`: no noise.
+        gains: "fading" (independent complex Gaussians per path and frequency), "equal" (modulus
+            1, independent phases) or "delayed" (`g exp(-2j pi f delay)` with modulus 1 and a
+            delay uniform over `geometry.delay_range`).
+        gap: the least distance between the sines on each side, which are uniform in +-`max_sine`.
+        pair_gap: if given, two of the paths are exactly this far apart on both sides.
+        spread_db: each path is weakened by a uniform draw from 0 to this many dB.
+        snapshots: the number of looks at each scene, which draw their gains anew.
+        pilots: measure through these beams. The SNR is then that of what they measure.
+
+    A plane's two direction cosines are uniform within a radius of `max_sine`, and at least `gap`
+    apart. In the near field, `nearest / range` is uniform from 0.2 to 0.9, and waves weaken as in
+    free space.
+    """
+    most = MAX_FILE_ENTRIES // math.prod(geometry.shape)
+    looks = 1 if snapshots is None else whole_number("snapshots", snapshots, 1, most)
+    batch = whole_number("batch", batch, 1, most // looks)
+    measurement = Measurement.of(geometry, pilots, torch.device("cpu"), torch.complex128)
+    n_paths = whole_number("n_paths", n_paths, 1 if pair_gap is None else 2, MAX_PATHS)
+    one_of("gains", gains, GAIN_MODELS)
+    one_of("dtype", dtype, (torch.complex64, torch.complex128))
+    snr = real_array("snr_db", snr_db)
+    if snr.shape not in ((), (batch,)) or not (snr > -math.inf).all():
+        raise ValueError(f"snr_db must be one number or {batch} numbers, above -inf and not NaN")
+    if not (0 < max_sine <= 1 and all(0 <= x < math.inf for x in (gap, pair_gap or 0, spread_db))):
+        raise ValueError("expected 0 < max_sine <= 1, and gap, pair_gap and spread_db of 0 or more")
+    seeds = seed if isinstance(seed, Sequence) else [seed]
+    rng = np.random.default_rng([whole_number("seed", part, 0) for part in seeds])
+
+    layout = (batch, n_paths, gap, pair_gap, max_sine)
+    params = [_params(rng, array, *layout) for array in geometry.arrays]
+    c, delay = _gains(rng, geometry, (batch, n_paths, looks), gains)
+    c *= 10 ** (-rng.uniform(0, spread_db, (batch, n_paths, 1, 1)) / 20)
+    strength = np.linalg.norm(c.reshape(batch, n_paths, -1), axis=-1).round(12)
+    order = (np.arange(batch)[:, None], np.argsort(-strength, axis=1))
+    rx, tx, amplitudes, delays = (torch.from_numpy(part[order]) for part in (*params, c, delay))
+    amplitudes = amplitudes.transpose(1, 2)
+
+    ideal = ideal_channel(geometry, (rx[:, None], tx[:, None]), amplitudes)
+    clean = measurement.calibrated(ideal)
+    seen = measurement.beamed(clean)
+    noise_std = power(seen).mean((1, 2, 3, 4)).sqrt() * torch.from_numpy(
+        np.array(10 ** (-snr / 20))
+    )
+    y = seen + per_channel(noise_std, seen) * torch.from_numpy(_complex_normal(rng, seen.shape))
+    y = y[..., 0] if measurement.paired else y
+    if snapshots is None:
+        y, clean, amplitudes = y[:, 0], clean[:, 0], amplitudes[:, 0]
+    (doa, rx_elevation, rx_range), (dod, tx_elevation, tx_range) = (
+        _direction(array, own) for array, own in zip(geometry.arrays, (rx, tx), strict=True)
+    )
+    extras = (rx_elevation, tx_elevation, rx_range, tx_range)
+    return map_tensors(
+        lambda field: field.to(dtype if field.is_complex() else dtype.to_real()),
+        Channels(y, clean, doa, dod, delays, amplitudes, noise_std, *extras, pilots),
+    )
+
+
+def _direction(array: Array, params: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    azimuth, elevation, distance = direction_of(array, params).unbind(-1)
+    return azimuth, elevation if array.sees_elevation else None, distance if array.nearest else None
+
+
+def _params(
+    rng: np.random.Generator,
+    array: Array,
+    batch: int,
+    n_paths: int,
+    gap: float,
+    pair_gap: float | None,
+    max_sine: float,
+) -> np.ndarray:
+    """One side's parameters (B, L, n_params)."""
+    if array.rank == 2:
+        params = _cosine_pairs(rng, batch, n_paths, gap, pair_gap, max_sine)
+    else:
+        params = _sines(rng, batch, n_paths, gap, pair_gap, max_sine)[..., None][..., : array.rank]
+    if not array.nearest:
+        return params
+    curvature = rng.uniform(0.2, 0.9, (batch, n_paths, 1))
+    return np.concatenate([params, curvature, np.ones_like(curvature)], -1)
+
+
+def _cosine_pairs(
+    rng: np.random.Generator,
+    batch: int,
+    n_paths: int,
+    gap: float,
+    pair_gap: float | None,
+    max_sine: float,
+) -> np.ndarray:
+    """Points (B, L, 2) of a disc, each drawn again until it is clear of the earlier ones."""
+    points = np.zeros((batch, n_paths), complex)
+    for index in range(n_paths):
+        rows, partner = np.arange(batch), index == 1 and pair_gap is not None
+        for _ in range(_MOST_DRAWS):
+            turn = np.exp(2j * np.pi * rng.uniform(size=len(rows)))
+            if partner:
+                drawn = points[rows, 0] + pair_gap * turn
+            else:
+                drawn = max_sine * np.sqrt(rng.uniform(size=len(rows))) * turn
+            points[rows, index] = drawn
+            crowded = (np.abs(points[rows, :index] - drawn[:, None]) < gap).any(1) & (not partner)
+            if not len(rows := rows[crowded | (np.abs(drawn) > max_sine)]):
+                break
+        else:
+            raise ValueError(f"{n_paths} paths with a gap of {gap} do not fit within {max_sine}")
+    return np.stack([points.real, points.imag], -1)
+
+
+def _sines(
+    rng: np.random.Generator,
+    batch: int,
+    n_paths: int,
+    gap: float,
+    pair_gap: float | None,
+    max_sine: float,
+) -> np.ndarray:
+    """Uniform among the separated layouts: sorted draws, spread out by the gaps between them."""
+    free = n_paths if pair_gap is None else n_paths - 1
+    slack = 2 * max_sine - (free - 1) * gap - (pair_gap or 0)
+    if slack < 0:
+        raise ValueError(f"{n_paths} paths with a gap of {gap} do not fit in sines of +-{max_sine}")
+    sines = np.sort(rng.uniform(0, slack, (batch, free))) + gap * np.arange(free) - max_sine
+    sines = rng.permuted(sines, axis=1)
+    if pair_gap is None:
+        return sines
+    first, rest = sines[:, :1], sines[:, 1:]
+    pair = rng.permuted(first + np.array([0, pair_gap]), axis=1)
+    return np.hstack([pair, rest + pair_gap * (rest > first)])
+
+
+def _gains(
+    rng: np.random.Generator, geometry: Geometry, shape: tuple[int, int, int], model: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gains (B, L, S, P) and delays (B, L), for the `shape` (B, L, S)."""
+    if model == "delayed":
+        delay = rng.uniform(size=shape[:2]) * geometry.delay_range
+        lags = np.nan_to_num(delay)[..., None, None] * geometry.frequencies
+        return np.exp(2j * np.pi * (rng.uniform(size=(*shape, 1)) - lags)), delay
+    gains = _complex_normal(rng, (*shape, geometry.n_freq))
+    return (gains if model == "fading" else gains / np.abs(gains)), np.full(shape[:2], np.nan)
+
+
+def _complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    return rng.normal(scale=0.5**0.5, size=(*shape, 2)).view(np.complex128)[..., 0]

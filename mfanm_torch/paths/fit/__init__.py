@@ -1,1 +1,0 @@
-"""The evidence of a set of paths, and its local optimum."""

@@ -1,0 +1,1 @@
+"""What the search minimises: the marginal likelihood, with priors on the count and the model."""

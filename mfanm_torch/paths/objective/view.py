@@ -1,0 +1,199 @@
+"""The data as the objective sees it: whitened channels, and the atoms that explain them.
+
+Atoms come in G groups with gains of their own. Each frequency is a group, unless a factor of the
+atom pools them. Snapshots share a group, unless they are masked differently.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...batching import concatenate, map_tensors, take
+from ...model.channel import energy, power
+from ...model.factors.atom import Atom, Sides
+from ...model.factors.base import Axis
+from ...model.measurement import normal
+from ...model.measurement.inputs import Observation
+from ...model.measurement.operator import Measurement
+from ...model.measurement.pooled import pooled_gram
+from ...model.measurement.weights import Weights
+
+_WORKING_ENTRIES = 2**19
+# By input precision: the RMS of its rounding errors, with room for the user's own arithmetic.
+_ROUNDING = {torch.complex64: 1e-5, torch.complex128: 1e-7}
+
+
+@dataclass(frozen=True)
+class View:
+    """Channels `y` (B, S, P, K, J) in complex128 with white noise, 0 where not measured.
+
+    Attributes:
+        weights: what multiplies each atom's entries, after the measurement.
+        back: (B, S, P, n_rx, n_tx) the adjoint of both, applied to `y`; `None` if that is `y`.
+        snapshots: (B,) those of each group.
+        strength: (B, 1 or S, P) an atom's mean energy at each frequency.
+        entries, energy: (B,) how many were measured, and their squared norm.
+        variance: (B,) the noise variance if it was given, else NaN.
+        floor: (B,) the variance of rounding errors, below which nothing is a path.
+    """
+
+    atom: Atom
+    measurement: Measurement
+    y: Tensor
+    weights: Weights
+    back: Tensor | None
+    snapshots: Tensor
+    strength: Tensor
+    entries: Tensor
+    energy: Tensor
+    variance: Tensor
+    floor: Tensor
+
+    @classmethod
+    def of(cls, atom: Atom, seen: Observation, precision: torch.dtype) -> "View":
+        """That of unit-RMS channels that were given in `precision`.
+
+        A snapshot, frequency or antenna that is all zero counts as not measured.
+        """
+        y, measurement = seen.y, seen.measurement
+        weights, live = Weights.measured(y.detach(), seen.mask, Axis.SNAPSHOT in atom.pooled)
+        strength = _strength(measurement, weights)
+        snapshots = (
+            (live if strength.shape[1] == 1 else torch.ones_like(live[:, :1])).sum(1).double()
+        )
+        floor = torch.full_like(snapshots, _ROUNDING[precision] ** 2)
+        variance = floor * torch.nan if seen.noise_std is None else seen.noise_std.square()
+        plain = measurement.calibration is None and not measurement.has_beams
+        back = None if plain else measurement.adjoint(y)
+        entries = weights.totals(y.shape[2:]).sum((1, 2)) * snapshots
+        sizes = entries, energy(y), variance, floor
+        return cls(atom, measurement, y, weights, back, snapshots, strength, *sizes)
+
+    @property
+    def group_strength(self) -> Tensor:
+        """An atom's mean energy (B, G) in each group."""
+        pooled = self.atom.pooled
+        return (self.strength.sum(pooled, True) if pooled else self.strength).flatten(1)
+
+    @property
+    def n_gains(self) -> Tensor:
+        """The complex gains (B,) of one path."""
+        return (self.group_strength > 0).sum(1) * self.snapshots
+
+    @property
+    def measured(self) -> Tensor:
+        """At which frequencies (B, P) there is data."""
+        return (self.strength > 0).any(1)
+
+    @property
+    def counts(self) -> Tensor:
+        """How often (B, 1 or S, P, K, J) each entry is measured."""
+        counts = (self.weights.whole() > 0) * self.snapshots[:, None, None, None, None]
+        return counts.expand(-1, -1, *self.y.shape[2:])
+
+    def ungrouped(self, values: Tensor) -> Tensor:
+        """`values` (B, G, ...) as (B, 1 or S, 1 or P, ...)."""
+        by_snapshot = 1 if Axis.SNAPSHOT in self.atom.pooled else self.strength.shape[1]
+        return values.unflatten(1, (by_snapshot, -1))
+
+    def normal(
+        self, params: Tensor, used: Tensor, derivatives: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """`B^H B` (B, G, C L, C L) and `B^H Y` (B, G, C L, S), for paths `params` (B, L, D).
+
+        `B` holds the atoms, then any `derivatives` by each parameter in turn. It is 0 in slots that
+        are not `used`. `B^H B` has a real dtype where the geometry makes it real.
+        """
+        n_freq, n_rx, n_tx = self.atom.geometry.shape
+        columns = params.shape[1] * (1 + derivatives * self.atom.size)
+        size = max(1, _WORKING_ENTRIES // (n_freq * columns * (n_rx + n_tx * self.y.shape[1])))
+        if size < len(used):
+            parts = (
+                take((self, params, used), slice(i, i + size)) for i in range(0, len(used), size)
+            )
+            return concatenate([view.normal(*own, derivatives) for view, *own in parts])
+        sides, profile = self._columns(params, used, derivatives)
+        if profile is None:
+            gram = normal.grams(self.atom.geometry, self.measurement, self.weights.telling, sides)
+        else:
+            gram = pooled_gram(self.atom, self.measurement, self.weights, params, sides, profile)
+        match = normal.matches(sides, self.y if self.back is None else self.back)
+        return gram, self._grouped(match[..., None], profile)[..., 0]
+
+    def matches_by_antenna(self, params: Tensor, used: Tensor, values: Tensor) -> Tensor:
+        """`B^H values` (B, G, C L, S, n_rx + n_tx) with derivatives, antenna by antenna."""
+        sides, profile = self._columns(params, used, True)
+        back = self.measurement.adjoint(self.weights.applied(values))
+        return self._grouped(normal.matches_by_antenna(sides, back), profile)
+
+    def _columns(
+        self, params: Tensor, used: Tensor, derivatives: bool
+    ) -> tuple[Sides, Tensor | None]:
+        sides, profile = (
+            self.atom.sides(params, derivatives),
+            self.atom.profile(params, derivatives),
+        )
+        if profile is not None:
+            return sides, profile * used[:, None, None, None]
+        if used.all():
+            return sides, None
+        present = used.repeat(1, sides[0].shape[2] // used.shape[1])[:, None, :, None, None]
+        return (torch.view_as_complex(torch.view_as_real(sides[0]) * present), sides[1]), None
+
+    def _grouped(self, match: Tensor, profile: Tensor | None) -> Tensor:
+        """From the arrays' matches (B, P, M, S, E) to the whole columns' (B, G, C L, S, E)."""
+        if profile is not None:
+            blocks = match.unflatten(2, (-1, profile.shape[4]))
+            profile = profile.movedim(1, 4).conj()[..., None]
+            axes = [1 if axis == Axis.FREQUENCY else 4 for axis in self.atom.pooled]
+            parts = blocks * profile[:, :, :1], blocks[:, :, :1] * profile[:, :, 1:]
+            match = torch.cat([part.sum(axes, True) for part in parts], 2).flatten(2, 3)
+        return normal.by_snapshot(match) if self.strength.shape[1] > 1 else match
+
+    def amplitudes(self, params: Tensor, gains: Tensor) -> Tensor:
+        """The factors (B, S, P, L) on the arrays' responses that `gains` (B, L, G, S) stand for."""
+        free = self.ungrouped(gains.movedim(1, 3)).transpose(2, 3).flatten(1, 2)
+        profile = self.atom.profile(params)
+        return free if profile is None else free * profile[:, :, :, 0]
+
+    def fitted(self, params: Tensor, gains: Tensor) -> Tensor:
+        """What these paths make of `y`."""
+        ideal = normal.superpose(*self.atom.sides(params), self.amplitudes(params, gains))
+        return self.weights.applied(self.measurement.forward(ideal))
+
+    def atoms(self, params: Tensor) -> Tensor:
+        """The atoms (B, 1 or S, P, L, K, J) themselves."""
+        columns = self.atom.columns(self.atom.sides(params), self.atom.profile(params))
+        return normal.whole_atoms(
+            self.atom.geometry, self.measurement, self.weights.telling, *columns
+        )
+
+    def detached(self) -> "View":
+        own = self.measurement
+        rx, tx = map_tensors(Tensor.detach, (own.rx, own.tx))
+        return replace(map_tensors(Tensor.detach, self), measurement=replace(own, rx=rx, tx=tx))
+
+    def reweighted(self, y: Tensor, weights: Weights) -> "View":
+        """The view of other `y` through other `weights`, with the same entries measured."""
+        back = self.measurement.adjoint(weights.applied(y))
+        strength = _strength(self.measurement, weights)
+        return replace(self, y=y, weights=weights, back=back, strength=strength, energy=energy(y))
+
+    def compressed(self) -> "View":
+        """The same evidence for free gains, from no more snapshots than a frequency has entries."""
+        _, snapshots, _, *shape = self.y.shape
+        if self.atom.pooled or self.strength.shape[1] > 1 or snapshots <= shape[0] * shape[1]:
+            return self
+        factor = torch.linalg.qr(self.y.flatten(3).transpose(1, 2), mode="r").R
+        return self.reweighted(factor.transpose(1, 2).unflatten(3, shape), self.weights)
+
+
+def _strength(measurement: Measurement, weights: Weights) -> Tensor:
+    if measurement.calibration is None and not measurement.has_beams:
+        return weights.totals(measurement.shape)
+    parts = (measurement.calibration, measurement.rx, measurement.tx)
+    calibration, rx, tx = (None if part is None else power(part.detach()) for part in parts)
+    squared = replace(measurement, calibration=calibration, rx=rx, tx=tx)
+    rows = squared.forward(weights.frequency.new_ones(measurement.channel_shape))
+    return (weights.whole().detach().square() * rows).sum((3, 4))

@@ -1,0 +1,100 @@
+"""What a fit leaves uncertain: the parameters' covariance, and the arrays' own errors."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...batching import choose, rows_where, take
+from ...model.channel import phasor, power
+from ..objective.antennas import AntennaPosterior, cholesky_with_prior
+from ..objective.components import Components
+from ..objective.evidence import Fit, PathSet, evaluate, with_fitted_powers
+from ..objective.nuisance import Nuisance, by_antenna, by_side
+from ..objective.update import CHANCE
+from ..objective.view import View
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A `fit` of all the snapshots of a whitened `view`. The rest carries no gradient.
+
+    Attributes:
+        covariance, from_antennas: (B, D L, D L) that of the parameters with the antennas' errors
+            held, and what those add.
+        misfit, unequal_antennas: (B,) as in `Paths`.
+    """
+
+    view: View
+    fit: Fit
+    covariance: Tensor
+    from_antennas: Tensor
+    misfit: Tensor
+    unequal_antennas: Tensor
+
+    @classmethod
+    def of(cls, data: View, paths: PathSet, nuisance: Nuisance, refined: bool) -> "Posterior":
+        """Paths that are not `refined` have their distance from the optimum in the covariance."""
+        view = nuisance.view_of(data)
+        fit, derivatives = evaluate(view, paths)
+        with torch.no_grad():
+            variance, dof = noise_variance(view, fit).maximum(view.floor), _dof(view, fit)
+            # A level that few numbers tell widens the intervals, as in Student's distribution.
+            widening = variance / fit.variance * _student(2 * dof).where(nuisance.inexact, 1)
+            hessian = derivatives.hessian / widening[:, None, None]
+            covariance = torch.cholesky_inverse(cholesky_with_prior(view.atom, hessian))
+            if not refined:
+                step = covariance @ derivatives.descent.mT.flatten(1)[..., None]
+                covariance = covariance + step @ step.mT
+            from_antennas, misfit, unequal = _of_antennas(view, fit, nuisance, covariance)
+        if nuisance.signals.any():
+            view, reduced = nuisance.whitened(data), nuisance.signals > 0
+            components = Components.of(view.compressed())
+            scaled = replace(fit, variance=variance)
+            misfit = misfit + components.misfit(nuisance.signals, nuisance.inexact, scaled).detach()
+            view = replace(
+                view, variance=components.thermal(nuisance.signals).where(reduced, view.variance)
+            )
+            fit = evaluate(view, choose(reduced, with_fitted_powers(view, paths, 4), paths))[0]
+        return cls(view, fit, covariance, from_antennas, misfit, unequal)
+
+
+def noise_variance(view: View, fit: Fit) -> Tensor:
+    """The fit's variance (B,), with the freedom that its parameters have taken too."""
+    return torch.where(
+        view.variance.isnan(), fit.variance * fit.dof / _dof(view, fit), fit.variance
+    )
+
+
+def _dof(view: View, fit: Fit) -> Tensor:
+    return (fit.dof - fit.count * view.atom.size / 2).maximum(fit.dof / 4)
+
+
+def _student(dof: Tensor) -> Tensor:
+    """About the square of Student's 97.5% point over the normal one, for real `dof`."""
+    return (1 + 1.21 / dof.clamp(min=1) + 1.8 / dof.clamp(min=1).square()).square()
+
+
+def _of_antennas(
+    view: View, fit: Fit, nuisance: Nuisance, like: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`from_antennas`, `misfit` and `unequal_antennas`."""
+    covariance, misfit = torch.zeros_like(like), torch.zeros_like(fit.cost)
+    unequal = torch.zeros_like(nuisance.antenna_errors)
+    if len(rows := rows_where(nuisance.antenna_errors)):
+        view, fit, own = take((view, fit, nuisance), rows)
+        posterior = AntennaPosterior.of(view, fit, own, view.fitted(fit.params, fit.gains))
+        live = by_antenna(view.counts) > 0
+        squares = by_side(view, power(own.gains.exp() * phasor(own.phases) - 1) * live)
+        # The errors lack each side's mean, and the phases its ramps.
+        means, ramps = live.sum(1) - 2, sum(array.rank for array in view.atom.geometry.arrays)
+        dof = (means - ramps).clamp(min=1)
+        covariance[rows] = posterior.path_covariance * (_student(dof) * means / dof)[:, None, None]
+        sides = zip(squares, by_side(view, live), strict=True)
+        rx, tx = (errors.sum(1) / (n.sum(1) - 1.5).clamp(min=1) for errors, n in sides)
+        misfit[rows], unequal[rows] = (
+            (rx + tx).sqrt(),
+            posterior.gain_evidence > means - math.log(CHANCE),
+        )
+    return covariance, misfit, unequal

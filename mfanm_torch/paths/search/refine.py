@@ -1,0 +1,138 @@
+"""Damped Gauss-Newton steps on the evidence, for all paths together."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...batching import choose, concatenate, put, rows_where, take
+from ...model.factors.atom import Atom
+from ...model.measurement.projection import step_along, within_reach
+from ...slots import resized, slots_for
+from ..objective.antennas import cholesky_with_prior
+from ..objective.evidence import Derivatives, Fit, PathSet, evaluate, noise_dof
+from ..objective.view import View
+
+# In nats a path. Beyond so many paths it grows, without which the packet takes 3 times as long.
+_SLACK, _MANY_PATHS = 0.12, 16
+_MOST_STEPS = 25
+_FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
+# Slow steps end once they promise under this share of what has been gained: for the time of `panels`.
+_CRAWL = 0.02
+# A trial ends once this many times its next step's promise cannot save it: for that of `millimetre`.
+_HOPE = 6.0
+_STIFFNESS, _NUDGE = 1e8, 1e-6
+
+
+@dataclass(frozen=True)
+class Refined(Fit):
+    """A fit, the `step` (B, L, D) that would come next, and the fall (B,) that it promises."""
+
+    step: Tensor
+    promise: Tensor
+
+    def with_rows(self, rows: Tensor, part: "Refined") -> "Refined":
+        """With `part` in the channels `rows`, in as few slots as hold every channel's paths."""
+        if not len(rows):
+            return self
+        slots = slots_for(self.count.index_copy(0, rows, part.count))
+        return put(self._widened(slots), rows, part._widened(slots))
+
+    def _widened(self, slots: int) -> "Refined":
+        wide = resized(self, slots)
+        if slots > self.params.shape[1]:
+            wide.precision[:, self.params.shape[1] :] = 1
+        return wide
+
+
+def slack(count: Tensor) -> Tensor:
+    """A fall (B,) of the cost that is not worth a step of `count` paths.
+
+    It grows as a step's work does. Among many paths, what is left by then lies in directions that
+    the data hardly determines.
+    """
+    return _SLACK * count.clamp(min=1).double() * (count / _MANY_PATHS).clamp(min=1)
+
+
+def refine(
+    view: View, start: PathSet, tolerance: Tensor | float = 1.0, ceiling: Tensor | None = None
+) -> Refined:
+    """The local optimum near `start`, by Levenberg and Marquardt's method.
+
+    Each channel stops once a step promises less than `tolerance` times the `slack`, and earlier where
+    the cost cannot be expected to get under the `ceiling` (B,).
+    """
+    atom, start = view.atom, resized(start.paths, slots_for(start.count))
+    fit, derivatives = evaluate(
+        view, PathSet(atom.confined(start.params), start.log_power, start.count)
+    )
+    rows = torch.arange(len(fit.count), device=fit.count.device)
+    damping, least = (
+        torch.full_like(fit.cost, _FIRST_DAMPING),
+        tolerance * torch.ones_like(fit.cost),
+    )
+    # The last promise, the first cost, and the cost that a trial must get under.
+    past = torch.inf * damping, fit.cost, torch.inf * damping if ceiling is None else ceiling
+    finished = []
+    for steps_left in reversed(range(_MOST_STEPS + 1)):
+        step, rise, promise = newton_step(view, fit, derivatives, damping)
+        going = (promise > least * slack(fit.count)) & (damping < _MOST_DAMPING)
+        crawling = (promise > past[0] / 4) & (promise < least * _CRAWL * (past[1] - fit.cost))
+        hopeless = _HOPE * promise < fit.cost - past[2]
+        # A step that takes much of the residual lowers the noise level, and so gains far more.
+        going &= ~(crawling | hopeless) | (promise > fit.dof / 10)
+        n_going = int(going.sum()) if steps_left else 0
+        if n_going < len(going):
+            last = rows, Refined(**vars(fit), step=step, promise=promise)
+            finished.append(take(last, rows_where(~going)) if n_going else last)
+            if not n_going:
+                break
+            state = rows, view, fit, derivatives, damping, least, past, step, rise, promise
+            rows, view, fit, derivatives, damping, least, past, step, rise, promise = take(
+                state, rows_where(going)
+            )
+        ahead = PathSet(atom.confined(fit.params + step), fit.log_power + rise, fit.count)
+        trial = evaluate(view, ahead)
+        # The last steps to a fine tolerance gain less than the cost's rounding.
+        better = trial[0].cost < fit.cost + (1e-14 * view.energy / fit.variance).clamp(max=1e-4)
+        damping = torch.where(better, damping / 5, (damping * 10).clamp(min=0.3))
+        past = promise.where(better, torch.inf), past[1], past[2]
+        fit, derivatives = trial if better.all() else choose(better, trial, (fit, derivatives))
+    rows, refined = concatenate(finished)
+    return take(refined, rows.argsort()) if len(finished) > 1 else refined
+
+
+def newton_step(
+    view: View, fit: Fit, derivatives: Derivatives, damping: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The damped steps of parameters (B, L, D) and log-powers (B, L), and the promised fall (B,)."""
+    atom = view.atom
+    descent, hessian = derivatives.descent, derivatives.hessian.detach()
+    diagonal = hessian.diagonal(dim1=1, dim2=2).clamp(min=0)
+    hessian = hessian + (diagonal * damping[:, None]).diag_embed()
+    normals = _pressed_walls(atom, fit.params.detach(), descent.detach(), fit.used)
+    if normals is not None:
+        blocks = hessian.unflatten(2, (atom.size, -1)).unflatten(1, (atom.size, -1))
+        stiffness = _STIFFNESS * (1 + diagonal.unflatten(1, (atom.size, -1)).mT)
+        stiffness = (normals.square() * stiffness[..., None]).sum(2, keepdim=True)
+        blocks.diagonal(dim1=2, dim2=4).add_((normals * stiffness @ normals.mT).movedim(1, 3))
+    step = step_along(descent, cholesky_with_prior(atom, hessian))
+    promise = (step * descent).sum((1, 2)) / 2
+    step = within_reach(step, atom.resolution)
+    # A nudge into the wall, after which `confined` holds a pinned parameter in a gradient too.
+    step = step if normals is None else step + _NUDGE * normals.sum(-1)
+    # Powers are relative to the noise, which falls by what the step explains.
+    explained = (promise[:, None] / noise_dof(view, fit)).detach().nan_to_num().clamp(0, 0.8)
+    rise = (fit.power_step - (-explained).log1p()) / (1 + damping[:, None])
+    return step, rise, promise + derivatives.power_gain / (1 + damping)
+
+
+def _pressed_walls(atom: Atom, params: Tensor, descent: Tensor, used: Tensor) -> Tensor | None:
+    """The outward normals (B, L, D, W) of the walls that paths press against; 0 for the others."""
+    touching = (atom.walls(params) > -_NUDGE / 10) & used[..., None]
+    if not touching.any():
+        return None
+    probes = params[:, :, None] + 1e-9 * torch.eye(atom.size, device=params.device).double()
+    rises = atom.walls(probes) - atom.walls(params)[:, :, None]
+    normals = torch.nn.functional.normalize(rises, dim=2, eps=1e-300)
+    return normals * (touching & ((normals * descent[..., None]).sum(2) > 0))[:, :, None]

@@ -1,0 +1,1 @@
+"""From the moments that a solver returns to the directions of paths."""
