@@ -1,5 +1,6 @@
 """`mfanm-train predict`: the paths of a file's channels, sharded over devices and nodes."""
 
+import math
 from typing import Any, Literal
 
 import lightning
@@ -39,6 +40,7 @@ class ChannelShards(lightning.LightningDataModule):
         calibration: A file that mfanm calibrate wrote, or none.
         reverse: rx, tx or both, for lines whose angles come out mirrored.
         whiten: For noise that enters before the receive beams.
+        sector: The lowest and the highest DOA that a path can have, in degrees.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class ChannelShards(lightning.LightningDataModule):
         calibration: str | None = None,
         reverse: str | None = None,
         whiten: bool = False,
+        sector: list[float] | None = None,
     ) -> None:
         super().__init__()
         self.batch_size = whole_number("batch_size", batch_size, 1)
@@ -82,6 +85,7 @@ class ChannelShards(lightning.LightningDataModule):
             conjugate=conjugate,
             reverse=reverse,
             whiten=whiten,
+            sector=sector and [math.radians(end) for end in sector],
         ).flat()
         self.geometry, self.signs = self.data.geometry, Signs(conjugate, reverse)
         self.files = (file, rx_positions, tx_positions, calibration)

@@ -46,6 +46,7 @@ class Settings:
     links: str | None = None
     baseline: str | None = None
     packet: str | None = None
+    captures: str | None = None
 
     def size(self, full: Value, quick: Value) -> Value:
         return quick if self.quick else full

@@ -32,7 +32,7 @@ def _cosines(geometry: Geometry, paths: Any) -> Tensor:
     """Both sides' direction cosines (B, L, C); NaN for an empty slot."""
     parts = []
     for array, name in zip(geometry.arrays, ("doa", "dod"), strict=True):
-        azimuth, elevation = getattr(paths, name), getattr(paths, f"{name}_elevation")
+        azimuth, elevation = getattr(paths, name), getattr(paths, f"{name}_elevation", None)
         own = params_of(array, azimuth, elevation)[..., : array.rank]
         parts.append(own.masked_fill(azimuth.isnan()[..., None], math.nan))
     return torch.cat(parts, -1).detach().double().cpu()

@@ -14,6 +14,7 @@ from ..bench.harness import Settings, Table
 from ..bench.parts import (
     accuracy,
     acoustic,
+    apertures,
     arrays,
     baseline,
     cdl,
@@ -25,11 +26,13 @@ from ..bench.parts import (
     links,
     masked_network,
     published,
+    real_arrays,
     recording,
     recovery,
     scale,
     soundness,
     starts,
+    tones,
     trust,
     uplink,
 )
@@ -45,6 +48,8 @@ PARTS = {
     "intervals": trust.intervals,
     "false-alarms": trust.false_alarms,
     "mismatch": trust.mismatch,
+    "real-arrays": real_arrays.real_arrays,
+    "tones": tones.tones,
     "delays": delays.delays,
     "links": links.links,
     "cdl": cdl.cdl,
@@ -60,6 +65,7 @@ PARTS = {
     "baseline": baseline.baseline,
     "latency": scale.latency,
     "growth": growth.growth,
+    "apertures": apertures.apertures,
     "exact": exact.exact,
     "depth": learning.depth,
     "masked": masked_network.masked,
@@ -104,6 +110,8 @@ def _check_inputs(options: Namespace) -> None:
         raise ValueError(f"{options.links} is no folder with .npz files")
     if options.baseline is not None:
         baseline.Checkout(Path(options.baseline))
+    if options.captures is not None:
+        real_arrays.measured_case(options.captures)
     if options.packet is not None:
         if options.baseline is None:
             raise ValueError("--packet is timed against another version: add --baseline FOLDER")
@@ -115,7 +123,13 @@ def run(options: Namespace) -> None:
     _check_inputs(options)
     seed, device = whole_number("--seed", options.seed, 0), usable_device(options.device)
     settings = Settings(
-        seed, options.quick, device, options.links, options.baseline, options.packet
+        seed,
+        options.quick,
+        device,
+        options.links,
+        options.baseline,
+        options.packet,
+        options.captures,
     )
     names = _chosen_parts(options)
     conditions = {

@@ -23,6 +23,12 @@ def add_arrays(parser: ArgumentParser, calibration: bool = True) -> None:
     add("--carrier", type=units.frequency, metavar="F", help="add this to baseband frequencies")
     add("--no-squint", action="store_true", help="the arrays' phases are those of the --carrier")
     add("--near-field", type=units.length, metavar="D", help="spherical waves from this range on")
+    add(
+        "--sector",
+        type=units.sector,
+        metavar="LOW:HIGH",
+        help="where paths can be, in degrees: -20:20, or doa=-20:20,dod=0:45,doa_elevation=0:30",
+    )
     if calibration:
         add("--calibration", metavar="FILE", help="as mfanm calibrate writes it, or none")
 

@@ -21,7 +21,7 @@ from ..recordings.frames import frame_count
 if TYPE_CHECKING:
     import torch
 
-_ARRAY_FLAGS = ("spacing", "rx_positions", "position_unit", "speed", "near_field")
+_ARRAY_FLAGS = ("spacing", "rx_positions", "position_unit", "speed", "near_field", "sector")
 _CHANNEL_FLAGS = (
     *("key", "axes", "mask", "frequencies", "tx_positions", "carrier"),
     *("no_squint", "conjugate", "reverse", "whiten"),
@@ -185,5 +185,6 @@ def _band_and_model(geometry: Geometry) -> list[str]:
         "no squint" * bool(geometry.carrier),
         "calibrated" * bool(geometry.calibration),
         f"near field from {geometry.nearest:g} m" if geometry.nearest else "",
+        "within a sector" * any(geometry.sectors),
     )
     return list(filter(None, parts))

@@ -188,6 +188,7 @@ def _add_bench(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a channel file whose first channel is timed against the baseline",
     )
+    add("--captures", metavar="FILE", help="also score this batch of snapshots with true_doa_deg")
     add("--links", metavar="FOLDER", help="also score the .npz links here, which hold true_* keys")
     add("--seed", type=int, default=0)
     add("--device", default="cpu", help="a torch device, such as cuda")

@@ -5,12 +5,13 @@ import re
 import numpy as np
 
 from ..files.measured import Measured
-from ..files.results import Results
+from ..files.results import UNDECIDED, Results
 
 _MOST_UNEXPLAINED_DB = 10 * np.log10(0.5)
 # Receive beams further than this from orthogonal and equally long colour the antennas' noise.
 _WHITE_ENOUGH = 0.1
 _LATE = 0.95
+_LEAST_MISFIT = 0.01
 
 
 def allowances(results: Results, data: Measured) -> list[str]:
@@ -44,7 +45,19 @@ def doubts(results: Results, data: Measured, clusters: bool, recording: bool = F
             "cancel each other, so trust no single one. "
             f"Try {_either(['--clusters', *_cures(data)])}."
         )
-    poor = results["residual_db"] > _MOST_UNEXPLAINED_DB
+    if (off := results["misfit"] > _LEAST_MISFIT).any():
+        cure = (
+            "calibrate it again"
+            if data.geometry.calibration
+            else "calibrate it with mfanm calibrate"
+        )
+        near = "" if data.geometry.nearest else ", or pass --near-field if a source is close"
+        found.append(
+            f"The array's response is off its model by {np.median(results['misfit'][off]):.0%}"
+            f"{_where(off)} (misfit). The error bars allow for that. To narrow them, {cure}{near}."
+        )
+    # Where the data is too little to judge, the estimator has said so, and the rest is no cause.
+    poor = (results["residual_db"] > _MOST_UNEXPLAINED_DB) & ~results[UNDECIDED]
     if poor.any() and recording:
         found.append(
             f"Most of the energy is unexplained{_where(poor)}, as with noise, echoes or moving "

@@ -69,7 +69,15 @@ def _truth(channels: Channels) -> dict[str, Any]:
 
 
 def _geometry(options: Namespace, default: Geometry) -> Geometry:
-    names = ("spacing", "rx_positions", "tx_positions", "position_unit", "speed", "no_squint")
+    names = (
+        "spacing",
+        "rx_positions",
+        "tx_positions",
+        "position_unit",
+        "speed",
+        "no_squint",
+        "sector",
+    )
     arrays = Arrays.given(
         **{name: getattr(options, name) for name in names},
         carrier=options.carrier,

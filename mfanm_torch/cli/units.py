@@ -86,6 +86,21 @@ def angle(text: str) -> float:
     return _quantities([text], _RADIANS, "30 or 0.5rad")[0]
 
 
+def sector(text: str) -> dict[str, list[float]]:
+    """The arguments of `with_sector`, from LOW:HIGH for the DOA or a list of ANGLE=LOW:HIGH."""
+    found = {}
+    for part in text.split(","):
+        name, _, ends = part.rpartition("=")
+        name = name.strip().replace("-", "_") or "doa"
+        if ends.count(":") != 1 or name in found:
+            raise ArgumentTypeError(
+                f"expected LOW:HIGH once for each angle, as in -20:20 or doa=-20:20,dod=0:45, "
+                f"got {text!r}"
+            )
+        found[name] = _quantities(ends.split(":"), _RADIANS, "-20:20")
+    return found
+
+
 def indices(text: str) -> list[int]:
     """A comma-separated list of numbers and of ranges that include both ends."""
     found: list[int] = []

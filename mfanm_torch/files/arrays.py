@@ -1,6 +1,7 @@
 """From what a file and the flags say about the arrays to a `Geometry`, and back."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,17 +16,19 @@ from .keys import Keys, load_numbers
 from .positions import METRES, one_row_each, read_positions
 
 _SIDES = ("rx", "tx")
+SECTOR_ANGLES = ("doa", "dod", "doa_elevation", "dod_elevation")
 
 
 @dataclass(frozen=True)
 class Arrays:
-    """Both arrays, in metres, m/s and Hz. A side with positions needs no spacing."""
+    """Both arrays, in metres, m/s, Hz and radians. A side with positions needs no spacing."""
 
     spacing: Any = None
     positions: tuple[np.ndarray | None, np.ndarray | None] = (None, None)
     speed: Any = None
     no_squint_carrier: Any = None
     near_field: Any = None
+    sector: Mapping[str, Any] | None = None
 
     @classmethod
     def given(
@@ -38,6 +41,7 @@ class Arrays:
         no_squint: bool = False,
         carrier: float | None = None,
         near_field: float | None = None,
+        sector: Any = None,
     ) -> "Arrays":
         """As a user gives them. Positions are numbers or a file's name."""
         if no_squint and carrier is None:
@@ -46,7 +50,14 @@ class Arrays:
             _given("rx", rx_positions, position_unit),
             _given("tx", tx_positions, position_unit),
         )
-        return cls(spacing, (rx, tx), speed, carrier if no_squint else None, near_field)
+        return cls(
+            spacing,
+            (rx, tx),
+            speed,
+            carrier if no_squint else None,
+            near_field,
+            _named_sector(sector),
+        )
 
     def completed(self, keys: Keys, sizes: tuple[int, int], unit: str | None) -> "Arrays":
         """With what the file says where nothing was given. Its positions are in `unit`."""
@@ -66,6 +77,11 @@ class Arrays:
         }
         if "spacing" in found and found["spacing"] is None:
             raise ValueError(f"{keys.path} holds no spacing: pass --spacing, or the positions")
+        if self.sector is None:
+            stored = {name: keys.reals(f"{name}_sector_deg", 2) for name in SECTOR_ANGLES}
+            found["sector"] = {
+                n: np.radians(own.ravel()) for n, own in stored.items() if own is not None
+            }
         return replace(self, positions=(rx, tx), **found)
 
     def geometry(self, n_rx: int, n_tx: int, hertz: Any) -> Geometry:
@@ -76,6 +92,7 @@ class Arrays:
             geometry = Geometry.from_positions(self.side(0, n_rx), self.side(1, n_tx), hertz, speed)
         if self.no_squint_carrier is not None:
             geometry = geometry.without_squint(self.no_squint_carrier)
+        geometry = geometry.with_sector(**self.sector) if self.sector else geometry
         return geometry if self.near_field is None else geometry.with_near_field(self.near_field)
 
     def side(self, side: int, count: int) -> np.ndarray | None:
@@ -100,6 +117,16 @@ class Arrays:
         return positions
 
 
+def _named_sector(sector: Any) -> Mapping[str, Any] | None:
+    """The arguments of `with_sector`. A bare `(low, high)` limits the DOA."""
+    if sector is None:
+        return None
+    named = sector if isinstance(sector, Mapping) else {"doa": sector}
+    for name in named:
+        one_of("a sector's angle", name, SECTOR_ANGLES)
+    return named
+
+
 def _given(name: str, positions: Any, unit: str | None) -> np.ndarray | None:
     one_of("the position unit", unit or "m", METRES)
     if positions is None:
@@ -118,6 +145,12 @@ def geometry_keys(geometry: Geometry) -> dict[str, Any]:
         "near_field": geometry.nearest,
         "calibration": geometry.calibration and geometry.calibration.values,
     }
+    for angle, sector in zip(SECTOR_ANGLES, geometry.sectors, strict=False):
+        if sector and sector.azimuth:
+            low, high = np.degrees(sector.azimuth)
+            keys[f"{angle}_sector_deg"] = (low, high - 360 * (high > 360))
+        if sector and sector.elevation:
+            keys[f"{angle}_elevation_sector_deg"] = tuple(np.degrees(sector.elevation))
     if any(geometry.positions):
         keys |= {f"{name}_positions": geometry.points(i) for i, name in enumerate(_SIDES)}
     else:

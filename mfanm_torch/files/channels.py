@@ -71,6 +71,7 @@ def load_measurement(
     carrier: float | None = None,
     no_squint: bool = False,
     near_field: float | None = None,
+    sector: Any = None,
     calibration: Any = None,
     conjugate: bool = False,
     reverse: str | None = None,
@@ -87,6 +88,7 @@ def load_measurement(
         carrier: Hz to add to frequencies that are baseband offsets.
         no_squint: the arrays' phases are those of the `carrier` at every frequency.
         near_field: the metres from which spherical waves are looked for.
+        sector: the DOA's `(low, high)` in radians, or a dictionary of `with_sector`'s arguments.
         calibration: a response in the file's own signs, or a file that holds one.
         conjugate: for data whose phase advances with delay, `exp(+2j pi f delay)`.
         reverse: "rx", "tx" or "both", for lines whose angles come out mirrored.
@@ -94,7 +96,15 @@ def load_measurement(
     """
     signs = Signs(conjugate, reverse)
     arrays = Arrays.given(
-        spacing, rx_positions, tx_positions, position_unit, speed, no_squint, carrier, near_field
+        spacing,
+        rx_positions,
+        tx_positions,
+        position_unit,
+        speed,
+        no_squint,
+        carrier,
+        near_field,
+        sector,
     )
     with open_container(path) as container:
         _check_format(path, container)

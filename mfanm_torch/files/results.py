@@ -27,7 +27,9 @@ RANGES = (("rx_range_m", "rx_range_std_m"), ("tx_range_m", "tx_range_std_m"))
 TIMES = ("start_s", "stop_s")
 
 PATH_COLUMNS = (*PER_PATH, *ERROR_BARS, *(name for pair in ELEVATIONS + RANGES for name in pair))
-CHANNEL_COLUMNS = (*PER_CHANNEL, *FLAGS, *TIMES)
+CHANNEL_COLUMNS = (*PER_CHANNEL, *FLAGS, *TIMES, "misfit")
+# For the commands' remarks alone. No file keeps it.
+UNDECIDED = "undecided"
 # What only .npz and .mat files keep.
 ARRAYS = ("gains", "rx_gain", "tx_gain", "timing_offset_s", "channel", "channel_variance")
 
@@ -56,6 +58,8 @@ def tabulate(
         "noise_std": as_array(paths.noise_std).astype(float),
         "residual_db": _decibels(paths.unexplained),
         "count": count,
+        UNDECIDED: as_array(paths._undecided),
+        "misfit": as_array(paths.misfit).astype(float),
         **{name: as_array(getattr(paths, name)) for name in FLAGS},
     }
     if arrays:

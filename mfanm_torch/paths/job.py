@@ -82,8 +82,11 @@ class Job:
         def work(seen: Observation, found: Found) -> Tensor:
             _, data, scale = self._viewed(seen)
             parts = [
-                (rows, channel_variance(part, *own, self.request.prior(part), self.refined))
-                for rows, part, *own in found.by_atom(self.request, data)
+                (
+                    rows,
+                    channel_variance(own, paths, nuisance, self.request.prior(own), self.refined),
+                )
+                for rows, own, paths, nuisance in found.by_atom(self.request, data)
             ]
             rows, variance = concatenate(parts)
             variance = variance[rows.argsort()] * per_channel(scale.square(), variance)

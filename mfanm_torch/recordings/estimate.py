@@ -26,6 +26,7 @@ def estimate_recording(
     calibration: Any = None,
     n_paths: int | None = None,
     false_alarm: float = 1e-3,
+    sector: Any = None,
 ) -> Paths:
     """One cluster for each source that stands still, strongest first. Frames are the snapshots.
 
@@ -41,9 +42,10 @@ def estimate_recording(
         microphones: the channels that are microphones, counted from 0, in the positions' order.
         near_field: the metres from which spherical waves are looked for.
         calibration: one complex gain per microphone, or a file from `mfanm calibrate`.
+        sector: the DOA's `(low, high)` in radians, or a dictionary of `with_sector`'s arguments.
     """
     audio = Audio.of(samples, rate).chosen(microphones, start, stop)
-    arrays = Arrays.given(spacing, positions, speed=speed, near_field=near_field)
+    arrays = Arrays.given(spacing, positions, speed=speed, near_field=near_field, sector=sector)
     data = Analysis.of(audio, arrays, band, frame, calibration).measured([audio])
     estimator = Estimator(data.geometry, delays=False, false_alarm=false_alarm, assume_ideal=True)
     return estimator(data.y[0], n_paths, snapshots=True).clusters()

@@ -14,18 +14,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...batching import concatenate
+from ...batching import concatenate, take
 from ...estimator import Estimator
 from ...files.channels import load_measurement
 from ...model.geometry import Geometry
-from ...model.simulation.metrics import FAILURE_ERROR, sine_errors
-from ...model.simulation.scenarios import CORE_SCENARIOS, SCENARIOS
+from ...model.simulation.metrics import FAILURE_ERROR
+from ...model.simulation.scenarios import SCENARIOS
 from ..harness import BATCH, Settings, Table, channel_errors, ratio, timed, with_error
+from ..matching import matched_paths
 from . import cdl
 
 _PACKAGE = __name__.partition(".")[0]
 # The folders of a checkout that are installed as packages.
 _FOLDERS = {_PACKAGE: _PACKAGE, f"{_PACKAGE}.checkpoints": "checkpoints"}
+_UNCOUNTED = ("millimetre", "terahertz")
+# Channels, and those of a turn, where they are slower than `harmonic`'s.
+_SIZES = dict.fromkeys(("squint", "ring", "uneven", "panels", "near"), (512, 128))
+_SIZES |= {"millimetre": (64, 16), "terahertz": (8, 2)}
 
 
 class Checkout:
@@ -50,20 +55,30 @@ class Checkout:
         finally:
             self._modules = _swap_modules(ours)
 
-    def estimator(self, geometry: Geometry, device: torch.device) -> Callable[..., Any]:
-        """Its default `Estimator` for two uniform lines."""
+    def estimator(self, geometry: Geometry | str, device: torch.device) -> Callable[..., Any]:
+        """Its default `Estimator` for two uniform lines, or for a scenario of that name."""
         with self.active():
             package = sys.modules[_PACKAGE]
-            same = package.Geometry.ula(
-                geometry.n_rx, geometry.n_tx, geometry.frequencies, geometry.spacing, geometry.speed
-            )
+            if isinstance(geometry, str):
+                same = package.SCENARIOS[geometry].geometry
+            else:
+                sizes = geometry.n_rx, geometry.n_tx
+                same = package.Geometry.ula(
+                    *sizes, geometry.frequencies, geometry.spacing, geometry.speed
+                )
             module = package.Estimator(same).to(device)
 
-        def estimate(y: Tensor, n_paths: int | None = None) -> Any:
+        def estimate(y: Tensor, n_paths: int | None = None, **measured: Any) -> Any:
             with self.active():
-                return module(y, n_paths)
+                if pilots := measured.get("pilots"):
+                    measured["pilots"] = package.Pilots(pilots.rx, pilots.tx, pilots.paired)
+                return module(y, n_paths, **measured)
 
         return estimate
+
+    def scenarios(self) -> list[str]:
+        with self.active():
+            return list(sys.modules[_PACKAGE].SCENARIOS)
 
 
 def _swap_modules(modules: dict[str, ModuleType]) -> dict[str, ModuleType]:
@@ -84,7 +99,8 @@ def first_packet(path: str) -> tuple[Geometry, np.ndarray]:
 def baseline(settings: Settings) -> Iterator[Table]:
     assert settings.baseline is not None
     checkout = Checkout(Path(settings.baseline))
-    cases = [(name, True) for name in (*CORE_SCENARIOS, "tight")] + [("harmonic", False)]
+    cases = [(name, name not in _UNCOUNTED) for name in checkout.scenarios() if name in SCENARIOS]
+    cases.append(("harmonic", False))
     rows = [_scenario(checkout, *case, settings) for case in cases[: settings.size(None, 1)]]
     if find_spec("sionna") is not None and not settings.quick:
         rows.append(_rich(checkout, settings))
@@ -98,32 +114,43 @@ def baseline(settings: Settings) -> Iterator[Table]:
 
 
 def _scenario(checkout: Checkout, name: str, counted: bool, settings: Settings) -> dict[str, Any]:
-    scenario = SCENARIOS[name]
-    channels = settings.draw(scenario, settings.size(512 if name == "squint" else 2048, 2))
-    n_paths = scenario.n_paths if counted else None
+    scenario, (count, batch) = SCENARIOS[name], _SIZES.get(name, (2048, BATCH))
+    channels = settings.draw(scenario, settings.size(count, 2))
+    keywords: dict[str, Any] = {"n_paths": scenario.n_paths if counted else None}
+    keywords |= {"snapshots": True} if scenario.snapshots else {}
+    keywords |= {"pilots": channels.pilots} if channels.pilots else {}
 
-    def failures(runs: list[Any]) -> str:
-        parts = zip(runs, channels.doa.split(BATCH), channels.dod.split(BATCH), strict=True)
-        errors = concatenate([sine_errors(own.doa, own.dod, *truth) for own, *truth in parts])
+    def outcome(runs: list[Any]) -> str:
+        if name in _UNCOUNTED:
+            return _channel_error(runs, channels.clean)
+        truths = (take(channels, slice(i, i + batch)) for i in range(0, len(channels.y), batch))
+        pairs = zip(runs, truths, strict=True)
+        errors = concatenate([matched_paths(scenario.geometry, *pair)[1] for pair in pairs])
         return str(int((errors > FAILURE_ERROR).sum()))
 
-    case = f"`{name}`, {'count given' if counted else 'no count'}"
-    calls = [
-        partial(each, n_paths=n_paths) for each in _both(checkout, scenario.geometry, settings)
-    ]
-    return _race(case, calls, settings.place(channels.y).split(BATCH), failures)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the geometry is ambiguous")
+        both = (
+            Estimator(scenario.geometry).to(settings.device),
+            checkout.estimator(name, settings.device),
+        )
+    calls, y = [partial(each, **keywords) for each in both], settings.place(channels.y)
+    for call in calls:
+        call(y[:1])
+    return _race(
+        f"`{name}`, {'count given' if counted else 'no count'}", calls, y.split(batch), outcome
+    )
+
+
+def _channel_error(runs: list[Any], clean: Tensor) -> str:
+    errors = channel_errors(torch.cat([paths.channel for paths in runs]), clean)
+    return f"{10 * errors.mean().log10():.1f} dB"
 
 
 def _rich(checkout: Checkout, settings: Settings) -> dict[str, Any]:
-    y, clean = cdl.cdl_channels("C", 8, settings.seed)
-
-    def error(runs: list[Any]) -> str:
-        errors = channel_errors(torch.cat([paths.channel for paths in runs]), clean)
-        return f"{10 * errors.mean().log10():.1f} dB"
-
-    return _race(
-        "CDL-C", _both(checkout, cdl.GEOMETRY, settings), settings.place(y).split(2), error
-    )
+    y, clean = cdl.cdl_channels("C", 16, settings.seed)
+    calls, error = _both(checkout, cdl.GEOMETRY, settings), partial(_channel_error, clean=clean)
+    return _race("CDL-C", calls, settings.place(y).split(4), error)
 
 
 def _packet(checkout: Checkout, path: str, settings: Settings) -> dict[str, Any]:

@@ -59,7 +59,7 @@ class Atom:
         return zip(self.factors, params.split(self.sizes, -1), strict=True)
 
     def sides(self, params: Tensor, derivatives: bool = False) -> Sides:
-        """The arrays' factors of the columns, with `derivatives` by the arrays' parameters alone."""
+        """The arrays' factors of the columns, with `derivatives` by their parameters alone."""
         (rx, arrival), (tx, departure), *_ = self.each(params)
         if not derivatives:
             return rx.respond(arrival), tx.respond(departure)
@@ -119,7 +119,10 @@ class Atom:
 
     def lag(self, params: Tensor) -> Tensor:
         """How many seconds (...) later a path is between the centres than the first elements."""
-        return sum((f.lag(own) for f, own in self.each(params)), torch.zeros_like(params[..., 0]))
+        lag = torch.zeros_like(params[..., 0])
+        for factor, own in self.each(params):
+            lag = lag + factor.lag(own)
+        return lag
 
     def principal(self, params: Tensor, measured: Tensor) -> Tensor:
         """The same paths (B, L, D), with periodic parameters in the ranges that are reported."""

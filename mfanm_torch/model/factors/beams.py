@@ -39,7 +39,7 @@ class Beams(Protocol):
 
 
 class GridBeams:
-    """Conjugate responses to `params` (G, n), 0 outside the `aperture` (P, size) if there is one."""
+    """Conjugate responses to `params` (G, n), and 0 outside any `aperture` (P, size)."""
 
     def __init__(self, factor: "Factor", params: Tensor, aperture: Tensor | None = None) -> None:
         self.factor, self.params, self.aperture = factor, params, aperture

@@ -32,11 +32,11 @@ class PlaneWave(Factor):
         self.oversampling = max(_OVERSAMPLING, _LEAST_POINTS / array.n)
         self.has_walls, self.circular = array.rank == 2, (self.angle,)
         rates = 2 * np.pi * array.levers * np.sqrt(np.mean(array.cycles**2))
+        each = zip(array.parameter_names, array.limits, array.resolution, rates, strict=True)
+        period = array.period or 0.0
         self.parameters = tuple(
-            Parameter(f"{self.side}_{name}", *limits, *own, array.period or 0.0, not array.period)
-            for name, limits, *own in zip(
-                array.parameter_names, array.limits, array.resolution, rates, strict=True
-            )
+            Parameter(f"{self.side}_{name}", low, high, resolution, rate, period, not period)
+            for name, (low, high), resolution, rate in each
         )
 
     def respond(self, params: Tensor) -> Tensor:

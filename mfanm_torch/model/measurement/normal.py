@@ -69,7 +69,7 @@ def whole_atoms(
     sides: Sides,
     profile: Tensor | None = None,
 ) -> Tensor:
-    """What is measured (B, 1 or S, P, M, K, J) of the columns, with a `profile` (B, 1 or S, P, M)."""
+    """What is measured (B, 1 or S, P, M, K, J) of the columns, with any `Atom.columns` profile."""
     factorable = _factorable(geometry, measurement)
     rx, tx = (
         own[:, None] for own in (measured(geometry, measurement, sides) if factorable else sides)
@@ -125,7 +125,7 @@ def grams_of_whole_atoms(
     profile: Tensor | None = None,
     pooled: tuple[int, ...] = (),
 ) -> Tensor:
-    """As `grams`, for any measurement and `profile`, and summed over the `pooled` axes of the data."""
+    """As `grams`, for any measurement and `profile`, summed over the `pooled` axes."""
 
     def of(weights: Weights | None, sides: Sides, profile: Tensor | None) -> Tensor:
         atoms = whole_atoms(geometry, measurement, weights, sides, profile)

@@ -12,10 +12,11 @@ from torch import Tensor
 from ...batching import map_tensors, per_channel
 from ...limits import MAX_FILE_ENTRIES, MAX_PATHS
 from ..antennas.array import Array
-from ..antennas.directions import direction_of
+from ..antennas.directions import direction_of, params_of
 from ..channel import power
 from ..checks import one_of, real_array, whole_number
-from ..factors.atom import ideal_channel
+from ..factors.atom import ideal_channel, waves_of
+from ..factors.plane_wave import PlaneWave
 from ..geometry import Geometry
 from ..measurement.operator import Measurement
 from ..measurement.pilots import Pilots
@@ -81,16 +82,16 @@ def simulate(
         gap: the least distance between the sines on each side, which are uniform in +-`max_sine`.
         pair_gap: if given, two of the paths are exactly this far apart on both sides.
         spread_db: each path is weakened by a uniform draw from 0 to this many dB.
-        snapshots: the number of looks at each scene, which draw their gains anew.
+        snapshots: so many of each scene, which draw their gains anew.
         pilots: measure through these beams. The SNR is then that of what they measure.
 
     A plane's two direction cosines are uniform within a radius of `max_sine`, and at least `gap`
     apart. In the near field, `nearest / range` is uniform from 0.2 to 0.9, and waves weaken as in
-    free space.
+    free space. Paths keep to the geometry's sector; a plane's are uniform in its angles.
     """
     most = MAX_FILE_ENTRIES // math.prod(geometry.shape)
-    looks = 1 if snapshots is None else whole_number("snapshots", snapshots, 1, most)
-    batch = whole_number("batch", batch, 1, most // looks)
+    repeats = 1 if snapshots is None else whole_number("snapshots", snapshots, 1, most)
+    batch = whole_number("batch", batch, 1, most // repeats)
     measurement = Measurement.of(geometry, pilots, torch.device("cpu"), torch.complex128)
     n_paths = whole_number("n_paths", n_paths, 1 if pair_gap is None else 2, MAX_PATHS)
     one_of("gains", gains, GAIN_MODELS)
@@ -104,8 +105,8 @@ def simulate(
     rng = np.random.default_rng([whole_number("seed", part, 0) for part in seeds])
 
     layout = (batch, n_paths, gap, pair_gap, max_sine)
-    params = [_params(rng, array, *layout) for array in geometry.arrays]
-    c, delay = _gains(rng, geometry, (batch, n_paths, looks), gains)
+    params = [_params(rng, wave, *layout) for wave in waves_of(geometry)]
+    c, delay = _gains(rng, geometry, (batch, n_paths, repeats), gains)
     c *= 10 ** (-rng.uniform(0, spread_db, (batch, n_paths, 1, 1)) / 20)
     strength = np.linalg.norm(c.reshape(batch, n_paths, -1), axis=-1).round(12)
     order = (np.arange(batch)[:, None], np.argsort(-strength, axis=1))
@@ -139,7 +140,7 @@ def _direction(array: Array, params: Tensor) -> tuple[Tensor, Tensor | None, Ten
 
 def _params(
     rng: np.random.Generator,
-    array: Array,
+    wave: PlaneWave,
     batch: int,
     n_paths: int,
     gap: float,
@@ -147,8 +148,18 @@ def _params(
     max_sine: float,
 ) -> np.ndarray:
     """One side's parameters (B, L, n_params)."""
+    array = wave.array
     if array.rank == 2:
-        params = _cosine_pairs(rng, batch, n_paths, gap, pair_gap, max_sine)
+        params = _cosine_pairs(rng, wave, batch, n_paths, gap, pair_gap, max_sine)
+    elif array.sector:
+        low, high = array.limits[0]
+        low, high = (
+            (max(low, -max_sine), min(high, max_sine)) if low < max_sine > -high else (low, high)
+        )
+        params = (
+            _sines(rng, batch, n_paths, gap, pair_gap, (high - low) / 2)[..., None]
+            + (low + high) / 2
+        )
     else:
         params = _sines(rng, batch, n_paths, gap, pair_gap, max_sine)[..., None][..., : array.rank]
     if not array.nearest:
@@ -159,6 +170,7 @@ def _params(
 
 def _cosine_pairs(
     rng: np.random.Generator,
+    wave: PlaneWave,
     batch: int,
     n_paths: int,
     gap: float,
@@ -173,11 +185,23 @@ def _cosine_pairs(
             turn = np.exp(2j * np.pi * rng.uniform(size=len(rows)))
             if partner:
                 drawn = points[rows, 0] + pair_gap * turn
+            elif sector := wave.array.sector:
+                limits = (
+                    sector.azimuth or (-np.pi, np.pi),
+                    sector.elevation or (-np.pi / 2, np.pi / 2),
+                )
+                angles = (torch.from_numpy(rng.uniform(*own, len(rows))) for own in limits)
+                drawn = params_of(wave.array, *angles)[:, :2].numpy() @ np.array([1, 1j])
             else:
                 drawn = max_sine * np.sqrt(rng.uniform(size=len(rows))) * turn
             points[rows, index] = drawn
             crowded = (np.abs(points[rows, :index] - drawn[:, None]) < gap).any(1) & (not partner)
-            if not len(rows := rows[crowded | (np.abs(drawn) > max_sine)]):
+            outside = np.abs(drawn) > max_sine
+            if wave.array.sector:
+                params = np.zeros((len(rows), wave.array.n_params))
+                params[:, 0], params[:, 1] = drawn.real, drawn.imag
+                outside = (wave.walls(torch.from_numpy(params)) > 1e-7).any(1).numpy()
+            if not len(rows := rows[crowded | outside]):
                 break
         else:
             raise ValueError(f"{n_paths} paths with a gap of {gap} do not fit within {max_sine}")

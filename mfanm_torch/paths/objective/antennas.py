@@ -13,12 +13,16 @@ from ...model.channel import power
 from ...model.factors.atom import Atom
 from ...model.measurement.projection import as_complex, gauss_newton, in_field_of, project
 from .evidence import Fit, whitener
-from .nuisance import Nuisance, by_antenna, by_side
+from .nuisance import Nuisance, by_antenna, by_side, levels
 from .view import View
 
 # The widest priors: of the gains in nepers, and of the phases in radians. Beyond them any channel
 # at one frequency is one path on a faulty array. For `coherent`.
 _WIDEST = (1.0, 0.35)
+_HELD = 1e-30
+# In nepers: how far a gain strays from its antenna's level in the data. Without this, a few
+# antennas' gains trade places with pairs of paths. For the measured Wi-Fi packets.
+_STRAY = 0.1
 
 
 @dataclass(frozen=True)
@@ -26,17 +30,21 @@ class AntennaPosterior:
     """Laplace's approximation for the E = 2 (K + J) gains and phases, with the paths refitted.
 
     Attributes:
-        errors, spreads: (B, E) their values, and the variances of their priors.
+        gains: (B, K + J) their values.
+        precisions, gradient: (B, E) the priors' curvature and gradient.
         information: (B, E, E) the cost's Hessian in them, without the priors.
         factor: (B, E, E) the Cholesky factor of that with the priors.
         following: (B, D L, E) how far the paths' parameters fall as each rises.
+        occam: (B,) what integrating them out adds to the cost.
     """
 
-    errors: Tensor
-    spreads: Tensor
+    gains: Tensor
+    precisions: Tensor
+    gradient: Tensor
     information: Tensor
     factor: Tensor
     following: Tensor
+    occam: Tensor
 
     @classmethod
     def of(cls, view: View, fit: Fit, nuisance: Nuisance, fitted: Tensor) -> "AntennaPosterior":
@@ -49,26 +57,39 @@ class AntennaPosterior:
         free = sum((own > 0).sum(1, True) - 1 for own in by_side(view, sizes.detach()))
         free = torch.as_tensor(free).clamp(min=1)
         finest = fit.variance[:, None] * free / (sizes.sum(1, True) + fit.variance[:, None])
-        spreads = torch.cat(
-            [
-                (own.square().sum(1, True) / free + finest).clamp(max=widest**2).expand_as(own)
-                for own, widest in zip((nuisance.gains, nuisance.phases), _WIDEST, strict=True)
-            ],
-            1,
+        gains, phases = (
+            (own.square().sum(1, True) / free + finest).clamp(max=widest**2).expand_as(own)
+            for own, widest in zip((nuisance.gains, nuisance.phases), _WIDEST, strict=True)
         )
-        factor = torch.linalg.cholesky_ex(information + (1 / spreads.detach()).diag_embed()).L
-        return cls(errors, spreads, information, factor, following)
+        spreads = torch.cat([gains, phases.where(nuisance.phased[:, None], _HELD)], 1)
+        level = levels(view)[1] + nuisance.antenna_noise
+        strays = torch.cat([nuisance.gains - level, 0 * level], 1) / _STRAY
+        precisions = 1 / spreads + torch.cat([0 * level + _STRAY**-2, 0 * level], 1)
+        factor = torch.linalg.cholesky_ex(information + precisions.detach().diag_embed()).L
+        logdet = 2 * factor.diagonal(dim1=1, dim2=2).log() + spreads.log()
+        occam = (logdet + errors.square() / spreads + strays.square()).sum(1) / 2
+        gradient = errors / spreads + strays / _STRAY
+        return cls(
+            nuisance.gains,
+            precisions,
+            gradient,
+            information,
+            factor,
+            following,
+            occam.nan_to_num(torch.inf),
+        )
 
-    def step(self, descent: Tensor) -> Tensor:
-        """Newton's step (B, E), from minus the cost's gradient without the priors."""
-        descent = descent - self.errors / self.spreads
-        return torch.cholesky_solve(descent[..., None], self.factor)[..., 0].nan_to_num(0, 0, 0)
+    def step(self, match: Tensor, leverage: Tensor) -> Tensor:
+        """Newton's step (B, K + J) of `gains + 1j phases`.
 
-    @property
-    def occam(self) -> Tensor:
-        """What (B,) integrating them out adds to the cost."""
-        logdet = 2 * self.factor.diagonal(dim1=1, dim2=2).log() + self.spreads.log()
-        return (logdet + self.errors.square() / self.spreads).sum(1).nan_to_num(torch.inf) / 2
+        `match` is the fit's inner product with the residual at each antenna, in noise variances,
+        and `leverage` the degrees of freedom that the fit takes there.
+        """
+        by_logdet = 2 * torch.cat([leverage, 0 * leverage], 1)
+        descent = 2 * torch.cat([match.real, match.imag], 1) - by_logdet - self.gradient
+        hessian = self.information + (2 * by_logdet + self.precisions).detach().diag_embed()
+        step = torch.cholesky_solve(descent[..., None], torch.linalg.cholesky_ex(hessian).L)
+        return torch.complex(*step[..., 0].nan_to_num(0, 0, 0).chunk(2, 1))
 
     @property
     def path_covariance(self) -> Tensor:
@@ -78,9 +99,14 @@ class AntennaPosterior:
     @property
     def gain_evidence(self) -> Tensor:
         """The cost's rise (B,) if the gains were equal."""
-        gains = self.errors.chunk(2, 1)[0]
-        size = gains.shape[1]
+        gains, size = self.gains, self.gains.shape[1]
         return (gains[:, None] @ self.information[:, :size, :size] @ gains[..., None]).flatten() / 2
+
+
+def phase_dof(view: View) -> tuple[Tensor, Tensor]:
+    """The antennas' phases (B,) beyond each side's mean, and those beyond its ramps too."""
+    free = (by_antenna(view.counts) > 0).sum(1) - 2
+    return free, free - sum(array.rank for array in view.atom.geometry.arrays)
 
 
 def cholesky_with_prior(atom: Atom, hessian: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ class Components:
         return self.view.entries / self.view.n_gains.clamp(min=1)
 
     def thermal(self, signals: Tensor) -> Tensor:
-        """The noise variance (B,): as given, or from the components after so many `signals` (B,)."""
+        """The noise variance (B,): as given, or from the components after the `signals` (B,)."""
         view, rest = self.view, (self.energies * ~self._kept(signals)).sum((1, 2))
         dof = view.measured.sum(1) * (view.snapshots - signals) * (self.elements - signals)
         return view.variance.where(~view.variance.isnan(), rest / dof.clamp(min=1)).maximum(

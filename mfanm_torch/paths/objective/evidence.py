@@ -91,7 +91,7 @@ class Fit(PathSet):
         precision: (B, L, G) `1 / M[l, l]`: the part of an atom that no other can stand in for.
         length: (B, L, G) the atoms' energies.
         determined: (B, L) how many of a path's gains the data has fixed, rather than the prior.
-        quality, sparsity: (B, L, D, G, S) and (B, L, D, G): Tipping and Faul's factors of the atoms'
+        quality, sparsity: (B, L, D, G, S) and (B, L, D, G): Tipping and Faul's factors of the
             derivatives: their inner products with the residual, and their energy outside the span.
         power_step: (B, L) the step of each log-power toward its optimum.
     """

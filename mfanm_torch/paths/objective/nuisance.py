@@ -1,6 +1,6 @@
 """How a channel departs from the ideal, and the view in which it no longer does.
 
-    y[s, p, m, n] = exp(-2j pi f_p offset_s) (loudness_p chain_m chain_n paths + scale[p, m, n] noise)
+    y[s, p, m, n] = exp(-2j pi f_p offset_s) (loudness_p chain_m chain_n paths + scale_pmn noise)
 
 The noise's `scale` is a product of one factor per frequency and one per antenna of each side.
 """
@@ -27,8 +27,8 @@ class Nuisance:
     Attributes:
         unequal_noise: (B,) whether the frequencies have their own `band_noise`, and with free gains
             their own `loudness` of the sources.
-        antenna_errors: (B,) whether the antennas have their own `gains`, `phases` and
-            `antenna_noise`.
+        antenna_errors: (B,) whether the antennas have their own `gains` and `antenna_noise`, and if
+            `phased` (B,) their own `phases`.
         timed: (B,) whether the snapshots have their own delays, `offsets` (B, S), in one over the
             bandwidth.
         signals, inexact: (B,) the `Components` that the snapshots are reduced to, or 0. No other
@@ -40,8 +40,9 @@ class Nuisance:
     loudness: Tensor
     antenna_errors: Tensor
     gains: Tensor
-    phases: Tensor
     antenna_noise: Tensor
+    phased: Tensor
+    phases: Tensor
     timed: Tensor
     offsets: Tensor
     signals: Tensor
@@ -54,7 +55,7 @@ class Nuisance:
             view.energy.new_zeros(batch, n) for n in (n_freq, rows + columns, snapshots)
         )
         no = torch.zeros_like(view.energy, dtype=torch.bool)
-        return cls(no, band, band, no, antennas, antennas, antennas, no, offsets, no.long(), no)
+        return cls(no, band, band, no, antennas, antennas, no, antennas, no, offsets, no.long(), no)
 
     @property
     def any(self) -> Tensor:

@@ -73,10 +73,12 @@ class Prior:
 
         The highest noise peak would otherwise always beat the twin of a barely resolved path.
         """
+        if self.n_paths is None:
+            return torch.zeros_like(paths.log_power)
         mean = (paths.log_power.exp() * paths.used).sum(1, True) / paths.count[:, None].clamp(min=1)
         ratio = paths.log_power - mean.log()
         cost = (_GAMMA_SHAPE * (ratio.exp() - 1 - ratio)).clamp(max=_MOST_FAINTNESS)
-        return cost.where(paths.used & (self.least > 0)[:, None], 0)
+        return cost.where(paths.used, 0)
 
     def penalised(self, view: View, fit: Fit) -> Tensor:
         """The cost (B,) with this prior's."""

@@ -11,7 +11,7 @@ from ...model.channel import power
 from ...model.factors.base import Axis
 from ...model.factors.delay import Delay
 from ...slots import centred
-from .antennas import AntennaPosterior
+from .antennas import AntennaPosterior, phase_dof
 from .components import Components
 from .evidence import Fit, leverage_of
 from .nuisance import Nuisance, by_antenna, by_frequency, by_side, centred_by_side, levels
@@ -24,6 +24,11 @@ CHANCE = 1e-4
 _LEAN, _LEAN_SHARE = 2.0, 0.25
 # The least and the greatest factor on an antenna's gain in one step.
 _GAIN_STEPS = (0.3, 3.0)
+# Radians RMS. Phases that go further wrap around, so that no ramp can be told from them, and are
+# left to the paths. For the measured ultrasound echoes, whose wavefronts are curved.
+_MOST_PHASE = 0.8
+# In nepers RMS: how much less equal the levels may become through the gains. For those echoes too.
+_LEVEL_TOLERANCE = 0.1
 
 
 def updated(data: View, nuisance: Nuisance, view: View, fit: Fit) -> tuple[Nuisance, Tensor]:
@@ -59,14 +64,22 @@ def updated(data: View, nuisance: Nuisance, view: View, fit: Fit) -> tuple[Nuisa
         noise = torch.cat([_noise_level(*side) for side in zip(*sides, strict=True)], 1)
         posterior = AntennaPosterior.of(view, fit, nuisance, fitted)
         match = by_antenna(fitted.conj() * left) / fit.variance[:, None]
-        step = posterior.step(2 * torch.cat([match.real - by_antenna(leverage), match.imag], 1))
-        factor = 1 + torch.complex(*step.chunk(2, 1))
+        factor = 1 + posterior.step(match, by_antenna(leverage))
         gains = centred_by_side(
             view, nuisance.gains + factor.abs().clamp(*_GAIN_STEPS).log(), sums[2]
         )
         phases = centred_by_side(view, nuisance.phases + factor.angle(), sums[2])
-        new = choose(on, replace(new, gains=gains, phases=phases, antenna_noise=noise), new)
+        phased = nuisance.phased & (phases.square().sum(1) < _MOST_PHASE**2 * phase_dof(view)[0])
+        errors = replace(
+            new, gains=gains, antenna_noise=noise, phased=phased, phases=phases * phased[:, None]
+        )
+        new = choose(on, errors, new)
         cost = posterior.occam + _occam(nuisance.antenna_noise, 4 * sums[2] * (noise != 0))
+        # Free gains can also shape the aperture, to hide a curved wavefront or to sharpen a beam.
+        # True ones make the antennas' levels more equal.
+        change = ((antenna_level - nuisance.gains).square() - antenna_level.square()) * sums[2]
+        shaped = torch.stack([own.sum(1) for own in by_side(view, change)]).amax(0)
+        cost = cost.masked_fill(shaped > _LEVEL_TOLERANCE**2 * data.entries, torch.inf)
         occam = occam + (switch + cost).where(on, 0)
 
     if (on := nuisance.timed).any() and isinstance(delay := data.atom.on(Axis.FREQUENCY), Delay):

@@ -112,7 +112,7 @@ class View:
             parts = (
                 take((self, params, used), slice(i, i + size)) for i in range(0, len(used), size)
             )
-            return concatenate([view.normal(*own, derivatives) for view, *own in parts])
+            return concatenate([view.normal(own, on, derivatives) for view, own, on in parts])
         sides, profile = self._columns(params, used, derivatives)
         if profile is None:
             gram = normal.grams(self.atom.geometry, self.measurement, self.weights.telling, sides)

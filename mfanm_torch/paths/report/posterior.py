@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batching import choose, rows_where, take
-from ...model.channel import phasor, power
-from ..objective.antennas import AntennaPosterior, cholesky_with_prior
+from ..objective.antennas import AntennaPosterior, cholesky_with_prior, phase_dof
 from ..objective.components import Components
 from ..objective.evidence import Fit, PathSet, evaluate, with_fitted_powers
 from ..objective.nuisance import Nuisance, by_antenna, by_side
@@ -85,16 +84,15 @@ def _of_antennas(
     if len(rows := rows_where(nuisance.antenna_errors)):
         view, fit, own = take((view, fit, nuisance), rows)
         posterior = AntennaPosterior.of(view, fit, own, view.fitted(fit.params, fit.gains))
-        live = by_antenna(view.counts) > 0
-        squares = by_side(view, power(own.gains.exp() * phasor(own.phases) - 1) * live)
-        # The errors lack each side's mean, and the phases its ramps.
-        means, ramps = live.sum(1) - 2, sum(array.rank for array in view.atom.geometry.arrays)
-        dof = (means - ramps).clamp(min=1)
-        covariance[rows] = posterior.path_covariance * (_student(dof) * means / dof)[:, None, None]
-        sides = zip(squares, by_side(view, live), strict=True)
-        rx, tx = (errors.sum(1) / (n.sum(1) - 1.5).clamp(min=1) for errors, n in sides)
-        misfit[rows], unequal[rows] = (
-            (rx + tx).sqrt(),
-            posterior.gain_evidence > means - math.log(CHANCE),
+        free, told = (own.clamp(min=1) for own in phase_dof(view))
+        widening = (_student(told) * free / told).where(own.phased, 1)
+        covariance[rows] = posterior.path_covariance * widening[:, None, None]
+        sides = by_side(view, own.gains.square() + own.phases.square() * (free / told)[:, None])
+        sizes = by_side(view, by_antenna(view.counts) > 0)
+        rx, tx = (
+            errors.sum(1) / (n.sum(1) - 1).clamp(min=1)
+            for errors, n in zip(sides, sizes, strict=True)
         )
+        misfit[rows] = (rx + tx).sqrt()
+        unequal[rows] = ~own.phased | (posterior.gain_evidence > free - math.log(CHANCE))
     return covariance, misfit, unequal

@@ -25,8 +25,8 @@ def is_undecided(data: View, paths: PathSet, prior_of: Callable[[View], Prior]) 
     view = take(data.detached(), rows).compressed()
     empty = evaluate(view, PathSet.empty(view))[0]
     peak = peaks(view, empty, torch.full_like(empty.cost, torch.inf))[0][:, :1]
-    one = refine(view, PathSet.at(view, peak, empty.count + 1))
+    best = refine(view, PathSet.at(view, peak, empty.count + 1))
     # Least squares, as the evidence itself would shrink such a path to nothing.
-    one = evaluate(view, PathSet.at(view, one.params, one.count, 1e6))[0]
+    one = evaluate(view, PathSet.at(view, best.params, best.count, 1e6))[0]
     strong = (2 * one.rss < view.energy) & (one.explained[:, 0] > 2 * prior_of(view).threshold)
     return undecided.index_copy(0, rows, strong)

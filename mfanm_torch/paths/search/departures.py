@@ -14,6 +14,7 @@ from ...batching import per_channel, rows_where, take
 from ...model.channel import energy, power
 from ...model.factors.base import Axis
 from ...slots import leading
+from ..objective.antennas import phase_dof
 from ..objective.components import Components
 from ..objective.evidence import SPANNED, Fit, PathSet, leverage_of
 from ..objective.nuisance import Nuisance, by_antenna, by_frequency, by_side, levels
@@ -28,9 +29,9 @@ Starts = tuple[Tensor, PathSet, Nuisance]
 _MIMICS = (1.0, 1 / 4, 1 / 16, 1 / 64, 0.0)
 # With fewer entries an antenna, its error looks like noise.
 _LEAST_ENTRIES = 4
-# Many paths make the antennas' levels differ too. Beyond the first number of them, levels count only
-# if they span so many nepers, and beyond the second nothing else counts. For the time of `cdl` and
-# of the packet.
+# Many paths make the antennas' levels differ too. Beyond the first number of them, levels count
+# only if they span so many nepers, and beyond the second nothing else counts. For the time of `cdl`
+# and of the packet.
 _FEW_PATHS, _MOST_PATHS, _GROSS_LEVELS = 8, 64, 0.7
 
 
@@ -63,7 +64,9 @@ def _among(whole: Explanation, rows: Tensor) -> Explanation:
 
 def _tried(base: Explanation, places: Tensor, paths: PathSet, nuisance: Nuisance) -> Explanation:
     """The search from the best start of each channel."""
-    return searched(cheapest([tuned(take(base.task, places), paths, nuisance)])[0])
+    return searched(
+        cheapest([tuned(take(base.task, places), paths, nuisance, bool(nuisance.phased.any()))])[0]
+    )
 
 
 def _unequal_noise(base: Explanation, view: View, left: Tensor) -> Iterator[Starts]:
@@ -115,6 +118,8 @@ def _antenna_errors(base: Explanation, view: View, left: Tensor) -> Iterator[Sta
         paths, nuisance, level = take((fit.paths, base.nuisance, level), owners[some])
         on = torch.ones_like(nuisance.timed)
         nuisance = replace(nuisance, antenna_errors=on, gains=level, antenna_noise=level / 2)
+        # One phase beyond the ramps cannot tell the spread of them all.
+        nuisance = replace(nuisance, phased=phase_dof(view)[1][owners[some]] > 1)
         yield owners[some], paths.without(weak[some]), nuisance
 
 

@@ -1,6 +1,6 @@
 """One model's best account of some channels, and the one cost by which models are compared."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from ..objective.prior import Prior
 from ..objective.update import updated
 from ..objective.view import View
 from .loop import search, settle
-from .refine import Refined, slack
+from .refine import Refined, refine, slack
 
 _MOST_UPDATES, _MOST_SEARCHES = 8, 3
 # In slacks: the least fall of the cost for which the nuisance is updated again.
@@ -30,10 +30,12 @@ class Task:
     data: View
     prior: Prior
 
-    def prior_for(self, view: View) -> Prior:
-        """The prior for a `view` of the data, which may have fewer snapshots."""
-        same = view.snapshots.equal(self.data.snapshots)
-        return self.prior if same else Prior.of(view, self.prior.n_paths, self.prior.false_alarm)
+    def prior_for(self, view: View, nuisance: Nuisance) -> Prior:
+        """The prior for the `view` under a `nuisance`. Each of its signals is at least one path."""
+        if not nuisance.signals.any():
+            return self.prior
+        prior = Prior.of(view, self.prior.n_paths, self.prior.false_alarm)
+        return replace(prior, least=prior.least.maximum(nuisance.signals).minimum(prior.most))
 
 
 @dataclass(frozen=True)
@@ -52,15 +54,16 @@ class Explanation:
     def cost(self) -> Tensor:
         """Minus the log-evidence (B,) of the whole model: atom, count, coherence and nuisance."""
         view, fit = self.view, self.fit
-        prior = self.task.prior_for(view)
+        prior = self.task.prior_for(view, self.nuisance)
         # The penalty covers the parameters of a path at the threshold. A stronger one's are finer.
         finer = (fit.explained / prior.threshold[:, None]).clamp(min=1).log().sum(1)
         paths = prior.penalised(view, fit) + finer * view.atom.size / 2
-        # Too few components cannot hold a count that was given.
-        short = fit.count < self.task.prior.least
+        short = fit.count < prior.least.maximum(self.task.prior.least)
         return (paths - coherence_gain(view, fit) + self.occam).masked_fill(short, torch.inf)
 
     def with_rows(self, places: Tensor, part: "Explanation") -> "Explanation":
+        if not len(places):
+            return self
         nuisance, occam = put((self.nuisance, self.occam), places, (part.nuisance, part.occam))
         return Explanation(self.task, self.fit.with_rows(places, part.fit), nuisance, occam)
 
@@ -94,10 +97,10 @@ def explain(task: Task, start: PathSet, nuisance: Nuisance, pause: int = MAX_PAT
 
 def searched(best: Explanation) -> Explanation:
     """`explain`, from a fit whose nuisance is `tuned` already."""
-    part = best
-    for _ in range(_MOST_SEARCHES):
+    part = take(best, rows_where(best.occam.isfinite()))
+    for _ in range(_MOST_SEARCHES if len(part.occam) else 0):
         view = part.view
-        prior = part.task.prior_for(view)
+        prior = part.task.prior_for(view, part.nuisance)
         fit = search(view, part.fit, prior)
         fall = prior.penalised(view, part.fit) - prior.penalised(view, fit)
         moved = rows_where((fit.count != part.fit.count) | (fall > _LEAST_GAIN * slack(fit.count)))
@@ -108,19 +111,23 @@ def searched(best: Explanation) -> Explanation:
     return best
 
 
-def tuned(task: Task, paths: PathSet, nuisance: Nuisance) -> Explanation:
-    """The `paths` and the `nuisance`, refitted in turn. Paths may go, but none is added."""
+def tuned(task: Task, paths: PathSet, nuisance: Nuisance, rough: bool = False) -> Explanation:
+    """The `paths` and the `nuisance`, refitted in turn. Paths may go, but none is added.
+
+    Under a `rough` nuisance a path may not yet seem worth its penalty, so it is updated first.
+    """
     best, places = None, torch.arange(len(task.rows), device=task.rows.device)
     before = torch.full_like(task.data.energy, torch.inf)
     for _ in range(_MOST_UPDATES):
         view = nuisance.view_of(task.data)
-        prior = task.prior_for(view)
-        fit = settle(view, paths, prior)
+        prior = task.prior_for(view, nuisance)
+        fit = refine(view, paths) if rough and best is None else settle(view, paths, prior)
         following, occam = updated(task.data, nuisance, view, fit)
         new = Explanation(task, fit, nuisance, occam)
-        best = new if best is None else best.with_rows(places, new)
         cost = prior.penalised(view, fit) + occam
-        going = rows_where(nuisance.any & ((before - cost).abs() > _LEAST_GAIN * slack(fit.count)))
+        better = rows_where(cost < before)
+        best = new if best is None else best.with_rows(*take((places, new), better))
+        going = rows_where(nuisance.any & (cost < before - _LEAST_GAIN * slack(fit.count)))
         if not len(going):
             break
         state = places, task, fit.paths, following, cost

@@ -11,14 +11,15 @@ from ...slots import leading, lowest_of, rank_of, resized, slots_for
 from ..objective.evidence import SPANNED, Fit, PathSet, contribution
 from ..objective.prior import Prior
 from ..objective.view import View
-from ..start.grid import grid_start
+from ..start.grid import grid_start, has_grid_start
 from .moves import coupling, splits_for_weakest
 from .proposals import Trial, propose
 from .refine import Refined, refine, slack
 
 _MOST_ROUNDS = 300
-# So many hidden paths are looked for at once. For `tones`.
-_LOOK_AHEAD = 6
+# So many hidden paths are looked for at once, if each has at most so many gains. For `tones` and
+# `beams`. From a quarter as many gains on, a grid of powers can be fitted to their covariance.
+_LOOK_AHEAD, _FEW_GAINS = 6, 32
 # Paths whose gains correlate more than this, squared, are not dropped together.
 _COUPLED = 0.05
 
@@ -31,38 +32,43 @@ def search(view: View, start: PathSet, prior: Prior, pause: int = MAX_PATHS) -> 
     fit, incomplete = _descend(view, start, prior, pause)
     # Two paths may sit on each other's lobes, which shows as a residual that still holds a path.
     stuck = incomplete & (fit.count == prior.least) & (prior.least > 0)
-    # In a small residual, several missing paths pass for noise, and none alone is worth its penalty.
-    few = (_LOOK_AHEAD * (prior.threshold - view.n_gains)).maximum(SPANNED * view.entries)
-    masked = (fit.dof < few) & (fit.count < pause) & (prior.most > 0) & (fit.variance > view.floor)
-    rows = rows_where(stuck | masked)
-    return fit.with_rows(rows, _restarted(*take((view, fit, prior), rows))) if len(rows) else fit
+    # In a small residual, several missing paths pass for noise, and none alone pays its penalty.
+    able = (fit.count < pause) & (prior.most > 0) & (fit.variance > view.floor)
+    masked = (fit.dof < _LOOK_AHEAD * (prior.threshold - view.n_gains)) & (
+        view.n_gains <= _FEW_GAINS
+    )
+    if len(rows := rows_where(stuck | able & masked)):
+        fit = fit.with_rows(rows, _through_more(*take((view, fit, prior), rows)))
+    spanned = able & (fit.dof < SPANNED * view.entries) & (view.n_gains > _FEW_GAINS // 4)
+    if len(rows := rows_where(spanned)) and has_grid_start(view):
+        fit = fit.with_rows(rows, _from_grid(*take((view, fit, prior), rows)))
+    return fit
 
 
-def _restarted(view: View, fit: Refined, prior: Prior) -> Refined:
-    """`fit`, or a better one that no single move leads to."""
-    # Through more paths: two beyond a given count, and else up to half of those that would fit.
+def _through_more(view: View, fit: Refined, prior: Prior) -> Refined:
+    """A detour: two paths beyond a given count, and else up to half of those that would fit."""
     ahead = (fit.dof / view.n_gains / 2).long().clamp(1, _LOOK_AHEAD).where(prior.least == 0, 2)
     room = Prior.of(view, None, prior.false_alarm).most
     more = (fit.count + ahead).minimum(room).maximum(fit.count)
     detour = _descend(view, fit, replace(prior, least=more, most=more), MAX_PATHS)[0]
-    spanned = rows_where(fit.dof < SPANNED * view.entries)
-    starts: list[Trial] = [(torch.arange(len(more), device=more.device), detour.paths)]
-    if len(spanned) and (start := grid_start(*take((view, fit.count), spanned))):
-        starts.append((spanned, start))
-    for rows, start in starts:
-        part, old, own = take((view, fit, prior), rows)
-        new = _descend(part, start, own, MAX_PATHS)[0]
-        better = own.penalised(part, new) < own.penalised(part, old) - slack(old.count)
-        fit = fit.with_rows(*take((rows, new), rows_where(better)))
-    # With a given count, a close pair may be one path, and the weakest path a spare.
-    rows = spanned[prior.least[spanned] > 1]
-    for _ in range(_MOST_ROUNDS):
-        if not len(rows):
-            break
+    return _or_from(view, fit, prior, detour)
+
+
+def _from_grid(view: View, fit: Refined, prior: Prior) -> Refined:
+    """A second start, which may take a close pair for one path and fill a count with a spare."""
+    fit, rows = _or_from(view, fit, prior, grid_start(view, fit.count)), rows_where(prior.least > 1)
+    while len(rows):
         part, old, own = take((view, fit, prior), rows)
         winners, new = _best_trials(part, old, own, [splits_for_weakest(part, old)])
         fit, rows = fit.with_rows(rows[winners], new), rows[winners]
     return fit
+
+
+def _or_from(view: View, fit: Refined, prior: Prior, start: PathSet) -> Refined:
+    """`fit`, or what the moves reach from `start` where that is better."""
+    new = _descend(view, start, prior, MAX_PATHS)[0]
+    better = rows_where(prior.penalised(view, new) < prior.penalised(view, fit) - slack(fit.count))
+    return fit.with_rows(better, take(new, better))
 
 
 def _descend(view: View, start: PathSet, prior: Prior, pause: int) -> tuple[Refined, Tensor]:

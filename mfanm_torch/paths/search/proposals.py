@@ -23,7 +23,7 @@ Trial = tuple[Tensor, PathSet]
 _LEAKAGE = 0.25
 # In nats: before refinement, an exchange may raise the cost by this much. For `tight`.
 _EXCHANGE_MARGIN = 2.0
-# A peak can push out a path of up to this many times the residual's energy. For the time of `panels`.
+# A peak can push out a path of this many times the residual's energy. For the time of `panels`.
 _EXCHANGE_REACH = 2.5
 # A drop is tried if others can stand in for all but this share of the path. For `millimetre`.
 _DOUBTFUL_SHARE = 0.4

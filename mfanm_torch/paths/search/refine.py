@@ -17,9 +17,9 @@ from ..objective.view import View
 _SLACK, _MANY_PATHS = 0.12, 16
 _MOST_STEPS = 25
 _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
-# Slow steps end once they promise under this share of what has been gained: for the time of `panels`.
+# Slow steps end once they promise under this share of their gain so far. For the time of `panels`.
 _CRAWL = 0.02
-# A trial ends once this many times its next step's promise cannot save it: for that of `millimetre`.
+# A trial ends once so many times its step's promise cannot save it. For that of `millimetre`.
 _HOPE = 6.0
 _STIFFNESS, _NUDGE = 1e8, 1e-6
 
@@ -59,8 +59,8 @@ def refine(
 ) -> Refined:
     """The local optimum near `start`, by Levenberg and Marquardt's method.
 
-    Each channel stops once a step promises less than `tolerance` times the `slack`, and earlier where
-    the cost cannot be expected to get under the `ceiling` (B,).
+    Each channel stops once a step promises less than `tolerance` times the `slack`, and earlier
+    where the cost cannot be expected to get under the `ceiling` (B,).
     """
     atom, start = view.atom, resized(start.paths, slots_for(start.count))
     fit, derivatives = evaluate(
@@ -105,7 +105,7 @@ def refine(
 def newton_step(
     view: View, fit: Fit, derivatives: Derivatives, damping: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The damped steps of parameters (B, L, D) and log-powers (B, L), and the promised fall (B,)."""
+    """Damped steps of the parameters (B, L, D) and log-powers (B, L), and their promise (B,)."""
     atom = view.atom
     descent, hessian = derivatives.descent, derivatives.hessian.detach()
     diagonal = hessian.diagonal(dim1=1, dim2=2).clamp(min=0)

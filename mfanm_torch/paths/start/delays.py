@@ -9,7 +9,7 @@ from ...batching import choose, rows_where, take
 from ...model.channel import energy, power
 from ...model.factors.delay import Delay, DelayBeams, delay_beams, delay_of
 from ...slots import centred, leading, picked, rank_of
-from ..objective.evidence import PathSet, evaluate
+from ..objective.evidence import Fit, PathSet, evaluate
 from ..objective.nuisance import Nuisance
 from ..objective.view import View
 from ..search.explanation import Explanation, Task
@@ -31,7 +31,8 @@ def delayed_start(data: View, free: Explanation, task: Task) -> tuple[PathSet, N
     Gives the paths, the snapshots' timing, and whether (B,) delays explain the gains well enough to
     be worth fitting.
     """
-    view, fit, delayed = free.nuisance.whitened(data), free.fit, task.data
+    view, delayed = free.nuisance.whitened(data), task.data
+    fit: Fit = free.fit
     if free.task.data.y.shape[1] < data.y.shape[1] or free.nuisance.signals.any():
         fit = evaluate(view, fit.paths)[0]  # the snapshots' own gains, which have been mixed
     delay, measured = delayed.atom.factors[-1], data.measured

@@ -8,21 +8,25 @@ import torch
 from torch import Tensor
 
 from ...model.channel import power
-from ...slots import leading, picked
+from ...slots import leading, picked, slots_for
 from ..objective.evidence import PathSet
 from ..objective.view import View
 
 _OVERSAMPLING, _STEPS = 12, 200
-_MOST_ENTRIES = 2**13
+_MOST_ENTRIES = 2**11
 
 
-def grid_start(view: View, most: Tensor) -> PathSet | None:
-    """The `most` (B,) highest peaks of the learned powers, or `None` if the grid is too large."""
+def has_grid_start(view: View) -> bool:
+    """Whether the gains are free, and the grid's atoms few enough."""
+    points = (view.atom.spans / view.atom.resolution * _OVERSAMPLING).prod()
+    plain = not view.atom.pooled and view.strength.shape[1] == 1
+    return plain and bool(points * view.y.shape[2:].numel() <= _MOST_ENTRIES)
+
+
+def grid_start(view: View, most: Tensor) -> PathSet:
+    """The `most` (B,) highest peaks of the learned powers."""
     atom = view.atom
     grids = [factor.grid(factor.resolution / _OVERSAMPLING) for factor in atom.factors]
-    size = torch.Size(map(len, grids)).numel() * view.y.shape[2:].numel()
-    if atom.pooled or view.strength.shape[1] > 1 or size > _MOST_ENTRIES:
-        return None
     places = torch.cartesian_prod(*(torch.arange(len(own)) for own in grids)).T
     grid = torch.cat([own[at] for own, at in zip(grids, places, strict=True)], 1).to(atom.device)
     params = grid.expand(len(most), -1, -1)
@@ -45,6 +49,6 @@ def grid_start(view: View, most: Tensor) -> PathSet | None:
         variance = variance * (power(white).sum((1, 2, 3)) / trace)[:, None]
     beside = atom.near(params[:1], params[:1], 1.5 / _OVERSAMPLING)
     heights = (beside * powers[:, None]).sum(2) * leading(powers, beside)
-    heights, best = heights.topk(min(int(most.max()), len(grid)))
+    heights, best = heights.topk(min(slots_for(most), len(grid)))
     log_power = (heights / variance.clamp(min=1e-6)).clamp(min=1e-3).log()
     return PathSet(picked(params, best), log_power, most.minimum((heights > 0).sum(1)))
