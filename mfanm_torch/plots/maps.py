@@ -113,7 +113,8 @@ def draw_maps(figure: Figure, maps: list[Map], label: str, top: float, **style: 
         if own.polar:
             ticks = range(0, 360, 30)
             axes.set_thetagrids(ticks, [str(180 - (180 - tick) % 360) for tick in ticks])
-            axes.set(rlim=(90, 0), rticks=[30, 60], ylabel="")
+            up = 1 if own.y is not None and own.y.max() > 0 else -1
+            axes.set(rlim=(90 * up, 0), rticks=[30 * up, 60 * up], ylabel="")
             axes.set_xlabel(f"{titles[0]}; its elevation rises toward the centre")
             axes.grid(alpha=0.4)
         else:
@@ -161,10 +162,11 @@ def _line_angle(array: Array, side: int) -> str:
 def _line_grid(array: Array) -> tuple[np.ndarray, Tensor]:
     """Angles fine enough to show a line's beams, and their cosines (G, 1)."""
     count = int(np.clip(16 / array.resolution[0], 241, 721))
-    cosines = torch.from_numpy(np.sin(np.radians(np.linspace(-89.99, 89.99, count))))[:, None]
+    shown = array.limits[0].clip(-1, 1) if array.sector else (-1, 1)
+    cosines = torch.from_numpy(np.sin(np.linspace(*0.9999 * np.arcsin(shown), count)))[:, None]
     upright = _line_angle(array, 0) != _ANGLES[0]
     params = torch.cat([cosines, cosines.new_zeros(count, array.n_params - 1)], 1)
-    return np.degrees(direction_of(array, params)[:, int(upright)].numpy()), cosines
+    return np.degrees(np.unwrap(direction_of(array, params)[:, int(upright)].numpy())), cosines
 
 
 def _plane_grid(array: Array) -> tuple[np.ndarray, np.ndarray, Tensor]:
@@ -175,5 +177,14 @@ def _plane_grid(array: Array) -> tuple[np.ndarray, np.ndarray, Tensor]:
         elevations = np.linspace(0, 90, count // 2)
     elif not normal[2]:
         azimuths = np.degrees(np.arctan2(normal[1], normal[0])) + elevations
+    if (sector := array.sector) and sector.azimuth and not _is_level(array):
+        azimuths = np.linspace(*np.degrees(sector.azimuth), count)
+    if (
+        sector
+        and sector.elevation
+        and sector.elevation[0] < 0 >= sector.elevation[1]
+        and _is_level(array)
+    ):
+        elevations = -elevations
     mesh = (torch.from_numpy(np.radians(own).ravel()) for own in np.meshgrid(azimuths, elevations))
     return azimuths, elevations, params_of(array, *mesh)[:, :2]

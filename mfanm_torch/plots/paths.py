@@ -60,7 +60,8 @@ def _decibels(power: np.ndarray) -> np.ndarray:
 
 def _draw_paths(axes: Any, own: Map, paths: Records) -> Any:
     powers = column(paths, "power_db") - column(paths, "power_db").max()
-    x = own.across(column(paths, f"{own.names[0]}_deg"))
+    x, middle = column(paths, f"{own.names[0]}_deg"), own.x.mean()
+    x = own.across(middle + (x - middle + 180) % 360 - 180)
     y = powers if own.y is None else column(paths, f"{own.names[1]}_deg")
     bars = [np.minimum(2 * column(paths, f"{name}_std_deg"), 180) for name in own.names]
     delays = column(paths, "delay_s") * 1e9

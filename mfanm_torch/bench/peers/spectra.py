@@ -33,7 +33,7 @@ class Scanner:
         return self._peaks(self._power(_covariances(y), self.points), count)
 
     def music(self, y: np.ndarray, count: int, smoothing: int = 0) -> np.ndarray:
-        """The same by MUSIC, with forward-backward smoothing over sub-arrays of that size, if any."""
+        """The same by MUSIC, with any forward-backward `smoothing` over sub-arrays so long."""
         covariance, size = _covariances(y), smoothing or len(self.points)
         if smoothing:
             starts = range(len(self.points) - size + 1)

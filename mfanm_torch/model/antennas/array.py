@@ -131,5 +131,10 @@ class Array:
                 f"the {self.name} array is a line that tells the {seen} alone, so its sector "
                 f"cannot limit the {other}"
             )
+        if sector.azimuth and sector.azimuth[1] - sector.azimuth[0] > math.pi + 1e-6:
+            raise ValueError(
+                f"the {self.name} array is a line, which tells only half a turn apart: its sector "
+                "must run from low to high, over no more than that"
+            )
         if upright and not self.spans[0]:
             raise ValueError(f"the {self.name} array's sector is empty")

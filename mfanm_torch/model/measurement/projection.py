@@ -59,12 +59,14 @@ def project(gram: Tensor, match: Tensor, whiten: Tensor) -> Projection:
     return Projection(white, whiten.mH @ white, overlap, outside, correlation)
 
 
-def gauss_newton(fit: Projection) -> tuple[Tensor, Tensor]:
+def gauss_newton(fit: Projection, spread: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The descent (B, L, D) and the Hessian (B, D L, D L) of half the squared misfit.
 
-    `C` holds the atoms' derivatives by each parameter in turn.
+    `C` holds the atoms' derivatives by each parameter in turn. `spread` (B, G, L, L) is added to
+    the gains' second moments.
     """
     slots, second = fit.gains.shape[2], fit.gains @ fit.gains.mH
+    second = second if spread is None else second + spread
     descent = inner(fit.gains[:, :, None], fit.correlation.unflatten(2, (-1, slots))).sum((1, 4))
     blocks = fit.outside.unflatten(3, (-1, slots)).unflatten(2, (-1, slots))
     hessian = inner(second[:, :, None, :, None], blocks).sum(1)

@@ -26,6 +26,8 @@ _EXACT = 1e-7
 _FIRST_SNR, _LEAST_SNR = 100.0, 1e-3
 # The longest fall and rise of a log-power in one step.
 _POWER_STEPS = (-4.0, 12.0)
+# The share of the gains' uncertainty that a cautious Hessian counts. For the time of `cdl`.
+_CAUTION = 0.3
 # Paths that leave under this share of the degrees of freedom span most of the antennas.
 SPANNED = 0.45
 
@@ -142,8 +144,12 @@ def whitener(gram: Tensor, log_power: Tensor) -> tuple[Tensor, Tensor]:
     return inverse_factor(gram, ridge), ridge
 
 
-def evaluate(view: View, paths: PathSet) -> tuple[Fit, Derivatives]:
-    """The evidence of `paths`, and its derivatives."""
+def evaluate(view: View, paths: PathSet, cautious: bool = True) -> tuple[Fit, Derivatives]:
+    """The evidence of `paths`, and its derivatives.
+
+    A `cautious` Hessian counts some of the gains' uncertainty, which keeps steps short where the
+    data does not tell paths apart.
+    """
     slots, used = paths.params.shape[1], paths.used
     log_power, snapshots = paths.log_power * used, view.snapshots[:, None]
     gram, match = view.normal(paths.params, used, derivatives=True)
@@ -171,7 +177,8 @@ def evaluate(view: View, paths: PathSet) -> tuple[Fit, Derivatives]:
     ratio = squares / (determined * variance[:, None]).clamp(min=1e-300)
     power_step = _mackay_step(view, log_power, ratio) * used
     power_gain = ((squares / present[:, None] - determined) * power_step).sum(1).abs() / 2
-    descent, hessian = gauss_newton(split)
+    caution = (_CAUTION * view.snapshots * present)[:, None, None, None]
+    descent, hessian = gauss_newton(split, caution * (whiten.mH @ whiten) if cautious else None)
     by_logdet = inner(whiten[:, :, :, None], split.overlap.unflatten(3, (-1, slots))).sum((1, 2))
     descent = 2 * (descent / present[:, None, None] - snapshots[..., None] * by_logdet.mT)
     quality = as_complex(split.correlation).unflatten(2, (-1, slots))

@@ -185,7 +185,10 @@ class View:
         _, snapshots, _, *shape = self.y.shape
         if self.atom.pooled or self.strength.shape[1] > 1 or snapshots <= shape[0] * shape[1]:
             return self
-        factor = torch.linalg.qr(self.y.flatten(3).transpose(1, 2), mode="r").R
+        rows = self.y.flatten(3).transpose(1, 2)
+        basis, factor = torch.linalg.qr(rows.detach(), "reduced" if rows.requires_grad else "r")
+        # A change outside the basis alters no inner product, to first order.
+        factor = basis.mH @ rows if rows.requires_grad else factor
         return self.reweighted(factor.transpose(1, 2).unflatten(3, shape), self.weights)
 
 

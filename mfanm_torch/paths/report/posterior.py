@@ -36,7 +36,7 @@ class Posterior:
     def of(cls, data: View, paths: PathSet, nuisance: Nuisance, refined: bool) -> "Posterior":
         """Paths that are not `refined` have their distance from the optimum in the covariance."""
         view = nuisance.view_of(data)
-        fit, derivatives = evaluate(view, paths)
+        fit, derivatives = evaluate(view, paths, cautious=False)
         with torch.no_grad():
             variance, dof = noise_variance(view, fit).maximum(view.floor), _dof(view, fit)
             # A level that few numbers tell widens the intervals, as in Student's distribution.

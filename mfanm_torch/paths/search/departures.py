@@ -63,10 +63,16 @@ def _among(whole: Explanation, rows: Tensor) -> Explanation:
 
 
 def _tried(base: Explanation, places: Tensor, paths: PathSet, nuisance: Nuisance) -> Explanation:
-    """The search from the best start of each channel."""
-    return searched(
-        cheapest([tuned(take(base.task, places), paths, nuisance, bool(nuisance.phased.any()))])[0]
+    """The search from each channel's best start; among many paths, only if it is ahead already."""
+    (best,) = cheapest(
+        [tuned(take(base.task, places), paths, nuisance, bool(nuisance.phased.any()))]
     )
+    old = _among(base, best.task.rows)
+    if (rich := old.fit.count > _FEW_PATHS).any() and nuisance.antenna_errors.all():
+        return overlaid(
+            best, [searched(take(best, rows_where(~rich | (best.cost() < old.cost()))))]
+        )
+    return searched(best)
 
 
 def _unequal_noise(base: Explanation, view: View, left: Tensor) -> Iterator[Starts]:
@@ -102,17 +108,13 @@ def _antenna_errors(base: Explanation, view: View, left: Tensor) -> Iterator[Sta
     unequal |= _uneven_residual(view, fit, left, lambda own: by_side(view, by_antenna(own)))
     chance = _quantile(2 * ((counts > 0).sum(1) - 2)) * fit.variance
 
-    owners, weak = _weak_paths(base, able, _MIMICS)
-    rest = torch.zeros_like(left[owners])
+    fitted, (owners, weak) = view.y - left, _weak_paths(base, able, _MIMICS)
+    suspect = (_on_antennas(fitted, left)[0] > chance)[owners]
     if len(some := rows_where(weak.any(1))):
-        part, own = take((view, fit), owners[some])
-        rest[some] = part.fitted(own.params, own.gains * weak[some, :, None, None])
-    strong, others = (view.y - left)[owners] - rest, left[owners] + rest
-    match, sizes = by_antenna(strong.conj() * others), by_antenna(power(strong)).clamp(min=1e-300)
-    # Both sides also explain a factor that all antennas share, which is no error.
-    common = power(match.sum(1)) / sizes.sum(1) / 2
-    explained = (power(match) / sizes).sum(1) - 2 * common
-    suspect = (explained > chance[owners]) & (explained + common > energy(rest) / 2)
+        part, own, fitted, left, chance = take((view, fit, fitted, left, chance), owners[some])
+        rest = part.fitted(own.params, own.gains * weak[some, :, None, None])
+        errors, common = _on_antennas(fitted - rest, left + rest)
+        suspect[some] = (errors > chance) & (errors + common > energy(rest) / 2)
     suspect |= unequal[owners] & (~weak.any(1) | few[owners])
     if len(some := rows_where(suspect)):
         paths, nuisance, level = take((fit.paths, base.nuisance, level), owners[some])
@@ -121,6 +123,13 @@ def _antenna_errors(base: Explanation, view: View, left: Tensor) -> Iterator[Sta
         # One phase beyond the ramps cannot tell the spread of them all.
         nuisance = replace(nuisance, phased=phase_dof(view)[1][owners[some]] > 1)
         yield owners[some], paths.without(weak[some]), nuisance
+
+
+def _on_antennas(signal: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
+    """What (B,) of `left` the antennas' errors on `signal` explain, and a factor common to all."""
+    match, sizes = by_antenna(signal.conj() * left), by_antenna(power(signal)).clamp(min=1e-300)
+    common = power(match.sum(1)) / sizes.sum(1) / 2
+    return (power(match) / sizes).sum(1) - 2 * common, common
 
 
 def _few_signals(base: Explanation, view: View, left: Tensor) -> Iterator[Starts]:
@@ -133,8 +142,9 @@ def _few_signals(base: Explanation, view: View, left: Tensor) -> Iterator[Starts
     signals = torch.zeros_like(fit.count)
     for count in range(1, min(view.y.shape[1], int(fit.count.max()) + 1)):
         own = torch.full_like(signals, count)
-        cheaper = components.best_cost(own) + count * prior.penalty < cost
-        signals = own.where(able & cheaper & components.stand_out(own) & (signals == 0), signals)
+        least = components.best_cost(own) + count * prior.penalty
+        cheaper = able & (least < cost) & components.stand_out(own)
+        signals, cost = own.where(cheaper, signals), least.where(cheaper, cost)
     for inexact, shares in ((False, (0.0,)), (True, _MIMICS)):
         places, weak = _weak_paths(base, signals > 0, shares)
         if len(places):

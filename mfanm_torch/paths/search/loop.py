@@ -37,20 +37,23 @@ def search(view: View, start: PathSet, prior: Prior, pause: int = MAX_PATHS) -> 
     masked = (fit.dof < _LOOK_AHEAD * (prior.threshold - view.n_gains)) & (
         view.n_gains <= _FEW_GAINS
     )
-    if len(rows := rows_where(stuck | able & masked)):
-        fit = fit.with_rows(rows, _through_more(*take((view, fit, prior), rows)))
+    if len(rows := rows_where(stuck | (masked := masked & able))):
+        fit = fit.with_rows(rows, _through_more(*take((view, fit, prior, masked), rows)))
     spanned = able & (fit.dof < SPANNED * view.entries) & (view.n_gains > _FEW_GAINS // 4)
     if len(rows := rows_where(spanned)) and has_grid_start(view):
         fit = fit.with_rows(rows, _from_grid(*take((view, fit, prior), rows)))
     return fit
 
 
-def _through_more(view: View, fit: Refined, prior: Prior) -> Refined:
-    """A detour: two paths beyond a given count, and else up to half of those that would fit."""
+def _through_more(view: View, fit: Refined, prior: Prior, forced: Tensor) -> Refined:
+    """A detour: two paths beyond a given count, and else up to half of those that would fit.
+
+    They are added whatever they are worth where that is `forced` (B,).
+    """
     ahead = (fit.dof / view.n_gains / 2).long().clamp(1, _LOOK_AHEAD).where(prior.least == 0, 2)
     room = Prior.of(view, None, prior.false_alarm).most
     more = (fit.count + ahead).minimum(room).maximum(fit.count)
-    detour = _descend(view, fit, replace(prior, least=more, most=more), MAX_PATHS)[0]
+    detour = _descend(view, fit, replace(prior, least=more * forced, most=more), MAX_PATHS)[0]
     return _or_from(view, fit, prior, detour)
 
 

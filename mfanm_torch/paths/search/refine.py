@@ -132,7 +132,9 @@ def _pressed_walls(atom: Atom, params: Tensor, descent: Tensor, used: Tensor) ->
     touching = (atom.walls(params) > -_NUDGE / 10) & used[..., None]
     if not touching.any():
         return None
-    probes = params[:, :, None] + 1e-9 * torch.eye(atom.size, device=params.device).double()
-    rises = atom.walls(probes) - atom.walls(params)[:, :, None]
+    # From just inside, since an angle's slope is infinite on an array's horizon.
+    inside = params + 1e-5 * ((atom.low + atom.high) / 2 - params).nan_to_num()
+    probes = inside[:, :, None] + 1e-10 * torch.eye(atom.size, device=params.device).double()
+    rises = atom.walls(probes) - atom.walls(inside)[:, :, None]
     normals = torch.nn.functional.normalize(rises, dim=2, eps=1e-300)
     return normals * (touching & ((normals * descent[..., None]).sum(2) > 0))[:, :, None]
