@@ -33,5 +33,5 @@ installs:
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,bench,sionna]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,bench,onnx,sigmf,sionna]"
 	touch $@

@@ -33,7 +33,7 @@ def test_many_delayed_paths_refine_after_the_caller_sets_a_thread_count():
     code = """
 import torch
 from mfanm_torch import Estimator, simulate
-from mfanm_torch.model.scenarios import radio_geometry
+from mfanm_torch.model.simulation.scenarios import radio_geometry
 torch.set_num_threads(2)
 geometry = radio_geometry(8, 8, 16)
 y = simulate(geometry, 2, n_paths=70, gap=0, snr_db=30, gains="delayed", dtype=torch.complex64).y

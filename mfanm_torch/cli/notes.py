@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..files.measured import Measured
-from ..files.results import UNDECIDED, Results
+from ..files.results import Results
 
 _MOST_UNEXPLAINED_DB = 10 * np.log10(0.5)
 # Receive beams further than this from orthogonal and equally long colour the antennas' noise.
@@ -57,7 +57,7 @@ def doubts(results: Results, data: Measured, clusters: bool, recording: bool = F
             f"{_where(off)} (misfit). The error bars allow for that. To narrow them, {cure}{near}."
         )
     # Where the data is too little to judge, the estimator has said so, and the rest is no cause.
-    poor = (results["residual_db"] > _MOST_UNEXPLAINED_DB) & ~results[UNDECIDED]
+    poor = (results["residual_db"] > _MOST_UNEXPLAINED_DB) & ~results["undecided"]
     if poor.any() and recording:
         found.append(
             f"Most of the energy is unexplained{_where(poor)}, as with noise, echoes or moving "

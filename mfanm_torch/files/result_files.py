@@ -23,7 +23,6 @@ from .results import (
     PATH_COLUMNS,
     PER_CHANNEL,
     PER_PATH,
-    UNDECIDED,
     Results,
     as_records,
     check_version,
@@ -48,7 +47,6 @@ def save_results(path: str | os.PathLike[str], results: Results, frequencies: An
     check_output(path, SUFFIXES)
     suffix = Path(path).suffix.lower()
     arrays: dict[str, Any] = {"format": FORMAT, **results, "frequencies": np.array(frequencies)}
-    arrays.pop(UNDECIDED, None)
     with atomic_write(path) as stream:
         if suffix == ".json":
             stream.write(as_json(as_records(results)).encode() + b"\n")

@@ -16,7 +16,7 @@ FORMAT = 1
 PER_PATH = ("doa_deg", "dod_deg", "delay_s", "power_db")
 PER_CHANNEL = ("noise_std", "residual_db")
 ERROR_BARS = ("doa_std_deg", "dod_std_deg", "delay_std_s")
-FLAGS = ("bunched", "unequal_antennas", "unequal_noise")
+FLAGS = ("bunched", "unequal_antennas", "unequal_noise", "undecided")
 # Only for an array that sees them.
 ELEVATIONS = (
     ("doa_elevation_deg", "doa_elevation_std_deg"),
@@ -27,9 +27,7 @@ RANGES = (("rx_range_m", "rx_range_std_m"), ("tx_range_m", "tx_range_std_m"))
 TIMES = ("start_s", "stop_s")
 
 PATH_COLUMNS = (*PER_PATH, *ERROR_BARS, *(name for pair in ELEVATIONS + RANGES for name in pair))
-CHANNEL_COLUMNS = (*PER_CHANNEL, *FLAGS, *TIMES, "misfit")
-# For the commands' remarks alone. No file keeps it.
-UNDECIDED = "undecided"
+CHANNEL_COLUMNS = (*PER_CHANNEL, *FLAGS[:-1], *TIMES, "misfit", FLAGS[-1])
 # What only .npz and .mat files keep.
 ARRAYS = ("gains", "rx_gain", "tx_gain", "timing_offset_s", "channel", "channel_variance")
 
@@ -58,9 +56,9 @@ def tabulate(
         "noise_std": as_array(paths.noise_std).astype(float),
         "residual_db": _decibels(paths.unexplained),
         "count": count,
-        UNDECIDED: as_array(paths._undecided),
+        "undecided": as_array(paths._undecided),
         "misfit": as_array(paths.misfit).astype(float),
-        **{name: as_array(getattr(paths, name)) for name in FLAGS},
+        **{name: as_array(getattr(paths, name)) for name in FLAGS[:-1]},
     }
     if arrays:
         results["gains"] = as_array(listed.gains)

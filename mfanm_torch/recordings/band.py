@@ -57,8 +57,8 @@ def _coherent(values: np.ndarray) -> np.ndarray:
     """Whether each bin's microphones agree more than independent noise would; true if unsure."""
     norms = np.linalg.norm(values, axis=0)
     unit = (values / np.maximum(norms, 1e-300)).transpose(1, 0, 2)
-    looks, channels = len(values), (norms > 0).any(0).sum()
-    noise_reach = 1 + (np.sqrt(channels) + _MARGIN) / np.sqrt(looks)
+    n_snapshots, channels = len(values), (norms > 0).any(0).sum()
+    noise_reach = 1 + (np.sqrt(channels) + _MARGIN) / np.sqrt(n_snapshots)
     if noise_reach**2 > 0.8 * channels:
         return np.ones(len(unit), bool)
     return np.linalg.norm(unit, ord=2, axis=(1, 2)) > noise_reach

@@ -99,7 +99,7 @@ class Solver(nn.Module, ABC):
         Args:
             noise_std: the standard deviation of one complex entry of `y`, one number or one per
                 channel. `None` estimates it, and 0 asks for an exact fit.
-            snapshots: `y` is (..., S, P, n_rx, n_tx), S looks that share their angles.
+            snapshots: `y` is (..., S, P, n_rx, n_tx), S snapshots that share their angles.
             mask: boolean, and broadcasts to `y`. Where it is false, `y` may hold anything.
             pilots: the beams through which `y` (..., P, K, J) or (..., P, K) was measured.
         """
@@ -125,10 +125,10 @@ class Solver(nn.Module, ABC):
 
     def entries(self, observation: Observation) -> int:
         """The working size of one channel, or `ValueError` if that is over a limit."""
-        problem, looks = self.problem, observation.y.shape[1]
-        if looks > 1:
-            check_size(problem.geometry, self.norm, looks)
-        cones = problem.entries + (looks - 1) * problem.block_entries
+        problem, n_snapshots = self.problem, observation.y.shape[1]
+        if n_snapshots > 1:
+            check_size(problem.geometry, self.norm, n_snapshots)
+        cones = problem.entries + (n_snapshots - 1) * problem.block_entries
         return 4 * cones + working_entries(
             self.embedding, observation.measurement, observation.mask
         )

@@ -94,8 +94,10 @@ class ExactSDP(Solver):
 
 
 def _check_size(problem: Problem, blocks: int) -> None:
-    looks = blocks // problem.geometry.n_freq
-    conic.check_size(problem.geometry, (4 * looks - 1) * problem.block_entries + problem.entries)
+    n_snapshots = blocks // problem.geometry.n_freq
+    conic.check_size(
+        problem.geometry, (4 * n_snapshots - 1) * problem.block_entries + problem.entries
+    )
 
 
 def _cost_scale(problem: Problem, blocks: int) -> float:

@@ -44,6 +44,7 @@ def test_json_has_the_documented_form_and_the_true_paths(mfanm, link):
     assert (code, error, document["format"]) == (0, "", 1)
     (channel,) = document["channels"]
     flags = {"bunched": False, "unequal_antennas": False, "unequal_noise": False}
+    flags |= {"misfit": 0, "undecided": False}
     assert set(channel) == {"paths", "noise_std", "residual_db", *flags}
     assert flags.items() <= channel.items()
     assert channel["residual_db"] == pytest.approx(-40, abs=1)

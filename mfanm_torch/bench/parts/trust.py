@@ -83,7 +83,7 @@ def mismatch(settings: Settings) -> Iterator[Table]:
             row[f"failed, {key}"] = int((errors > FAILURE_ERROR).sum())
             runs[key] = partial(estimator, y[:BATCH], scenario.n_paths)
             if not options:
-                row["mismatch found"] = int((paths.unequal_antennas | paths.unequal_noise).sum())
+                row["mismatch found"] = int(((paths.misfit > 0) | paths.unequal_noise).sum())
                 row["delays found"] = int(paths.delay[:, 0].isfinite().sum())
         seconds = race(runs, settings.size(2, 1))
         default = seconds.pop("default")

@@ -15,7 +15,7 @@ from ..antennas.lobes import ambiguous_shifts, likeness, lobe_shifts
 from ..channel import phasor
 from .base import Axis, Factor, Parameter
 
-# A short array's lobes are nearly level, and cheap to scan finely.
+# A short array's lobes are nearly level, and cheap to scan finely. For the time of `ring`.
 _OVERSAMPLING, _LEAST_POINTS = 2.0, 16
 
 

@@ -1,7 +1,7 @@
 """A calibration from a capture of one source at a known angle.
 
-Divided by the ideal response, the capture is `z[s, p, n] = c[s, p] g[p, n] + noise`, for look s,
-frequency p and chain n. The source `c` is free. Each `g[:, n]` is a cable's delay times a random
+Divided by the ideal response, the capture is `z[s, p, n] = c[s, p] g[p, n] + noise`, for snapshot
+s, frequency p and chain n. The source `c` is free. Each `g[:, n]` is a cable's delay times a random
 walk over frequency, whose step size the marginal likelihood chooses: from a constant, which
 averages the noise of the whole band, to a free value at each frequency.
 """
@@ -44,7 +44,7 @@ def calibration_from(
     """The response for `geometry.with_calibration`, from a `capture` of one path without echoes.
 
     Args:
-        capture: complex (..., P, n_rx, n_tx). Leading axes are looks, each with its own unknown
+        capture: complex (..., P, n_rx, n_tx). Leading axes are snapshots, each with its own unknown
             spectrum and delay.
         doa, dod: the path's azimuths in radians; a single antenna needs none.
         rx_range, tx_range: metres from the arrays' centres, for a geometry with a near field.
@@ -64,14 +64,14 @@ def calibration_from(
     order = hertz.argsort()
     z = (y / np.abs(y).max() / ideal)[:, order]
     # Masked entries are 0 by now, as are those of dead chains and unused carriers.
-    looks = _Looks(z, (z != 0) * np.abs(ideal[order]) ** 2, hertz[order])
+    snapshots = _Snapshots(z, (z != 0) * np.abs(ideal[order]) ** 2, hertz[order])
 
-    fit = min((looks.fit(delays) for delays in (False, True)), key=lambda fit: fit.cost)
-    response = _factored_if_it_fits(looks, fit, geometry.shape)
-    if (share := fit.residual / looks.energy) > _MOST_UNEXPLAINED:
+    fit = min((snapshots.fit(delays) for delays in (False, True)), key=lambda fit: fit.cost)
+    response = _factored_if_it_fits(snapshots, fit, geometry.shape)
+    if (share := fit.residual / snapshots.energy) > _MOST_UNEXPLAINED:
         warnings.warn(
             f"one source leaves {share:.0%} of the capture unexplained, so the calibration may be "
-            "poor: capture more looks, with less noise and no echoes",
+            "poor: capture more snapshots, with less noise and no echoes",
             stacklevel=2,
         )
     response = _normalised(response)[order.argsort()].reshape(geometry.shape)
@@ -109,15 +109,15 @@ class _Fit:
     constant: bool
 
 
-class _Looks:
+class _Snapshots:
     """`z` and its `weights` (S, P, N), at rising frequencies `hertz`."""
 
     def __init__(self, z: np.ndarray, weights: np.ndarray, hertz: np.ndarray) -> None:
         self.z, self.weights, self.weighted = z, weights, weights * z
         levels = (weights * np.abs(z) ** 2).sum((0, 1))
         self.energy, self.strongest, self.live = levels.sum(), levels.argmax(), levels > 0
-        self.spare = np.count_nonzero(weights) - np.count_nonzero(weights.any(2))
-        self.spare -= self.live.sum() - 1
+        self.dof = np.count_nonzero(weights) - np.count_nonzero(weights.any(2))
+        self.dof -= self.live.sum() - 1
         self.places = (hertz - hertz.mean()) / (np.ptp(hertz) or 1)
         # A walk's variance grows with the gap.
         self.links = 1 / np.maximum(np.diff(self.places) * len(hertz), 1e-3)
@@ -159,7 +159,7 @@ class _Looks:
             # One chain's worth of freedom is the source's.
             occam = (logdet / chains - len(self.links) * math.log(stiffness)) * (chains - 1)
             price = 2.0 * (stiffness != _STIFFNESS[-1])
-            tried.append((self.spare * math.log(left) + occam + price, stiffness, walk, logdet))
+            tried.append((self.dof * math.log(left) + occam + price, stiffness, walk, logdet))
         cost, stiffness, walk, logdet = min(tried, key=lambda trial: trial[0])
         # The smoother's trace is the slope of its logdet in the weights' scale.
         freedom = (_smoothed(sums, 1.01 * weights, stiffness * self.links)[1] - logdet) / 0.01
@@ -189,16 +189,18 @@ def _cable_phasors(sums: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.exp(2j * np.pi * np.outer(places, best))
 
 
-def _factored_if_it_fits(looks: _Looks, fit: _Fit, shape: tuple[int, int, int]) -> np.ndarray:
+def _factored_if_it_fits(
+    snapshots: _Snapshots, fit: _Fit, shape: tuple[int, int, int]
+) -> np.ndarray:
     """A receive times a transmit response, which has less noise, unless the capture denies it."""
     saved = (shape[1] - 1) * (shape[2] - 1) * fit.freedom
     if not saved:
         return fit.response
     left, values, right = np.linalg.svd(fit.response.reshape(shape), full_matrices=False)
     factored = (left[..., :1] * values[:, :1, None] * right[:, :1]).reshape(fit.response.shape)
-    spare = looks.spare - (fit.freedom - 1) * (looks.live.sum() - 1)
-    allowed = (2 * saved + 4) * fit.residual / max(spare, 1) + 1e-12 * looks.energy
-    return factored if looks.residual(factored) - fit.residual <= allowed else fit.response
+    dof = snapshots.dof - (fit.freedom - 1) * (snapshots.live.sum() - 1)
+    allowed = (2 * saved + 4) * fit.residual / max(dof, 1) + 1e-12 * snapshots.energy
+    return factored if snapshots.residual(factored) - fit.residual <= allowed else fit.response
 
 
 def _normalised(response: np.ndarray) -> np.ndarray:

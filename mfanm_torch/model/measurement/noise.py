@@ -18,7 +18,7 @@ _OVERSAMPLING = 1.5
 # Finer points about a scan's peak, on each axis.
 _ZOOM = 5
 # The share of the measurements that must be left over to read the noise from.
-_LEAST_SPARE = 0.2
+_LEAST_DOF = 0.2
 
 
 def estimate_noise(y: Tensor) -> Tensor:
@@ -75,18 +75,18 @@ def noise_by_pursuit(
 
     The strongest path is projected out of each snapshot and frequency, with its derivatives, and
     then the next. The noise is what is left after the last projection that stood out from it. It
-    reads too high with more than 8 paths, or with too few measurements to spare for them.
+    reads too high with more than 8 paths, or with too few measurements left for them.
     """
     if y.shape[1] > _MOST_FREQUENCIES and mask is None:
         y = y[:, :_MOST_FREQUENCIES]
     scan = _Scan(geometry, measurement, y, mask)
     columns_per_path = 1 + sum(array.rank for array in geometry.arrays)
     size = y.shape[3] * y.shape[4]
-    rounds = min(_MOST_PATHS, math.ceil((1 - _LEAST_SPARE) * size / columns_per_path))
+    rounds = min(_MOST_PATHS, math.ceil((1 - _LEAST_DOF) * size / columns_per_path))
     counted = torch.ones_like(y.real) if mask is None else mask.expand(y.shape).to(y.real.dtype)
-    left, spare = y.flatten(3), counted.flatten(1).sum(1)
-    least_spare, before = _LEAST_SPARE * spare, energy(left)
-    variance = before / spare.clamp(min=1)
+    left, dof = y.flatten(3), counted.flatten(1).sum(1)
+    least_dof, before = _LEAST_DOF * dof, energy(left)
+    variance = before / dof.clamp(min=1)
     basis = None
     for _ in range(rounds):
         with torch.no_grad():
@@ -97,12 +97,12 @@ def noise_by_pursuit(
                 unit[..., None, :] if basis is None else torch.cat([basis, unit[..., None, :]], -2)
             )
             left = left - unit * (unit.conj() * left).sum(-1, keepdim=True)
-            used = new.expand(*y.shape[:3], 1).flatten(1).sum(1).to(spare.dtype)
-            spare, after = spare - used, energy(left)
-            level = after / spare.clamp(min=1)
+            used = new.expand(*y.shape[:3], 1).flatten(1).sum(1).to(dof.dtype)
+            dof, after = dof - used, energy(left)
+            level = after / dof.clamp(min=1)
             # The most that noise gives at any of the directions, with room for its scatter.
-            chance = (used.sqrt() + scan.spread).square() * (1 + 4 / spare.clamp(min=1))
-            stands_out = (before - after > chance * level) & (spare >= least_spare)
+            chance = (used.sqrt() + scan.spread).square() * (1 + 4 / dof.clamp(min=1))
+            stands_out = (before - after > chance * level) & (dof >= least_dof)
             variance, before = torch.where(stands_out, level, variance), after
     return safe_sqrt(variance)
 

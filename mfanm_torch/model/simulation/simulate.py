@@ -90,8 +90,8 @@ def simulate(
     free space. Paths keep to the geometry's sector; a plane's are uniform in its angles.
     """
     most = MAX_FILE_ENTRIES // math.prod(geometry.shape)
-    repeats = 1 if snapshots is None else whole_number("snapshots", snapshots, 1, most)
-    batch = whole_number("batch", batch, 1, most // repeats)
+    n_snapshots = 1 if snapshots is None else whole_number("snapshots", snapshots, 1, most)
+    batch = whole_number("batch", batch, 1, most // n_snapshots)
     measurement = Measurement.of(geometry, pilots, torch.device("cpu"), torch.complex128)
     n_paths = whole_number("n_paths", n_paths, 1 if pair_gap is None else 2, MAX_PATHS)
     one_of("gains", gains, GAIN_MODELS)
@@ -106,7 +106,7 @@ def simulate(
 
     layout = (batch, n_paths, gap, pair_gap, max_sine)
     params = [_params(rng, wave, *layout) for wave in waves_of(geometry)]
-    c, delay = _gains(rng, geometry, (batch, n_paths, repeats), gains)
+    c, delay = _gains(rng, geometry, (batch, n_paths, n_snapshots), gains)
     c *= 10 ** (-rng.uniform(0, spread_db, (batch, n_paths, 1, 1)) / 20)
     strength = np.linalg.norm(c.reshape(batch, n_paths, -1), axis=-1).round(12)
     order = (np.arange(batch)[:, None], np.argsort(-strength, axis=1))

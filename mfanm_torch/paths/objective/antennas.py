@@ -17,7 +17,7 @@ from .nuisance import Nuisance, by_antenna, by_side, levels
 from .view import View
 
 # The widest priors: of the gains in nepers, and of the phases in radians. Beyond them any channel
-# at one frequency is one path on a faulty array. For `coherent`.
+# at one frequency is one path on a faulty array. For `real-arrays`.
 _WIDEST = (1.0, 0.35)
 _HELD = 1e-30
 # In nepers: how far a gain strays from its antenna's level in the data. Without this, a few

@@ -101,13 +101,9 @@ class Components:
 
     def best_cost(self, signals: Tensor) -> Tensor:
         """The whole cost (B,) if paths fitted those components, with room for its scatter."""
-        thermal, numbers = (
-            self.thermal(signals),
-            self.view.measured.sum(1) * signals * self.elements,
-        )
-        logs = (
-            (self.energies / thermal[:, None, None]).where(self._kept(signals), 1).log().sum((1, 2))
-        )
+        thermal, kept = self.thermal(signals), self._kept(signals)
+        numbers = kept.sum((1, 2)) * self.elements
+        logs = (self.energies / thermal[:, None, None]).where(kept, 1).log().sum((1, 2))
         fitted = signals * logs + numbers * (thermal.log() + 1) + 3 * numbers.sqrt()
         return self.constant(signals) + fitted
 
@@ -119,16 +115,11 @@ class Components:
 
     def misfit(self, signals: Tensor, inexact: Tensor, fit: Fit) -> Tensor:
         """The relative RMS error (B,) of the strongest component, beyond the noise."""
-        thermal, variances = self.thermal(signals), self._variances(signals, inexact)[..., 0]
-        errors = ((fit.variance[:, None] * variances - thermal[:, None]) * self.view.measured).sum(
-            1
-        )
-        explained = (
-            1
-            - fit.rss
-            / (self.energies * self._kept(signals) / self._variances(signals, inexact)).sum((1, 2))
-        ).clamp(min=0.01)
-        signal = self.energies[..., 0].sum(1) * explained
+        variances, thermal = self._variances(signals, inexact), self.thermal(signals)[:, None]
+        levels = fit.variance[:, None] * variances[..., 0]
+        errors = ((levels - thermal) * self.view.measured).sum(1)
+        whole = (self.energies * self._kept(signals) / variances).sum((1, 2))
+        signal = self.energies[..., 0].sum(1) * (1 - fit.rss / whole).clamp(min=0.01)
         return (errors.clamp(min=0) * self.elements / signal).sqrt().where(inexact, 0)
 
     def _kept(self, signals: Tensor) -> Tensor:

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ...batching import concatenate, rows_where, take
 from ...limits import MAX_PATHS
-from ...slots import leading, lowest_of, rank_of, resized, slots_for
+from ...slots import lowest_of, rank_of, resized, slots_for
 from ..objective.evidence import SPANNED, Fit, PathSet, contribution
 from ..objective.prior import Prior
 from ..objective.view import View
 from ..start.grid import grid_start, has_grid_start
-from .moves import coupling, splits_for_weakest
+from .moves import splits_for_weakest
 from .proposals import Trial, propose
 from .refine import Refined, refine, slack
 
@@ -20,8 +20,6 @@ _MOST_ROUNDS = 300
 # So many hidden paths are looked for at once, if each has at most so many gains. For `tones` and
 # `beams`. From a quarter as many gains on, a grid of powers can be fitted to their covariance.
 _LOOK_AHEAD, _FEW_GAINS = 6, 32
-# Paths whose gains correlate more than this, squared, are not dropped together.
-_COUPLED = 0.05
 
 
 def search(view: View, start: PathSet, prior: Prior, pause: int = MAX_PATHS) -> Refined:
@@ -98,21 +96,19 @@ def _descend(view: View, start: PathSet, prior: Prior, pause: int) -> tuple[Refi
 
 
 def settle(view: View, start: PathSet, prior: Prior, ceiling: Tensor | None = None) -> Refined:
-    """Refine, and drop the paths that are too many or not worth their penalty, until none is."""
+    """Refine, and drop the weakest path while it is one too many or does not pay its penalty."""
     fit = new = refine(view, start, ceiling=ceiling)
     rows = torch.arange(len(fit.count), device=fit.count.device)
     while True:
         values = prior.values(view, new)
-        penalty = prior.relaxed(values).of_last(view, new.count)
-        rank = rank_of(-values)
-        going = (values < penalty[:, None]) | (rank < (new.count - prior.most)[:, None])
-        going &= rank < (new.count - prior.least)[:, None]
-        if not len(some := rows_where(going.any(1))):
+        weak = values.amin(1) < prior.relaxed(values).of_last(view, new.count)
+        if not len(
+            some := rows_where((weak | (new.count > prior.most)) & (new.count > prior.least))
+        ):
             return fit
-        rows, view, prior, new, values, going = take((rows, view, prior, new, values, going), some)
-        if (going.sum(1) > 1).any():
-            going &= leading(-values, coupling(view, new) > _COUPLED)
-        new = refine(view, new.without(going), ceiling=None if ceiling is None else ceiling[rows])
+        rows, view, prior, new, values = take((rows, view, prior, new, values), some)
+        fewer = new.without(rank_of(-values) == 0)
+        new = refine(view, fewer, ceiling=None if ceiling is None else ceiling[rows])
         fit = fit.with_rows(rows, new)
 
 

@@ -49,17 +49,17 @@ def noise_weight(geometry: Geometry, noise_std: Tensor, energies: Tensor | None 
     return noise_std * (safe_sqrt(energies.sum(1)) + spread * safe_sqrt(energies.amax(1)))
 
 
-def check_size(geometry: Geometry, norm: str, looks: int = 1) -> None:
-    """Raise `ValueError` if the problem of `looks` snapshots would be over a size limit."""
+def check_size(geometry: Geometry, norm: str, n_snapshots: int = 1) -> None:
+    """Raise `ValueError` if the problem of `n_snapshots` snapshots would be over a size limit."""
     n_freq, n_rx, n_tx = geometry.shape
     families = 2 if norm == "l2" and min(n_rx, n_tx) > 1 else 1
-    if families * looks * n_freq * (n_rx + n_tx) ** 2 > MAX_SOLVER_ENTRIES:
-        many = f"{looks} snapshots of " if looks > 1 else ""
+    if families * n_snapshots * n_freq * (n_rx + n_tx) ** 2 > MAX_SOLVER_ENTRIES:
+        many = f"{n_snapshots} snapshots of " if n_snapshots > 1 else ""
         raise ValueError(
             f"{many}{n_freq} frequencies on {n_rx}x{n_tx} antennas are over the solver's limit: "
             "build it on geometry.at(fewer), as Estimator does by default"
         )
-    if looks == 1:
+    if n_snapshots == 1:
         for side in geometry.sides:
             check_lift(side)
 
@@ -144,8 +144,8 @@ class Problem(nn.Module):
             lift.lags(t).conj() if side else lift.lags(t)
             for side, lift, t in zip(self.lifted, self.lifts, x.moments, strict=True)
         ]
-        if (looks := x.channel.shape[1] // self.geometry.n_freq) > 1:
-            own = [lags.repeat(1, looks, 1) for lags in own]
+        if (n_snapshots := x.channel.shape[1] // self.geometry.n_freq) > 1:
+            own = [lags.repeat(1, n_snapshots, 1) for lags in own]
         if self.norm == "linf":
             corners = [(own[0], own[1])]
         else:
@@ -183,17 +183,19 @@ class Problem(nn.Module):
         parts = torch.view_as_real(sums)
         repeats, shares = self.repeats.at(parts.dtype), self.shares.at(parts.dtype)
         moment_cost, free_cost = self.costs(sums.shape[2])
-        looks = sums.shape[2] // self.geometry.n_freq
+        n_snapshots = sums.shape[2] // self.geometry.n_freq
         corners = torch.view_as_complex(parts * repeats).split(sizes, -1)
         moments = []
         for index, (side, lift) in enumerate(zip(self.lifted, self.lifts, strict=True)):
             own, rho_cone = corners[side][:, index % self.families], penalties[1 + index][:, None]
-            if looks > 1:
-                own = own.unflatten(1, (looks, -1)).sum(1)
+            if n_snapshots > 1:
+                own = own.unflatten(1, (n_snapshots, -1)).sum(1)
             right = rho * lift.lags_adjoint(own.conj() if side else own)
             right = right.addcmul(rho_cone, cone_sums[index])
             right[:, 0] -= moment_cost
-            moments.append(lift.solve(right, rho * looks if looks > 1 else rho, rho_cone))
+            moments.append(
+                lift.solve(right, rho * n_snapshots if n_snapshots > 1 else rho, rho_cone)
+            )
         if self.norm == "linf":
             return tuple(moments), ()
         # A free corner pays for its diagonal, and is otherwise the mean along each diagonal.
