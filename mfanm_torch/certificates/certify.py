@@ -177,6 +177,10 @@ def _gaps(
         level = pose(geometry, embedding, observation, torch.complex128).noise_std
     if not level > 0:
         return None, None
+    if any(geometry.couplings):
+        raise ValueError(
+            "the duality gaps know no coupling: leave out y, or undo the coupling in it"
+        )
     lines, channel = embedding.lines, embedding.adjoint(observation.y[0, 0].to(torch.complex128))
     if (chains := observation.measurement.calibration) is not None:
         lines = lines.with_calibration(embedding.adjoint(chains.expand(geometry.shape)))

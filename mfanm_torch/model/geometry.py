@@ -40,15 +40,14 @@ class Geometry:
 
     Build one with `ula`, `harmonic` or `from_positions`. On uniform lines, a path with gains `c[p]`
     adds `c[p] exp(-2j pi (nu_rx[p] m sin(doa) + nu_tx[p] n sin(dod)))` to entry `[p, m, n]`, where
-    `nu[p] = spacing * frequencies[p] / speed`. Element patterns, polarisation and coupling are not
-    modelled.
+    `nu[p] = spacing * frequencies[p] / speed`. Element patterns and polarisation are not modelled.
 
     Attributes:
         spacing: each side's, in metres; 0 for a side that has `positions`.
         positions: each side's points in metres, or `None` for a uniform line along -y.
         carrier, calibration, nearest: as set by `without_squint`, `with_calibration` and
             `with_near_field`, or else `None`.
-        sectors: each side's, as set by `with_sector`, or else `None`.
+        sectors, couplings: each side's, as set by `with_sector` and `with_coupling`, or `None`.
     """
 
     n_rx: int
@@ -61,6 +60,7 @@ class Geometry:
     calibration: Calibration | None = None
     nearest: float | None = None
     sectors: tuple[Sector | None, Sector | None] = (None, None)
+    couplings: tuple[Calibration | None, Calibration | None] = (None, None)
 
     shared_by_batch: ClassVar[bool] = True
 
@@ -128,6 +128,17 @@ class Geometry:
         """
         return replace(self, calibration=Calibration.checked(response, self.shape))
 
+    def with_coupling(self, rx: Any = None, tx: Any = None) -> "Geometry":
+        """The same, with the channel `calibration * (rx @ ideal @ tx.T)`.
+
+        Each side's complex matrix is `(n, n)` or `(P, n, n)`. They replace any earlier coupling.
+        """
+        receive, transmit = (
+            None if matrix is None else Calibration.coupling(name, matrix, self.n_freq, n)
+            for name, matrix, n in (("rx", rx, self.n_rx), ("tx", tx, self.n_tx))
+        )
+        return replace(self, couplings=(receive, transmit))
+
     def with_near_field(self, nearest: float) -> "Geometry":
         """The same, with spherical waves from `nearest` metres outward.
 
@@ -152,12 +163,21 @@ class Geometry:
     def at(self, frequencies: Any) -> "Geometry":
         """The same arrays at other `frequencies` (Hz).
 
-        A calibration that depends on the frequency is interpolated, and never extrapolated.
+        A calibration or a coupling that depends on the frequency is interpolated, and never
+        extrapolated.
         """
         hertz = _checked_frequencies(frequencies)
         _checked_sizes(self.n_rx, self.n_tx, len(hertz))
-        calibration = self.calibration and self.calibration.at(self.frequencies, hertz)
-        return replace(self, frequencies=hertz, calibration=calibration)._checked()
+        calibration, rx, tx = (
+            own and own.at(self.frequencies, hertz) for own in (self.calibration, *self.couplings)
+        )
+        moved = replace(self, frequencies=hertz, calibration=calibration, couplings=(rx, tx))
+        return moved._checked()
+
+    @property
+    def bare(self) -> "Geometry":
+        """The same elements, with no calibration and no coupling."""
+        return replace(self, calibration=None, couplings=(None, None))
 
     @property
     def n_freq(self) -> int:
@@ -266,6 +286,7 @@ class Geometry:
             f"speed {self.speed:g} m/s",
             f"no squint about {self.carrier:g} Hz" if self.carrier else "",
             "calibrated" if self.calibration else "",
+            "coupled" if any(self.couplings) else "",
             f"near field from {self.nearest:g} m" if self.nearest else "",
             "within a sector" if any(self.sectors) else "",
         ]

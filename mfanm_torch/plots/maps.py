@@ -162,8 +162,8 @@ def _line_angle(array: Array, side: int) -> str:
 def _line_grid(array: Array) -> tuple[np.ndarray, Tensor]:
     """Angles fine enough to show a line's beams, and their cosines (G, 1)."""
     count = int(np.clip(16 / array.resolution[0], 241, 721))
-    shown = array.limits[0].clip(-1, 1) if array.sector else (-1, 1)
-    cosines = torch.from_numpy(np.sin(np.linspace(*0.9999 * np.arcsin(shown), count)))[:, None]
+    low, high = 0.9999 * np.arcsin(array.limits[0].clip(-1, 1) if array.sector else (-1, 1))
+    cosines = torch.from_numpy(np.sin(np.linspace(low, high, count)))[:, None]
     upright = _line_angle(array, 0) != _ANGLES[0]
     params = torch.cat([cosines, cosines.new_zeros(count, array.n_params - 1)], 1)
     return np.degrees(np.unwrap(direction_of(array, params)[:, int(upright)].numpy())), cosines
@@ -178,7 +178,7 @@ def _plane_grid(array: Array) -> tuple[np.ndarray, np.ndarray, Tensor]:
     elif not normal[2]:
         azimuths = np.degrees(np.arctan2(normal[1], normal[0])) + elevations
     if (sector := array.sector) and sector.azimuth and not _is_level(array):
-        azimuths = np.linspace(*np.degrees(sector.azimuth), count)
+        azimuths = np.degrees(np.linspace(*sector.azimuth, count))
     if (
         sector
         and sector.elevation

@@ -1,6 +1,6 @@
 """The data term `0.5 norm(y - K(X))^2`, which is all that a solver knows of the measurement.
 
-`K` is the embedding, then the calibration, the pilots and the mask. The step needs
+`K` is the embedding, then the coupling, the calibration, the pilots and the mask. The step needs
 
     argmin norm(y - K(X))^2 + odds norm(X - target)^2
         = target + K^H (K K^H + odds)^-1 (y - K(target))
@@ -58,7 +58,7 @@ def data_term(
     embedding: Embedding, measurement: Measurement, y: Tensor, mask: Tensor | None
 ) -> DataTerm:
     """That of `y` (B, S, P, K, J), which is 0 where `mask` is false."""
-    mixes = measurement.has_beams or embedding.interpolates
+    mixes = measurement.mixes or embedding.interpolates
     if not mixes and embedding.complete and mask is None and measurement.calibration is None:
         return whole_channel(embedding, embedding.adjoint(y).flatten(1, 2))
     term = (_Mixed if mixes else _Diagonal).of(embedding, measurement, y, mask)
@@ -77,19 +77,14 @@ def whole_channel(embedding: Embedding, channel: Tensor) -> DataTerm:
 
 def path_energies(measurement: Measurement, y: Tensor, mask: Tensor | None) -> Tensor:
     """What is measured (B, S P) of a path of unit gain, on average over its directions."""
-    calibration, rx, tx = (
-        None if part is None else power(part)
-        for part in (measurement.calibration, measurement.rx, measurement.tx)
-    )
-    squared = replace(measurement, calibration=calibration, rx=rx, tx=tx)
-    each = squared.forward(y.real.new_ones(measurement.channel_shape))
+    each = measurement.gains(y)
     each = (each if mask is None else each * mask).sum((-2, -1))
     return each.expand(y.shape[:3]).flatten(1)
 
 
 def working_entries(embedding: Embedding, measurement: Measurement, mask: Tensor | None) -> int:
     """The size of one channel's decomposition, or `ValueError` if that is over the limit."""
-    if not measurement.has_beams and not embedding.interpolates:
+    if not measurement.mixes and not embedding.interpolates:
         return 0
     n_freq, rows, columns = measurement.shape
     blocks = n_freq * (1 if mask is None else mask.shape[1])
@@ -264,12 +259,7 @@ def _grams(
     """The two Kronecker factors (B or 1, S or 1, P or 1, m, m) of `K K^H`."""
     n_freq, rows, columns = measurement.shape
     if _separable(measurement, mask):
-        matrices = [
-            _side_matrix(embedding, side, beams, chains, y)
-            for side, (beams, chains) in enumerate(
-                zip((measurement.rx, measurement.tx), by_side(measurement.calibration), strict=True)
-            )
-        ]
+        matrices = [_side_matrix(embedding, measurement, side, y) for side in range(2)]
         masks = by_side(mask)
     else:
         units = torch.eye(rows * columns, dtype=y.dtype, device=y.device)
@@ -285,11 +275,12 @@ def _grams(
     return left, right
 
 
-def _side_matrix(
-    embedding: Embedding, side: int, beams: Tensor | None, chains: Tensor | None, like: Tensor
-) -> Tensor:
+def _side_matrix(embedding: Embedding, measurement: Measurement, side: int, like: Tensor) -> Tensor:
     """One side's part (P or 1, beams, n) of `K`, but for an order of its columns."""
+    beams, chains = (measurement.rx, measurement.tx)[side], by_side(measurement.calibration)[side]
     if beams is None:
         beams = torch.eye(embedding.antennas[side], dtype=like.dtype, device=like.device)[None]
     beams = beams if chains is None else beams * chains[:, None]
+    if (coupling := measurement.couplings[side]) is not None:
+        beams = beams @ coupling
     return beams @ embedding.mixer(side, like.dtype) if embedding.interpolates else beams

@@ -81,9 +81,7 @@ def layout_of(geometry: Geometry) -> Layout:
         mixers = (rx.mixer(), tx.mixer()) if rx.reach or tx.reach else None
     # A single antenna takes the other side's spacing, as in `Geometry.ula`.
     spacing = (rx.spacing or tx.spacing, tx.spacing or rx.spacing)
-    lines = replace(
-        geometry, n_rx=rx.n, n_tx=tx.n, spacing=spacing, positions=(None, None), calibration=None
-    )
+    lines = replace(geometry.bare, n_rx=rx.n, n_tx=tx.n, spacing=spacing, positions=(None, None))
     unchanged = lines.shape == geometry.shape and (places == np.arange(len(places))).all()
     return Layout(lines, None if mixers or unchanged else places, mixers, turn)
 

@@ -54,7 +54,7 @@ def pose(
         noise_std = torch.full_like(unit, assumed_noise)
     measurement, gain = _of_unit_gain(observation.measurement, dtype)
     mask = observation.mask
-    plain = mask is None and measurement.calibration is None and not measurement.has_beams
+    plain = mask is None and not measurement.tables
     energies = None
     if not plain or y.shape[1] > 1:
         energies = path_energies(measurement, y, mask)
@@ -79,13 +79,11 @@ def _of_unit_gain(
 ) -> tuple[Measurement, Tensor | float]:
     """The measurement with no entry above 1, which keeps its squares in range, and the factor."""
     gain: Tensor | float = 1.0
-    for name in ("calibration", "rx", "tx"):
-        if (values := getattr(measurement, name)) is not None:
-            peak = values.detach().abs().amax()
-            peak = peak.where(peak > 0, 1)
-            values = (values / peak).to(dtype)
-            measurement = replace(measurement, **{name: values})
-            gain = gain * peak.to(values.real.dtype)
+    for name, values in measurement.tables.items():
+        peak = values.detach().abs().amax()
+        peak = peak.where(peak > 0, 1)
+        scaled: dict = {name: (values / peak).to(dtype)}
+        measurement, gain = replace(measurement, **scaled), gain * peak.to(dtype.to_real())
     return measurement, gain
 
 

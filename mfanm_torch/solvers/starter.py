@@ -40,7 +40,7 @@ class Starter(nn.Module):
             mask = mask[:, :, self.frequencies]
         measurement = observation.measurement.at(self.frequencies)
         noise_std = y.real.new_zeros(len(y))
-        if measurement.has_beams or measurement.calibration is not None:
+        if measurement.tables:
             noise_std = _ASSUMED_NOISE * to_unit_rms(y, None)[2]
         own = replace(observation, y=y, mask=mask, noise_std=noise_std, measurement=measurement)
         network = self.network

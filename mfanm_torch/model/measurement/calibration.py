@@ -1,4 +1,4 @@
-"""A fixed complex response that multiplies the ideal channel."""
+"""An array's fixed complex tables: its chains' responses, and its elements' coupling."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,7 @@ from ..checks import complex_array
 
 @dataclass(frozen=True, repr=False)
 class Calibration:
-    """The response as bytes, so that a geometry can be compared and hashed."""
+    """A table over the frequencies, as bytes, so that a geometry can be compared and hashed."""
 
     raw: bytes
     shape: tuple[int, ...]
@@ -29,9 +29,25 @@ class Calibration:
             raise ValueError("the calibration is zero everywhere")
         return cls(values.tobytes(), (1,) * (3 - values.ndim) + values.shape)
 
+    @classmethod
+    def coupling(cls, name: str, matrix: Any, n_freq: int, n: int) -> "Calibration":
+        values = complex_array(f"the {name} coupling", matrix)
+        if values.shape not in ((n, n), (1, n, n), (n_freq, n, n)):
+            raise ValueError(
+                f"the {name} coupling must have shape ({n}, {n}) or ({n_freq}, {n}, {n}), "
+                f"got {values.shape}"
+            )
+        values = values.reshape(-1, n, n)
+        if not values.diagonal(0, 1, 2).any():
+            raise ValueError(
+                f"the {name} coupling has a zero diagonal: it is the whole matrix, which is the "
+                "identity for elements that do not couple"
+            )
+        return cls(values.tobytes(), values.shape)
+
     @property
     def values(self) -> np.ndarray:
-        """Read-only, complex128, with three axes that broadcast to `(P, n_rx, n_tx)`."""
+        """Read-only, complex128, with three axes, of which the first is P or 1."""
         return np.frombuffer(self.raw, np.complex128).reshape(self.shape)
 
     @cached_property

@@ -168,14 +168,16 @@ class _Scan:
         measurement = self.measurement
         rx, tx = (w.respond(own)[:, None] for w, own in zip(self.waves, params, strict=True))
         seen = []
-        for waves, beams, chains in zip(
+        for waves, coupling, beams, chains in zip(
             (rx, tx),
+            measurement.couplings,
             (measurement.rx, measurement.tx),
             by_side(measurement.calibration),
             strict=True,
         ):
-            # Without beams every direction is measured alike, so one stands for all.
-            waves = waves[..., :1, :] if beams is None else waves
+            # Where no elements mix, every direction is measured alike, so one stands for all.
+            waves = waves[..., :1, :] if beams is None and coupling is None else waves
+            waves = waves if coupling is None else waves @ coupling.mT
             waves = waves if chains is None else waves * chains[:, None]
             seen.append(power(waves if beams is None else waves @ beams.mT))
         kept = seen[0].new_ones(measurement.shape[1:])

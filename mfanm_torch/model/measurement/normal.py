@@ -82,17 +82,28 @@ def whole_atoms(
     return atoms if weights is None else atoms * weights.whole()[:, :, :, None]
 
 
+def coupled(measurement: Measurement, sides: Sides) -> Sides:
+    """The factors (B, P, M, n) after each side's coupling."""
+    rx, tx = (_mixed(*pair) for pair in zip(sides, measurement.couplings, strict=True))
+    return rx, tx
+
+
 def measured(geometry: Geometry, measurement: Measurement, sides: Sides) -> Sides:
-    """The factors (B, P, M, K or J) after each side's own calibration and beams."""
+    """The factors (B, P, M, K or J) after each side's own coupling, calibration and beams."""
     calibration = geometry.calibration
     chains = calibration.factors if calibration and calibration.factors else (None, None)
-    after = []
-    for side, chain, beams in zip(sides, chains, (measurement.rx, measurement.tx), strict=True):
-        side = side if chain is None else side * side.new_tensor(chain)[:, None]
-        if beams is not None:
-            side = torch.einsum("bpmn,pkn->bpmk", side, beams.expand(side.shape[1], -1, -1))
-        after.append(side)
-    return after[0], after[1]
+    each = zip(coupled(measurement, sides), chains, (measurement.rx, measurement.tx), strict=True)
+    rx, tx = (
+        _mixed(side if chain is None else side * side.new_tensor(chain)[:, None], beams)
+        for side, chain, beams in each
+    )
+    return rx, tx
+
+
+def _mixed(side: Tensor, matrix: Tensor | None) -> Tensor:
+    if matrix is None:
+        return side
+    return torch.einsum("bpmn,pkn->bpmk", side, matrix.expand(side.shape[1], -1, -1))
 
 
 def side_products(
@@ -104,6 +115,7 @@ def side_products(
     each = zip(sides, geometry.arrays, levels, (measurement.rx, measurement.tx), strict=True)
     for side, array, own, beams in each:
         ideal = own is None and beams is None and measurement.calibration is None
+        ideal = ideal and not measurement.is_coupled
         if ideal and array.n == 1:
             continue
         side = side if own is None else side * own[:, None, None]

@@ -1,12 +1,14 @@
-"""The linear map from an ideal channel to what is measured: the calibration, then the pilots."""
+"""The linear map from an ideal channel to what is measured: coupling, calibration and pilots."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ...limits import MAX_CHANNEL_ENTRIES
+from ..channel import power
 from ..geometry import Geometry
 from .pilots import Pilots
 
@@ -21,6 +23,8 @@ class Measurement:
         rx, tx: (P or 1, K, n_rx) and (P or 1, J, n_tx).
         paired: only the diagonal of `y[p]` is measured, and is kept as a column. Both sides then
             have beams.
+        rx_coupling, tx_coupling: (P or 1, n, n). They make `H` of the ideal channel:
+            `H[p] = rx_coupling[p] @ ideal[p] @ tx_coupling[p].T`.
     """
 
     channel_shape: tuple[int, int, int]
@@ -28,6 +32,8 @@ class Measurement:
     rx: Tensor | None = None
     tx: Tensor | None = None
     paired: bool = False
+    rx_coupling: Tensor | None = None
+    tx_coupling: Tensor | None = None
 
     shared_by_batch: ClassVar[bool] = True
 
@@ -47,10 +53,11 @@ class Measurement:
         )
         if pilots.paired:
             rx, tx = _paired(rx, tx, geometry, device, dtype)
-        calibration = None
-        if geometry.calibration:
-            calibration = torch.tensor(geometry.calibration.values, dtype=dtype, device=device)
-        measurement = cls(geometry.shape, calibration, rx, tx, pilots.paired)
+        calibration, *couplings = (
+            None if own is None else torch.tensor(own.values, dtype=dtype, device=device)
+            for own in (geometry.calibration, *geometry.couplings)
+        )
+        measurement = cls(geometry.shape, calibration, rx, tx, pilots.paired, *couplings)
         if torch.Size(measurement.shape).numel() > MAX_CHANNEL_ENTRIES:
             raise ValueError(f"{pilots} make over {MAX_CHANNEL_ENTRIES:,} measurements, the limit")
         return measurement
@@ -67,8 +74,42 @@ class Measurement:
     def has_beams(self) -> bool:
         return self.rx is not None or self.tx is not None
 
+    @property
+    def couplings(self) -> tuple[Tensor | None, Tensor | None]:
+        return self.rx_coupling, self.tx_coupling
+
+    @property
+    def is_coupled(self) -> bool:
+        return self.rx_coupling is not None or self.tx_coupling is not None
+
+    @property
+    def mixes(self) -> bool:
+        """Whether an entry of `y` hears more than one of the ideal channel."""
+        return self.has_beams or self.is_coupled
+
+    @property
+    def tables(self) -> dict[str, Tensor]:
+        """The fields that hold a tensor, by name. With none, the ideal channel is measured."""
+        return {name: own for name, own in vars(self).items() if isinstance(own, Tensor)}
+
+    @property
+    def uncoupled(self) -> "Measurement":
+        """What follows the coupling."""
+        return replace(self, rx_coupling=None, tx_coupling=None)
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Measurement":
+        """The same, with each of its `tables` changed."""
+        changes: dict = {name: change(own) for name, own in self.tables.items()}
+        return replace(self, **changes)
+
+    def gains(self, like: Tensor) -> Tensor:
+        """Each entry's power (P, K, J) for a path of unit gain, on average over directions."""
+        return self.mapped(power).forward(like.real.new_ones(self.channel_shape))
+
     def calibrated(self, channel: Tensor) -> Tensor:
-        """Ideal channels (..., P, n_rx, n_tx) as the antennas' chains give them."""
+        """Ideal channels (..., P, n_rx, n_tx) as the antennas and their chains give them."""
+        channel = channel if self.rx_coupling is None else self.rx_coupling @ channel
+        channel = channel if self.tx_coupling is None else channel @ self.tx_coupling.mT
         return channel if self.calibration is None else channel * self.calibration
 
     def beamed(self, channel: Tensor) -> Tensor:
@@ -87,24 +128,19 @@ class Measurement:
         if self.tx is not None:
             y = y * self.tx.conj() if self.paired else y @ self.tx.conj()
         y = y if self.rx is None else self.rx.mH @ y
-        return y if self.calibration is None else y * self.calibration.conj()
+        y = y if self.calibration is None else y * self.calibration.conj()
+        y = y if self.tx_coupling is None else y @ self.tx_coupling.conj()
+        return y if self.rx_coupling is None else self.rx_coupling.mH @ y
 
     def at(self, places: slice | list[int]) -> "Measurement":
         """The same at some of its frequencies."""
         n_freq, n_rx, n_tx = self.channel_shape
         kept = len(range(n_freq)[places] if isinstance(places, slice) else places)
-        calibration, rx, tx = (
-            part if part is None or len(part) == 1 else part[places]
-            for part in (self.calibration, self.rx, self.tx)
-        )
-        return Measurement((kept, n_rx, n_tx), calibration, rx, tx, self.paired)
+        some = self.mapped(lambda table: table if len(table) == 1 else table[places])
+        return replace(some, channel_shape=(kept, n_rx, n_tx))
 
     def to(self, dtype: torch.dtype) -> "Measurement":
-        calibration, rx, tx = (
-            None if part is None else part.to(dtype)
-            for part in (self.calibration, self.rx, self.tx)
-        )
-        return Measurement(self.channel_shape, calibration, rx, tx, self.paired)
+        return self.mapped(lambda table: table.to(dtype))
 
 
 def _fitted(name: str, beams: Tensor, n_freq: int, n: int) -> Tensor:

@@ -33,9 +33,8 @@ def pooled_gram(
     few frequencies, which the benchmark's `cdl`, `panels` and packet need for their time.
     """
     geometry, delay, slots = atom.geometry, atom.factors[-1], params.shape[1]
-    parts = (measurement.calibration, measurement.rx, measurement.tx)
     lone_delay = isinstance(delay, Delay) and len(atom.pooled) == 1
-    constant = all(part is None or len(part) == 1 for part in parts)
+    constant = all(len(table) == 1 for table in measurement.tables.values())
     nodes = _nodes(atom) if lone_delay and constant else None
     n_nodes = len(nodes[1]) if nodes else geometry.n_freq
     if (

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...batching import concatenate, map_tensors, take
-from ...model.channel import energy, power
+from ...model.channel import energy
 from ...model.factors.atom import Atom, Sides
 from ...model.factors.base import Axis
 from ...model.measurement import normal
@@ -64,8 +64,7 @@ class View:
         )
         floor = torch.full_like(snapshots, _ROUNDING[precision] ** 2)
         variance = floor * torch.nan if seen.noise_std is None else seen.noise_std.square()
-        plain = measurement.calibration is None and not measurement.has_beams
-        back = None if plain else measurement.adjoint(y)
+        back = measurement.adjoint(y) if measurement.tables else None
         entries = weights.totals(y.shape[2:]).sum((1, 2)) * snapshots
         sizes = entries, energy(y), variance, floor
         return cls(atom, measurement, y, weights, back, snapshots, strength, *sizes)
@@ -124,7 +123,8 @@ class View:
     def matches_by_antenna(self, params: Tensor, used: Tensor, values: Tensor) -> Tensor:
         """`B^H values` (B, G, C L, S, n_rx + n_tx) with derivatives, antenna by antenna."""
         sides, profile = self._columns(params, used, True)
-        back = self.measurement.adjoint(self.weights.applied(values))
+        back = self.measurement.uncoupled.adjoint(self.weights.applied(values))
+        sides = normal.coupled(self.measurement, sides)
         return self._grouped(normal.matches_by_antenna(sides, back), profile)
 
     def _columns(
@@ -170,9 +170,8 @@ class View:
         )
 
     def detached(self) -> "View":
-        own = self.measurement
-        rx, tx = map_tensors(Tensor.detach, (own.rx, own.tx))
-        return replace(map_tensors(Tensor.detach, self), measurement=replace(own, rx=rx, tx=tx))
+        measurement = self.measurement.mapped(Tensor.detach)
+        return replace(map_tensors(Tensor.detach, self), measurement=measurement)
 
     def reweighted(self, y: Tensor, weights: Weights) -> "View":
         """The view of other `y` through other `weights`, with the same entries measured."""
@@ -193,10 +192,6 @@ class View:
 
 
 def _strength(measurement: Measurement, weights: Weights) -> Tensor:
-    if measurement.calibration is None and not measurement.has_beams:
+    if not measurement.tables:
         return weights.totals(measurement.shape)
-    parts = (measurement.calibration, measurement.rx, measurement.tx)
-    calibration, rx, tx = (None if part is None else power(part.detach()) for part in parts)
-    squared = replace(measurement, calibration=calibration, rx=rx, tx=tx)
-    rows = squared.forward(weights.frequency.new_ones(measurement.channel_shape))
-    return (weights.whole().detach().square() * rows).sum((3, 4))
+    return (weights.whole().square() * measurement.gains(weights.frequency)).sum((3, 4)).detach()

@@ -37,12 +37,10 @@ def describe(data: View, paths: PathSet, nuisance: Nuisance, refined: bool = Tru
             amplitudes * (nuisance.loudness.exp()[:, None] * nuisance.turns(data))[..., None]
         )
     sizes, turns = (_per_antenna(data, own) for own in (nuisance.gains, nuisance.phases))
-    if nuisance.antenna_errors.any():
-        rx, tx = (
-            own * (a.exp() * phasor(b))[:, None, None]
-            for own, a, b in zip((rx, tx), sizes, turns, strict=True)
-        )
     gains, channel = amplitudes * first, data.measurement.calibrated(superpose(rx, tx, amplitudes))
+    if nuisance.antenna_errors.any():
+        rx, tx = (a.exp() * phasor(b) for a, b in zip(sizes, turns, strict=True))
+        channel = channel * rx[:, None, None, :, None] * tx[:, None, None, None]
 
     fields = atom.reported(fit.params)
     with torch.no_grad():

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...batching import per_channel
 from ...model.channel import power
-from ...model.measurement.normal import superpose
+from ...model.measurement.normal import coupled, superpose
 from ..objective.evidence import PathSet, contribution, whitener
 from ..objective.nuisance import Nuisance, spread
 from ..objective.prior import Prior
@@ -34,7 +34,8 @@ def channel_variance(
     whiten, following = view.ungrouped(whiten), view.ungrouped(following)
     gains = view.ungrouped(fit.gains.movedim(1, 3)).transpose(2, 3).flatten(1, 2)
 
-    (rx, tx), profile = atom.columns(atom.sides(fit.params, True), atom.profile(fit.params, True))
+    sides = coupled(data.measurement, atom.sides(fit.params, True))
+    (rx, tx), profile = atom.columns(sides, atom.profile(fit.params, True))
     variance = view.energy.new_zeros(len(rx), view.y.shape[1], *atom.geometry.shape)
     width = max(1, _WORKING_ENTRIES // (rx[:, 0].numel() * tx.shape[-1]))
     for start in range(0, rx.shape[1], width):
@@ -59,7 +60,9 @@ def channel_variance(
     if nuisance.antenna_errors.any():
         variance *= (2 * spread(data, 0 * nuisance.loudness, nuisance.gains)).exp()
     if nuisance.inexact.any():
-        ideal = superpose(*atom.sides(fit.params), view.amplitudes(fit.params, fit.gains))
+        ideal = superpose(
+            rx[:, :, :slots], tx[:, :, :slots], view.amplitudes(fit.params, fit.gains)
+        )
         variance += power(ideal) * per_channel(posterior.misfit.square() * nuisance.inexact, ideal)
     calibration = data.measurement.calibration
     return variance if calibration is None else variance * power(calibration)

@@ -79,13 +79,19 @@ def unit_back(view: View, values: Tensor) -> Tensor:
 
 
 def pilots_of(view: View, factor: Factor) -> Tensor | None:
-    """The beams (P, K, n), with their chains' calibration, that measure the `factor`'s axis."""
-    side = factor.axis - Axis.RX
-    if side < 0 or (pilots := (view.measurement.rx, view.measurement.tx)[side]) is None:
+    """The map (P, K, n) that measures the `factor`'s axis, if it mixes the elements."""
+    side, measurement = factor.axis - Axis.RX, view.measurement
+    if side < 0:
         return None
+    pilots, coupling = (measurement.rx, measurement.tx)[side], measurement.couplings[side]
+    if pilots is None:
+        if coupling is None:
+            return None
+        pilots = torch.eye(coupling.shape[1]).to(coupling)[None]
     calibration = view.atom.geometry.calibration
     if calibration and calibration.factors:
         pilots = pilots * pilots.new_tensor(calibration.factors[side])[:, None]
+    pilots = pilots if coupling is None else pilots @ coupling
     return pilots.detach().to(torch.complex64).expand(view.y.shape[2], -1, -1)
 
 

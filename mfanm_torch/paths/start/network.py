@@ -80,9 +80,8 @@ class Relaxation:
 
     def _on_lines(self, solver: Solver, seen: Observation, relaxed: Relaxed) -> OnLines:
         """What pairing works on: all the data if it is a whole channel, or else the solver's."""
-        own, plain = self.geometry, seen.mask is None and not seen.measurement.has_beams
-        if plain and own.calibration is None and not any(own.positions):
-            lines = OnLines(own, seen.y.detach())
+        if seen.mask is None and not seen.measurement.tables and not any(self.geometry.positions):
+            lines = OnLines(self.geometry, seen.y.detach())
         else:
             lines = OnLines(solver.problem.geometry, relaxed.channel.detach())
         few = principal_snapshots(replace(seen, y=lines.y, mask=None), _PAIRING_SNAPSHOTS)
