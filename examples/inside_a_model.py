@@ -12,7 +12,8 @@ class CalibratedReceiver(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.phases = nn.Parameter(torch.zeros(geometry.n_rx, 1))
-        self.estimator = Estimator(geometry, delays=False)
+        # Otherwise it would allow for the errors itself, channel by channel.
+        self.estimator = Estimator(geometry, delays=False, assume_ideal=True)
 
     def forward(self, y: torch.Tensor) -> torch.Tensor:
         """The energy that two paths leave unexplained, after correcting the phases."""

@@ -139,7 +139,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
         help="the defaults of all else: harmonic, squint, ring, panels, near and more",
     )
     add("--channels", type=int, metavar="B", help="write a batch of this many")
-    add("--snapshots", type=int, metavar="S", help="looks at each scene")
+    add("--snapshots", type=int, metavar="S", help="so many of each scene")
     add("--paths", type=int, metavar="N")
     add("--snr", type=float, metavar="DB", help="inf for no noise")
     add("--gains", choices=("fading", "equal", "delayed"))

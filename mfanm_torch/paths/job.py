@@ -122,7 +122,7 @@ class Job:
         for rows, part, paths, nuisance in found.by_atom(self.request, data):
             if self.refined and needs_gradient(part.y, part.back, part.variance):
                 paths, nuisance = with_gradient(part, paths, nuisance)
-            undecided = is_undecided(part, paths, self.request.prior)
+            undecided = is_undecided(part, paths)
             parts.append(
                 replace(describe(part, paths, nuisance, self.refined), _undecided=undecided)
             )

@@ -150,10 +150,14 @@ def _with_delays(data: View, free: Explanation, request: Request) -> list[Explan
     # A path that no frequency shows alone may stand out once they add up.
     wanted = plausible | (free.fit.count == 0) | (request.delays is True)
     wanted &= data.measured.sum(1) > 1
+    # The antennas' errors that free gains have shown are a second start.
+    faulty = free.nuisance.antenna_errors
+    starts = (nuisance, wanted), (nuisance.with_antennas_of(free.nuisance), wanted & faulty)
     rich, found = start.count >= _FEW, []
-    for group in (rows_where(wanted & ~rich), *rows_where(wanted & rich).split(_RICH_GROUP)):
-        if len(group):
-            own = request.allowing(explain(*take((task, start, nuisance), group)))
-            if len(some := rows_where((own.fit.count > 0) | (request.delays is True))):
-                found.append(take(own, some))
+    for first, rows in starts:
+        for group in (rows_where(rows & ~rich), *rows_where(rows & rich).split(_RICH_GROUP)):
+            if len(group):
+                own = request.allowing(explain(*take((task, start, first), group)))
+                if len(some := rows_where((own.fit.count > 0) | (request.delays is True))):
+                    found.append(take(own, some))
     return found

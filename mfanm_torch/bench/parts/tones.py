@@ -24,9 +24,10 @@ def tones(settings: Settings) -> Iterator[Table]:
     rows = []
     for name, estimate in methods.items():
         paths = estimate(settings.place(y))
+        errors = chamfer_errors(paths.doa.cpu(), truths)
         rows.append(
             {"method": name}
-            | with_error("Chamfer error", torch.mean, chamfer_errors(paths.doa.cpu(), truths))
+            | with_error("Chamfer error (1e-3)", torch.mean, 1e3 * errors)
             | percentage("right count", paths.count.cpu() == torch.tensor(list(map(len, truths))))
             | percentage("noise with a path", estimate(settings.place(noise)).count.cpu() > 0)
         )

@@ -1,5 +1,6 @@
 """Whether the estimator's statements hold: its error bars, its false alarms, its mismatch tests."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -10,9 +11,10 @@ from torch import Tensor
 
 from ...estimator import Estimator
 from ...model.simulation.metrics import FAILURE_ERROR, sine_errors
-from ...model.simulation.scenarios import CORE_SCENARIOS, SCENARIOS
+from ...model.simulation.scenarios import CORE_SCENARIOS, SCENARIOS, Scenario
 from ..harness import BATCH, Settings, Table, percentage, race, timed
 from ..matching import matched_paths, parameter_errors
+from ..scenes import line
 
 _NORMAL_95 = 1.96
 
@@ -49,14 +51,17 @@ def intervals(settings: Settings) -> Iterator[Table]:
 def false_alarms(settings: Settings) -> Iterator[Table]:
     rows, rng = [], np.random.default_rng(settings.seed)
     sizes = {"harmonic": 10_000, "squint": 2000, "ring": 2000}
-    for name, most in settings.size(sizes, {"harmonic": 4}).items():
-        scenario = SCENARIOS[name]
-        looks = () if scenario.snapshots is None else (scenario.snapshots,)
-        parts = rng.standard_normal((most, *looks, *scenario.geometry.shape, 2), np.float32)
+    cases = {name: (SCENARIOS[name], size) for name, size in sizes.items()}
+    cases |= {f"{n} antennas, one frequency": (Scenario(line(n)), 10_000) for n in (2, 4, 8)}
+    for name, (scenario, most) in settings.size(cases, {"": (SCENARIOS["harmonic"], 4)}).items():
+        snapshots = () if scenario.snapshots is None else (scenario.snapshots,)
+        parts = rng.standard_normal((most, *snapshots, *scenario.geometry.shape, 2), np.float32)
         noise = settings.place(torch.view_as_complex(torch.from_numpy(parts)))
         for rate, count in ((1e-3, most), (5e-2, most // 4)):
             estimator = Estimator(scenario.geometry, false_alarm=rate).to(settings.device)
-            found = estimator(noise[:count], snapshots=bool(looks)).count.cpu() > 0
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "no path is reported")
+                found = estimator(noise[:count], snapshots=bool(snapshots)).count.cpu() > 0
             rows.append(
                 {"arrays of": name, "channels": count, "`false_alarm` (%)": 100 * rate}
                 | percentage("with a path", found)

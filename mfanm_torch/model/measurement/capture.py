@@ -135,7 +135,7 @@ class _Snapshots:
         """The source and the response in turn, starting from the strongest chain as the source."""
         source = self.z[..., self.strongest]
         # Each chain costs its delay, which is one real number, and a little more for the search.
-        price = delays * (self.live.sum() - 1) * (1 + math.log(len(self.places)))
+        penalty = delays * (self.live.sum() - 1) * (1 + math.log(len(self.places)))
         for _ in range(_ROUNDS):
             weights = np.einsum("spn,sp->pn", self.weights, np.abs(source) ** 2)
             sums = np.einsum("spn,sp->pn", self.weighted, source.conj())
@@ -144,7 +144,7 @@ class _Snapshots:
             response = walk * cables
             source = self.source(response)
         constant = stiffness == _STIFFNESS[-1] and not delays
-        return _Fit(response, cost + price, self.residual(response), freedom, constant)
+        return _Fit(response, cost + penalty, self.residual(response), freedom, constant)
 
     def _best_walk(
         self, sums: np.ndarray, weights: np.ndarray
@@ -158,8 +158,8 @@ class _Snapshots:
             left = max(self.energy - unit * np.vdot(walk, sums).real, 1e-13 * self.energy)
             # One chain's worth of freedom is the source's.
             occam = (logdet / chains - len(self.links) * math.log(stiffness)) * (chains - 1)
-            price = 2.0 * (stiffness != _STIFFNESS[-1])
-            tried.append((self.dof * math.log(left) + occam + price, stiffness, walk, logdet))
+            penalty = 2.0 * (stiffness != _STIFFNESS[-1])
+            tried.append((self.dof * math.log(left) + occam + penalty, stiffness, walk, logdet))
         cost, stiffness, walk, logdet = min(tried, key=lambda trial: trial[0])
         # The smoother's trace is the slope of its logdet in the weights' scale.
         freedom = (_smoothed(sums, 1.01 * weights, stiffness * self.links)[1] - logdet) / 0.01

@@ -70,6 +70,10 @@ class Nuisance:
         )
         return noise | antennas | (self.signals != other.signals)
 
+    def with_antennas_of(self, other: "Nuisance") -> "Nuisance":
+        names = ("antenna_errors", "gains", "antenna_noise", "phased", "phases")
+        return replace(self, **{name: getattr(other, name) for name in names})
+
     def view_of(self, data: View) -> View:
         """What the paths are fitted to."""
         view = self.whitened(data)

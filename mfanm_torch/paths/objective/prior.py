@@ -21,6 +21,9 @@ _GAMMA_SHAPE, _MOST_FAINTNESS = 3.0, 6.0
 # A path is marginal under so many penalties. Beyond those that chance gives, each raises the odds
 # of one more by the last number. For `cdl`.
 _MARGINAL, _CHANCE_MARGINALS, _ODDS_PER_MARGINAL = 4.0, 3, 60.0
+# In nats: the Occam factor that paths save where the noise level shrinks with them. For the short
+# lines of `false-alarms`.
+_SMALL_SAMPLE = 4.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,8 @@ class Prior:
         """
         gains, unknowns = view.n_gains, count * view.atom.size / 2
         dof = (view.entries - count * gains - unknowns).maximum(gains / 2).clamp(min=0.5)
-        return self.penalty * count * (1 + unknowns / dof * view.variance.isnan())
+        taken = unknowns / dof * view.variance.isnan()
+        return self.penalty * count * (1 + taken) + _SMALL_SAMPLE * taken
 
     def of_last(self, view: View, count: Tensor) -> Tensor:
         """The penalty (B,) of the path that brings each channel to `count` (B,) paths."""

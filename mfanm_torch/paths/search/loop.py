@@ -17,6 +17,9 @@ from .proposals import Trial, propose
 from .refine import Refined, refine, slack
 
 _MOST_ROUNDS = 300
+# A drop is taken back if it costs so many penalties: where paths span the antennas, their values
+# are forecast far too low. For `speech`.
+_MOST_SURPRISE = 10.0
 # So many hidden paths are looked for at once, if each has at most so many gains. For `tones` and
 # `beams`. From a quarter as many gains on, a grid of powers can be fitted to their covariance.
 _LOOK_AHEAD, _FEW_GAINS = 6, 32
@@ -99,17 +102,19 @@ def settle(view: View, start: PathSet, prior: Prior, ceiling: Tensor | None = No
     """Refine, and drop the weakest path while it is one too many or does not pay its penalty."""
     fit = new = refine(view, start, ceiling=ceiling)
     rows = torch.arange(len(fit.count), device=fit.count.device)
-    while True:
+    while len(rows):
         values = prior.values(view, new)
-        weak = values.amin(1) < prior.relaxed(values).of_last(view, new.count)
-        if not len(
-            some := rows_where((weak | (new.count > prior.most)) & (new.count > prior.least))
-        ):
-            return fit
-        rows, view, prior, new, values = take((rows, view, prior, new, values), some)
-        fewer = new.without(rank_of(-values) == 0)
+        penalty, excess = prior.relaxed(values).of_last(view, new.count), new.count > prior.most
+        going = ((values.amin(1) < penalty) | excess) & (new.count > prior.least)
+        if not len(some := rows_where(going)):
+            break
+        highest = (new.cost + _MOST_SURPRISE * penalty).masked_fill(excess, torch.inf)
+        rows, view, prior, highest = take((rows, view, prior, highest), some)
+        fewer = take(new.without(rank_of(-values) == 0), some)
         new = refine(view, fewer, ceiling=None if ceiling is None else ceiling[rows])
+        rows, view, prior, new = take((rows, view, prior, new), rows_where(new.cost < highest))
         fit = fit.with_rows(rows, new)
+    return fit
 
 
 def _best_trials(view: View, old: Fit, prior: Prior, trials: list[Trial]) -> tuple[Tensor, Refined]:

@@ -25,6 +25,8 @@ _LEAKAGE = 0.25
 _EXCHANGE_MARGIN = 2.0
 # A peak can push out a path of this many times the residual's energy. For the time of `panels`.
 _EXCHANGE_REACH = 2.5
+# A split gains more once refined, so it is tried from this share of its due. For `millimetre`.
+_SPLIT_SHARE = 0.4
 # A drop is tried if others can stand in for all but this share of the path. For `millimetre`.
 _DOUBTFUL_SHARE = 0.4
 # Under this share it is a near-copy. For a start whose paths are all split.
@@ -158,7 +160,7 @@ def _apart(found: Additions, gains: Tensor) -> Tensor:
 def _splitting(every: Standing, allowed: Tensor) -> list[Trial]:
     fit, atom = every.fit, every.view.atom
     gains, offset = splits(every.view, fit)
-    promising = (gains > (every.due + every.least)[:, None]) & fit.used
+    promising = (gains > (_SPLIT_SHARE * every.due + every.least)[:, None]) & fit.used
     if not (tried := promising.any(1) & allowed).any():
         return []
     room = (every.prior.most - fit.count)[:, None].clamp(min=1)

@@ -1,6 +1,6 @@
 """Damped Gauss-Newton steps on the evidence, for all paths together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
 _CRAWL = 0.02
 # A trial ends once so many times its step's promise cannot save it. For that of `millimetre`.
 _HOPE = 6.0
+# Anderson's share of the last step: forward, and back. For the time of `tight` and of `speech`.
+_MOMENTUM = (-3.0, 0.5)
 _STIFFNESS, _NUDGE = 1e8, 1e-6
 
 
@@ -45,6 +47,45 @@ class Refined(Fit):
         return wide
 
 
+@dataclass(frozen=True)
+class _Pace:
+    """How a refinement has gone so far.
+
+    Attributes:
+        tolerance, first, ceiling: (B,) as in `refine`, and the first cost.
+        damping, promise: (B,) the next step's, and the last one's; infinite if that failed.
+        newton, descent, move: (B, L, D + 1) the last Newton step of the parameters and the
+            log-powers, minus the gradient that led to it, and the step that was taken.
+    """
+
+    tolerance: Tensor
+    first: Tensor
+    ceiling: Tensor
+    damping: Tensor
+    promise: Tensor
+    newton: Tensor
+    descent: Tensor
+    move: Tensor
+
+    def is_slow(self, promise: Tensor) -> Tensor:
+        return promise > self.promise / 4
+
+    def worth(self, promise: Tensor, fit: Fit) -> Tensor:
+        """Whether (B,) to take a step of this `promise`."""
+        going = (promise > self.tolerance * slack(fit.count)) & (self.damping < _MOST_DAMPING)
+        little = promise < self.tolerance * _CRAWL * (self.first - fit.cost)
+        hopeless = _HOPE * promise < fit.cost - self.ceiling
+        # A step that takes much of the residual lowers the noise level, and so gains far more.
+        return going & (~(self.is_slow(promise) & little | hopeless) | (promise > fit.dof / 10))
+
+    def accelerated(self, newton: Tensor, descent: Tensor, slow: Tensor) -> Tensor:
+        """Anderson's step where Newton's are `slow` (B,), as among paths that span the antennas."""
+        turn, change = newton - self.newton, descent - self.descent
+        share = (change * newton).sum((1, 2)) / (change * turn).sum((1, 2)).clamp(min=1e-300)
+        share = share.clamp(*_MOMENTUM) * slow
+        return newton - share[:, None, None] * (self.move + turn)
+
+
 def slack(count: Tensor) -> Tensor:
     """A fall (B,) of the cost that is not worth a step of `count` paths.
 
@@ -66,37 +107,43 @@ def refine(
     fit, derivatives = evaluate(
         view, PathSet(atom.confined(start.params), start.log_power, start.count)
     )
-    rows = torch.arange(len(fit.count), device=fit.count.device)
-    damping, least = (
-        torch.full_like(fit.cost, _FIRST_DAMPING),
-        tolerance * torch.ones_like(fit.cost),
+    rows, never = torch.arange(len(fit.count), device=atom.device), torch.inf + 0 * fit.cost
+    nothing = fit.params.new_zeros(*fit.log_power.shape, atom.size + 1)
+    pace = _Pace(
+        tolerance * torch.ones_like(never),
+        fit.cost,
+        never if ceiling is None else ceiling,
+        torch.full_like(never, _FIRST_DAMPING),
+        never,
+        nothing,
+        nothing,
+        nothing,
     )
-    # The last promise, the first cost, and the cost that a trial must get under.
-    past = torch.inf * damping, fit.cost, torch.inf * damping if ceiling is None else ceiling
     finished = []
     for steps_left in reversed(range(_MOST_STEPS + 1)):
-        step, rise, promise = newton_step(view, fit, derivatives, damping)
-        going = (promise > least * slack(fit.count)) & (damping < _MOST_DAMPING)
-        crawling = (promise > past[0] / 4) & (promise < least * _CRAWL * (past[1] - fit.cost))
-        hopeless = _HOPE * promise < fit.cost - past[2]
-        # A step that takes much of the residual lowers the noise level, and so gains far more.
-        going &= ~(crawling | hopeless) | (promise > fit.dof / 10)
+        step, rise, promise = newton_step(view, fit, derivatives, pace.damping)
+        going = pace.worth(promise, fit)
         n_going = int(going.sum()) if steps_left else 0
         if n_going < len(going):
             last = rows, Refined(**vars(fit), step=step, promise=promise)
             finished.append(take(last, rows_where(~going)) if n_going else last)
             if not n_going:
                 break
-            state = rows, view, fit, derivatives, damping, least, past, step, rise, promise
-            rows, view, fit, derivatives, damping, least, past, step, rise, promise = take(
-                state, rows_where(going)
-            )
-        ahead = PathSet(atom.confined(fit.params + step), fit.log_power + rise, fit.count)
-        trial = evaluate(view, ahead)
+            state = rows, view, fit, derivatives, pace, step, rise, promise
+            rows, view, fit, derivatives, pace, step, rise, promise = take(state, rows_where(going))
+        newton = torch.cat([step, rise[..., None]], -1)
+        descent = torch.cat([derivatives.descent, (rise * fit.determined)[..., None]], -1)
+        slow = pace.is_slow(promise) & (promise < fit.dof / 10)
+        move = pace.accelerated(newton, descent, slow) if slow.any() else newton
+        params = atom.confined(fit.params + move[..., :-1])
+        trial = evaluate(view, PathSet(params, fit.log_power + move[..., -1], fit.count))
         # The last steps to a fine tolerance gain less than the cost's rounding.
         better = trial[0].cost < fit.cost + (1e-14 * view.energy / fit.variance).clamp(max=1e-4)
-        damping = torch.where(better, damping / 5, (damping * 10).clamp(min=0.3))
-        past = promise.where(better, torch.inf), past[1], past[2]
+        harder = pace.damping.where(slow, (pace.damping * 10).clamp(min=0.3))
+        damping, promise = harder.where(~better, pace.damping / 5), promise.where(better, torch.inf)
+        pace = replace(
+            pace, damping=damping, promise=promise, newton=newton, descent=descent, move=move
+        )
         fit, derivatives = trial if better.all() else choose(better, trial, (fit, derivatives))
     rows, refined = concatenate(finished)
     return take(refined, rows.argsort()) if len(finished) > 1 else refined
