@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .fixed.estimator import FixedEstimator
     from .model.geometry import Geometry
     from .model.measurement.capture import calibration_from
+    from .model.measurement.covariance import snapshots_from
     from .model.measurement.pilots import Pilots
     from .model.simulation.bounds import cramer_rao_bound
     from .model.simulation.scenarios import SCENARIOS
@@ -48,6 +49,7 @@ __all__ = [
     "load_measurement",
     "load_results",
     "simulate",
+    "snapshots_from",
 ]
 
 # Loaded on first use, so that `mfanm --help` does not wait for torch.
@@ -73,6 +75,7 @@ _HOMES = {
     "load_measurement": "files.channels",
     "load_results": "files.result_files",
     "simulate": "model.simulation.simulate",
+    "snapshots_from": "model.measurement.covariance",
 }
 
 
