@@ -13,7 +13,8 @@ from ..model.geometry import SPEED_OF_LIGHT, Geometry
 from ..model.measurement.calibration import Calibration
 from .containers import open_container
 from .keys import Keys, load_numbers
-from .positions import METRES, one_row_each, read_positions
+from .length_units import METRES
+from .positions import one_row_each, read_positions
 
 _SIDES = ("rx", "tx")
 SECTOR_ANGLES = ("doa", "dod", "doa_elevation", "dod_elevation")
