@@ -2,15 +2,20 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Open a scratch file beside `path`, and move it into place once it is complete."""
+    """Open a scratch file beside `path`, and move it into place once it is complete.
+
+    It takes over the permissions of a file that it replaces.
+    """
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise ValueError(f"cannot write {path}: the folder {target.parent} does not exist")
@@ -18,10 +23,25 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise ValueError(f"cannot write {path}: it is not a regular file")
     scratch = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
-        with scratch.open("x+b") as stream:
+        # Private at first, so that nobody opens it who may not read the old file.
+        mode = 0o600 if target.exists() else 0o666
+        with open(scratch, "x+b", opener=partial(os.open, mode=mode)) as stream:
+            _inherit(target, scratch)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _inherit(old: Path, new: Path) -> None:
+    """The group, owner, mode and access lists, as far as the user and the file system may."""
+    if not old.exists():
+        return
+    with suppress(OSError, AttributeError):
+        os.chown(new, -1, old.stat().st_gid)
+        os.chown(new, old.stat().st_uid, -1)
+    with suppress(OSError):
+        shutil.copystat(old, new)
+        os.utime(new)

@@ -12,7 +12,7 @@ from mfanm_torch.files.channels import load_measurement
 from mfanm_torch.files.measured import Measured, Signs
 from mfanm_torch.files.outputs import check_output
 from mfanm_torch.files.result_files import ARRAY_SUFFIXES, SUFFIXES, keeps_arrays, save_results
-from mfanm_torch.files.results import Results, join, tabulate
+from mfanm_torch.files.results import Results, join, tabulate, without_phases
 from mfanm_torch.model.checks import whole_number
 from mfanm_torch.model.geometry import Geometry
 from mfanm_torch.solvers.choice import named_network
@@ -41,6 +41,7 @@ class ChannelShards(lightning.LightningDataModule):
         reverse: rx, tx or both, for lines whose angles come out mirrored.
         whiten: For noise that enters before the receive beams.
         sector: The lowest and the highest DOA that a path can have, in degrees.
+        covariance: For a file of covariances, the number of snapshots in each.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class ChannelShards(lightning.LightningDataModule):
         reverse: str | None = None,
         whiten: bool = False,
         sector: list[float] | None = None,
+        covariance: int | None = None,
     ) -> None:
         super().__init__()
         self.batch_size = whole_number("batch_size", batch_size, 1)
@@ -86,7 +88,9 @@ class ChannelShards(lightning.LightningDataModule):
             reverse=reverse,
             whiten=whiten,
             sector=sector and [math.radians(end) for end in sector],
+            covariance=covariance,
         ).flat()
+        self.covariance = covariance
         self.geometry, self.signs = self.data.geometry, Signs(conjugate, reverse)
         self.files = (file, rx_positions, tx_positions, calibration)
 
@@ -159,13 +163,18 @@ class Prediction(lightning.LightningModule):
 
     def on_predict_start(self) -> None:
         check_output(self.out, SUFFIXES, *self.shards.files)
+        if self.shards.covariance:
+            if self.estimator.delays is True or self.view["channel"]:
+                raise ValueError("delays and with_channel need phases, and a covariance has none")
+            self.estimator.delays = False
 
     def predict_step(self, first: int, index: int) -> None:
         part = self.shards.part(first)
         if len(part.y):
             y = torch.tensor(part.y, device=self.device)
             paths = self.estimator(y, self.n_paths, self.noise_std, **part.keywords)
-            self.parts[first] = tabulate(paths, **self.view)
+            results = tabulate(paths, **self.view)
+            self.parts[first] = without_phases(results) if self.shards.covariance else results
 
     def on_predict_end(self) -> None:
         gathered: list[Any] = [self.parts] * self.trainer.world_size

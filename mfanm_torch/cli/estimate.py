@@ -11,7 +11,7 @@ from ..files.channels import load_truth
 from ..files.measured import Signs
 from ..files.outputs import PLOT_SUFFIXES, check_output
 from ..files.result_files import ARRAY_SUFFIXES, SUFFIXES, as_json, keeps_arrays, save_results
-from ..files.results import Results, as_records, join, number, tabulate
+from ..files.results import Results, as_records, join, number, tabulate, without_phases
 from ..model.geometry import Geometry
 from . import notes
 from .display import print_line, progress
@@ -34,7 +34,9 @@ def run(options: Namespace) -> None:
             check_output(path, suffixes, *input_files(options))
     with open_input(options) as source:
         if isinstance(source, RecordingInput):
-            _settle_for_recording(options)
+            _settle_for_recording(options, source)
+        elif options.covariance:
+            _settle_for_covariance(options)
         truth = _true_paths(options, source) if options.truth else None
         results = _estimate(options, source)
         if options.out is not None:
@@ -44,16 +46,22 @@ def run(options: Namespace) -> None:
         _report(options, source, results, truth)
 
 
-def _settle_for_recording(options: Namespace) -> None:
+def _settle_for_recording(options: Namespace, source: RecordingInput) -> None:
     if options.truth or options.with_channel:
         raise ValueError("--truth and --with-channel are for channel files, not for recordings")
-    if options.noise_std is not None and not options.assume_ideal:
+    if options.noise_std is not None and source.level:
         raise ValueError("--noise-std needs --assume-ideal, as a recording is otherwise levelled")
     # A source's spectrum is its own, so it has no delay unless the user says so.
     options.delays = "off" if options.delays == "auto" else options.delays
-    options.clusters = not options.all_paths
-    # The frames are levelled already, unless the user has said that they need not be.
-    options.assume_ideal = True
+    options.clusters |= source.audio.medium.in_rooms and not options.all_paths
+    # Levelling has dealt with unequal microphones and noise.
+    options.assume_ideal |= source.level
+
+
+def _settle_for_covariance(options: Namespace) -> None:
+    if options.delays == "on" or options.with_channel:
+        raise ValueError("--delays on and --with-channel need phases, and a covariance has none")
+    options.delays = "off"
 
 
 def _estimate(options: Namespace, source: Input) -> Results:
@@ -70,9 +78,10 @@ def _estimate(options: Namespace, source: Input) -> Results:
         part = source.part(rows)
         y = torch.tensor(part.y, device=device)
         paths = estimator(y, options.paths, options.noise_std, **part.keywords)
-        return tabulate(
+        results = tabulate(
             paths, clusters=options.clusters, arrays=arrays, channel=options.with_channel
         )
+        return without_phases(results) if options.covariance else results
 
     results = join(map(estimated, progress(source.batches(), "Estimating")), len(source.chosen))
     results = Signs(options.conjugate, options.reverse).restored(results)

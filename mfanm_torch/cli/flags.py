@@ -15,12 +15,12 @@ def add_arrays(parser: ArgumentParser, calibration: bool = True) -> None:
         help="26GHz:30GHz:16, or a list; Hz by default",
     )
     add("--spacing", type=units.spacing, metavar="D", help="5mm, or rx,tx; metres by default")
-    where = "a text or CSV file of x, y and z, or distances along a line: 0,4cm,12cm"
+    where = "a CSV, JSON, YAML or XML file of x, y and z, or distances on a line: 0,4cm,12cm"
     add("--rx-positions", "--positions", type=units.positions, metavar="FILE", help=where)
     add("--tx-positions", type=units.positions, metavar="FILE", help="likewise")
     add("--position-unit", metavar="UNIT", help="of a file that names none: m, cm, mm, um or in")
     add("--speed", type=units.speed, metavar="V", help="m/s; that of light, or sound in recordings")
-    add("--carrier", type=units.frequency, metavar="F", help="add this to baseband frequencies")
+    add("--carrier", type=units.frequency, metavar="F", help="what baseband data was tuned to")
     add("--no-squint", action="store_true", help="the arrays' phases are those of the --carrier")
     add("--near-field", type=units.length, metavar="D", help="spherical waves from this range on")
     add(
@@ -38,6 +38,12 @@ def add_reading(parser: ArgumentParser) -> None:
     add("--key", help="the channel's name in the file, such as run.H; y or H by default")
     add("--axes", help="the stored axes in order, from batch, snapshot, freq, rx, tx: rx,tx,freq")
     add("--mask", metavar="KEY", help="the mask's name in the file, or none; mask by default")
+    add(
+        "--covariance",
+        type=units.count,
+        metavar="COUNT",
+        help="the file holds covariances, each the mean of x x^H over this many snapshots",
+    )
     add("--conjugate", action="store_true", help="for data whose phase advances with delay")
     add("--reverse", choices=("rx", "tx", "both"), help="for lines whose angles come out mirrored")
     add("--whiten", action="store_true", help="for noise that enters before the receive beams")
@@ -46,7 +52,13 @@ def add_reading(parser: ArgumentParser) -> None:
 def add_recording(parser: ArgumentParser) -> Any:
     group = parser.add_argument_group("reading a recording")
     add = group.add_argument
-    add("--microphones", type=units.indices, metavar="LIST", help="their channels, from 0: 1-4")
+    add(
+        "--microphones",
+        "--antennas",
+        type=units.indices,
+        metavar="LIST",
+        help="their channels, from 0: 1-4",
+    )
     add("--band", type=units.band, metavar="LOW:HIGH", help="300Hz:4kHz; from the data by default")
     add("--frame", type=units.seconds, metavar="T", help="a frame's length; about 32ms by default")
     add("--start", type=units.seconds, metavar="T", help="leave out what comes before")

@@ -15,15 +15,16 @@ from ..files.measured import Measured
 from ..model.checks import whole_number
 from ..model.geometry import Geometry
 from ..recordings.analysis import MOST_BINS, Analysis
-from ..recordings.audio import Audio, is_recording, open_audio
+from ..recordings.audio import Audio
 from ..recordings.frames import frame_count
+from ..recordings.opening import is_recording, open_recording
 
 if TYPE_CHECKING:
     import torch
 
 _ARRAY_FLAGS = ("spacing", "rx_positions", "position_unit", "speed", "near_field", "sector")
 _CHANNEL_FLAGS = (
-    *("key", "axes", "mask", "frequencies", "tx_positions", "carrier"),
+    *("key", "axes", "mask", "frequencies", "tx_positions", "covariance"),
     *("no_squint", "conjugate", "reverse", "whiten"),
 )
 _RECORDING_FLAGS = ("band", "frame", "start", "stop", "microphones", "window")
@@ -36,7 +37,7 @@ class ChannelInput:
 
     def __init__(self, options: Namespace) -> None:
         _refuse(options, _RECORDING_FLAGS, "is for recordings, not for channel files")
-        flags = _values(options, (*_ARRAY_FLAGS, *_CHANNEL_FLAGS, "calibration"))
+        flags = _values(options, (*_ARRAY_FLAGS, *_CHANNEL_FLAGS, "carrier", "calibration"))
         self.data = load_measurement(options.file, **flags).flat()
         self.name, self.geometry = Path(options.file).name, self.data.geometry
         self.chosen = _chosen(options, len(self.data.y))
@@ -49,9 +50,9 @@ class ChannelInput:
 
     def describe(self) -> str:
         data, geometry = self.data, self.geometry
-        looks = f" of {counted(data.y.shape[1], 'snapshot')}" if data.snapshots else ""
+        snapshots = f" of {counted(data.y.shape[1], 'snapshot')}" if data.snapshots else ""
         parts = [
-            counted(len(data.y), "channel") + looks,
+            counted(len(data.y), "channel") + snapshots,
             f"{geometry.n_rx} rx x {geometry.n_tx} tx",
             *_band_and_model(geometry),
         ]
@@ -83,7 +84,7 @@ class RecordingInput:
         if options.window is not None:
             self.windows = self.audio.windows(options.window, self.analysis.size)
         self.chosen = _chosen(options, len(self.windows))
-        self.level = not options.assume_ideal
+        self.level = self.audio.medium.in_rooms and not options.assume_ideal
 
     def batches(self) -> list[range]:
         """The last window may have a length of its own."""
@@ -100,7 +101,7 @@ class RecordingInput:
     def describe(self) -> str:
         audio, size = self.audio, self.analysis.size
         parts = [
-            f"{len(audio) / audio.rate:.4g} s from {len(audio.channels)} microphones",
+            f"{len(audio) / audio.rate:.4g} s from {len(audio.channels)} {audio.medium.sensor}s",
             f"{counted(frame_count(audio, size), 'frame')} of {1e3 * size / audio.rate:.3g} ms",
             *_band_and_model(self.geometry),
         ]
@@ -112,7 +113,7 @@ def open_input(options: Namespace) -> Iterator[ChannelInput | RecordingInput]:
     if not is_recording(options.file):
         yield ChannelInput(options)
         return
-    with open_audio(options.file) as audio:
+    with open_recording(options.file, options.carrier, options.start, options.stop) as audio:
         yield RecordingInput(options, audio)
 
 
@@ -179,7 +180,9 @@ def _chosen(options: Namespace, count: int) -> range:
 
 def _band_and_model(geometry: Geometry) -> list[str]:
     low, high = min(geometry.frequencies), max(geometry.frequencies)
-    band = f"{geometry.n_freq} frequencies from {low:.5g} to {high:.5g} Hz"
+    # Enough to tell the ends of a radio's narrow band apart.
+    digits = 5 if high - low > 1e-3 * high else 8
+    band = f"{geometry.n_freq} frequencies from {low:.{digits}g} to {high:.{digits}g} Hz"
     parts = (
         band if geometry.n_freq > 1 else f"at {low:.5g} Hz",
         "no squint" * bool(geometry.carrier),

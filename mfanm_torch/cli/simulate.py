@@ -1,5 +1,6 @@
 """`mfanm simulate`."""
 
+import math
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,10 @@ from ..model.simulation.scenarios import SCENARIOS
 from ..model.simulation.simulate import Channels
 from .display import print_line
 from .loading import input_files
+from .memory import free_bytes
+
+# A file of 4 GiB. Drawing takes up to four and a half arrays of complex128 at once.
+_MOST_ENTRIES, _BYTES_PER_ENTRY = 2**27, 72
 
 
 def _first_given(*values: Any) -> Any:
@@ -39,12 +44,25 @@ def run(options: Namespace) -> None:
         "pilots": _pilots(options, geometry),
     }
     changes = {name: value for name, value in changes.items() if value is not None}
-    channels = scenario.simulate(_first_given(options.channels, 1), options.seed, **changes)
+    count = _first_given(options.channels, 1)
+    _check_room(count, geometry, _first_given(options.snapshots, scenario.snapshots, 1))
+    channels = scenario.simulate(count, options.seed, **changes)
     rows = 0 if options.channels is None else slice(None)
     truth = {name: field[rows].numpy() for name, field in _truth(channels).items()}
     y = channels.y[rows].numpy()
     save_channels(options.out, geometry, y, channels.gains.ndim == 4, channels.pilots, **truth)
     print_line(f"Wrote {options.out}: y has shape {y.shape}")
+
+
+def _check_room(count: int, geometry: Geometry, snapshots: int) -> None:
+    each = math.prod(geometry.shape) * max(snapshots, 1)
+    most = int(min(_MOST_ENTRIES, max(free_bytes(), 0) / _BYTES_PER_ENTRY) / each)
+    if count > most:
+        raise ValueError(
+            f"{count:,} channels would take {count * each * _BYTES_PER_ENTRY / 1e9:.3g} GB of "
+            f"memory, and at most {most:,} of this size fit: write several files with fewer "
+            "--channels or --snapshots, each with its own --seed"
+        )
 
 
 def _truth(channels: Channels) -> dict[str, Any]:

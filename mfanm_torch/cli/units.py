@@ -113,5 +113,13 @@ def indices(text: str) -> list[int]:
     return found
 
 
+def count(text: str) -> int:
+    """A whole number, which may be written as 1e6."""
+    value = _quantities([text], {}, "1000 or 1e6")[0]
+    if value < 1 or not value.is_integer():
+        raise ArgumentTypeError(f"expected a whole number of at least 1, got {text!r}")
+    return int(value)
+
+
 def speed(text: str) -> float:
     return _quantities([text], _SPEEDS, "343 or 1480m/s")[0]

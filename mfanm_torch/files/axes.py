@@ -8,7 +8,7 @@ import numpy as np
 _ROLES = {
     "b": ("b", "batch"),
     "s": ("s", "snapshot", "snapshots", "packet", "packets", "frame", "frames"),
-    "f": ("f", "p", "freq", "frequency", "frequencies"),
+    "f": ("f", "p", "freq", "frequency", "frequencies", "subcarrier", "subcarriers"),
     "r": ("r", "rx", "n_rx", "beam", "beams"),
     "t": ("t", "tx", "n_tx"),
 }
@@ -67,6 +67,26 @@ def find_axes(shape: tuple[int, ...], n_freq: int, native: bool) -> str:
         stacklevel=2,
     )
     return documented
+
+
+def covariance_axes(shape: tuple[int, ...], n_freq: int) -> str:
+    """Roles for covariances, whose rows are "r" and columns "t". They are at one end."""
+    ends = {True: shape[-2:], False: shape[:2]}
+    fitting = set()
+    for last in (last for last, pair in ends.items() if len(pair) == 2 and pair[0] == pair[1] > 1):
+        rest = shape[:-2] if last else shape[2:]
+        # The frequencies are next to the matrix, and one frequency needs no axis.
+        near = rest[-1:] if last else rest[:1]
+        if near == (n_freq,) or n_freq == 1:
+            own = "f" * (near == (n_freq,))
+            batch = "b" * (len(rest) - len(own))
+            fitting.add(f"{batch}{own}rt" if last else f"rt{own}{batch}")
+    if len(fitting) != 1:
+        raise ValueError(
+            f"cannot tell the square covariances in shape {shape} with {n_freq} frequencies: name "
+            "the axes, with rx for the rows and tx for the columns, as in --axes freq,rx,tx"
+        )
+    return fitting.pop()
 
 
 def paired_axes(shape: tuple[int, ...], n_freq: int) -> str:

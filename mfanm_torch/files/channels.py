@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +11,13 @@ import numpy as np
 
 from ..atomic import atomic_write
 from ..limits import MAX_CHANNEL_ENTRIES, MAX_FILE_ENTRIES, MAX_FREQUENCIES, MAX_PATHS
-from ..model.checks import complex_array, positive_number, real_array
+from ..model.checks import complex_array, positive_number, real_array, whole_number
 from ..model.geometry import Geometry
 from .arrays import Arrays, CalibrationFile, geometry_keys
 from .axes import (
     aligned,
     arranged,
+    covariance_axes,
     find_axes,
     paired_axes,
     parse_axes,
@@ -25,8 +27,10 @@ from .axes import (
 )
 from .beams import Beams, beam_keys
 from .containers import Container, open_container
+from .covariances import HINT, as_snapshots, hinting, looks_like_covariance
 from .keys import Keys, as_complex, load_numbers, not_complex
 from .measured import Measured, Signs
+from .positions import check_size
 
 if TYPE_CHECKING:
     from ..model.measurement.pilots import Pilots
@@ -43,6 +47,7 @@ _MORE_TRUTH = (
 )
 # For `mask` and `calibration`: leave out the file's.
 _NONE = "none"
+_LONGEST_AXES = 256
 
 
 def load_channels(path: str | os.PathLike[str], **options: Any) -> tuple[Geometry, np.ndarray]:
@@ -76,6 +81,7 @@ def load_measurement(
     conjugate: bool = False,
     reverse: str | None = None,
     whiten: bool = False,
+    covariance: int | None = None,
 ) -> Measured:
     """The `geometry`, `y`, `snapshots`, `mask` and `pilots` of a channel file.
 
@@ -93,6 +99,8 @@ def load_measurement(
         conjugate: for data whose phase advances with delay, `exp(+2j pi f delay)`.
         reverse: "rx", "tx" or "both", for lines whose angles come out mirrored.
         whiten: for noise that enters at the antennas, before the receive beams.
+        covariance: the file holds means of `x x^H` over so many snapshots. `y` is then what
+            `snapshots_from` gives, to be estimated with `delays=False`.
     """
     signs = Signs(conjugate, reverse)
     arrays = Arrays.given(
@@ -106,18 +114,31 @@ def load_measurement(
         near_field,
         sector,
     )
-    with open_container(path) as container:
+    if covariance is not None:
+        covariance = whole_number("the covariance's count of snapshots", covariance, 1)
+    with ExitStack() as stack:
+        container = stack.enter_context(open_container(path))
         _check_format(path, container)
-        keys = Keys(path, container, key)
+        keys = Keys(path, container, key, bool(covariance))
+        if not covariance:
+            stack.enter_context(hinting(keys.channel))
         keys.channel.check(2 * MAX_FILE_ENTRIES)
         hertz = _frequencies(keys, frequencies, carrier, no_squint)
         kept, beams = hertz != 0, Beams.read(keys)
-        axes = axes or _stored_axes(keys)
 
         # Every limit is checked on the declared shape, before the channel is read.
         shape = _complex_shape(keys)
-        roles = _roles(keys, shape, axes, hertz.size, beams.paired)
-        sizes = beams.antennas(*(size_of(role, roles, shape) for role in "frt"))
+        named = (
+            parse_axes(axes, shape, hertz.size) if axes else _stored_roles(keys, shape, hertz.size)
+        )
+        roles = named or _usual_roles(keys, shape, hertz.size, beams.paired, bool(covariance))
+        n_freq, rows, columns = (size_of(role, roles, shape) for role in "frt")
+        if covariance and (rows != columns or "s" in roles or beams.tx is not None):
+            raise ValueError(
+                "covariances must be square, with no snapshot axis and no transmit beams, got "
+                f"{spelled(roles)} of shape {shape}"
+            )
+        sizes = beams.antennas(n_freq, rows, 1 if covariance else columns)
         arrays = arrays.completed(keys, sizes, position_unit)
         if any(signs.reverses(i) and own is not None for i, own in enumerate(arrays.positions)):
             raise ValueError(
@@ -134,13 +155,19 @@ def load_measurement(
         warnings.warn(f"{path}: the bin at 0 Hz has no direction, and is dropped", stacklevel=2)
         y = y[..., kept, :, :]
     _check_values(keys, y)
+    for side in range(2):
+        check_size(geometry.points(side), geometry.speed, hertz[kept].min(), hertz.max())
+    if covariance:
+        y = as_snapshots(y, covariance)
+    elif looks_like_covariance(y):
+        warnings.warn(f"{path}: {keys.channel.name!r} {HINT}", stacklevel=2)
     y = signs.applied(y, -2 if beams.rx is None else None, -1 if beams.tx is None else None)
     data = Measured(
         geometry,
         np.ascontiguousarray(y[..., 0] if beams.paired else y),
-        "s" in roles,
+        "s" in roles or bool(covariance),
         beams.pilots(kept, signs),
-        None if axes else with_snapshots(roles, shape),
+        None if named or covariance else with_snapshots(roles, shape),
     )
     return data.whitened() if whiten else data
 
@@ -228,11 +255,20 @@ def _frequencies(keys: Keys, given: Any, carrier: float | None, no_squint: bool)
     )
 
 
-def _stored_axes(keys: Keys) -> str | None:
-    entries = keys.container.entries
-    if _FORMAT_KEY in entries and "axes" in entries:
-        return str(entries["axes"].load(1).item())
-    return None
+def _stored_roles(keys: Keys, shape: tuple[int, ...], n_freq: int) -> str | None:
+    """From the file's own `axes`. In a file that we did not write, they may mean something else."""
+    if (entry := keys.axes()) is None:
+        return None
+    try:
+        words = entry.load(_LONGEST_AXES).ravel().tolist()
+        text = ",".join(own.decode() if isinstance(own, bytes) else str(own) for own in words)
+        return parse_axes(text, shape, n_freq)
+    except ValueError as error:
+        cause = str(error).replace("--axes", repr(entry.name)).removeprefix(f"{keys.path}: ")
+        if _FORMAT_KEY in keys.container.entries:
+            raise ValueError(f"{keys.path}: {cause}: pass --axes") from None
+        warnings.warn(f"{keys.path}: its own axes are left out, as {cause}", stacklevel=3)
+        return None
 
 
 def _complex_shape(keys: Keys) -> tuple[int, ...]:
@@ -250,9 +286,11 @@ def _complex_shape(keys: Keys) -> tuple[int, ...]:
     return entry.shape
 
 
-def _roles(keys: Keys, shape: tuple[int, ...], axes: str | None, n_freq: int, paired: bool) -> str:
-    if axes:
-        return parse_axes(axes, shape, n_freq)
+def _usual_roles(
+    keys: Keys, shape: tuple[int, ...], n_freq: int, paired: bool, covariance: bool
+) -> str:
+    if covariance:
+        return covariance_axes(shape, n_freq)
     if paired:
         return paired_axes(shape, n_freq)
     return find_axes(shape, n_freq, keys.container.kind == "npz" and keys.channel.name == "y")

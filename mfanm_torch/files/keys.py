@@ -16,6 +16,7 @@ _SPELLINGS = {
     "frequencies": ("frequencies", "frequency", "freqs", "freq", "f"),
     "spacing": ("spacing", "d"),
 }
+_COVARIANCES = ("covariance", "covariances", "cov", "r", "rxx")
 # Far from the channel in a MATLAB workspace, these more likely mean something else: `car.speed`.
 _COMMON_WORDS = ("speed", "mask", "calibration", "paired")
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
@@ -24,9 +25,13 @@ _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
 class Keys:
     """A file's `channel`, the one that `key` names if given, and the arrays that go with it."""
 
-    def __init__(self, path: Any, container: Container, key: str | None = None) -> None:
+    def __init__(
+        self, path: Any, container: Container, key: str | None = None, covariance: bool = False
+    ) -> None:
         self.path, self.container = path, container
-        channels = self._named(_SPELLINGS["y"])
+        # A lone `R` is more likely a radius.
+        self._covariances = [own for own in self._named(_COVARIANCES) if np.prod(own.shape) > 1]
+        channels = self._covariances * covariance or self._named(_SPELLINGS["y"])
         self.channel = self._usual_channel(channels) if key is None else self.chosen(key, "--key")
         self._home = _folder(self.channel)
         # What lies beside another channel belongs to that one.
@@ -54,11 +59,11 @@ class Keys:
         ]
         readable = [entry for entry in found if not entry.refusal]
         if found and not readable and name in _COMMON_WORDS:
-            warnings.warn(
-                f"{self.path}: {found[0].name!r} is left out, as it {found[0].refusal}",
-                stacklevel=2,
-            )
+            self._left_out(found[0])
             return None
+        if readable and not any(map(self._above, readable)):
+            for entry in filter(self._above, found):
+                self._left_out(entry)
         found = readable or found
         above = [entry for entry in found if self._above(entry)]
         found = [entry for entry in above if _leaf(entry) == name] or above or found
@@ -68,6 +73,12 @@ class Keys:
         flag = name.replace("_", "-")
         return self._only(found, f"the {name}", f"pass --{flag}") if found else None
 
+    def axes(self) -> Entry | None:
+        """What may name the channel's axes: its own attribute, or the nearest key above it."""
+        own = self.container.entries.get(f"{self.channel.name}/axes")
+        above = [entry for entry in self._named(("axes",)) if self._above(entry)]
+        return own or max(above, key=lambda entry: len(_folder(entry)), default=None)
+
     def reals(self, name: str, most_entries: int) -> np.ndarray | None:
         entry = self.find(name)
         return (
@@ -76,8 +87,10 @@ class Keys:
 
     def _usual_channel(self, channels: list[Entry]) -> Entry:
         if not channels:
+            other = ", or for a covariance pass --covariance COUNT" * bool(self._covariances)
             raise ValueError(
                 f"{self.path} has no channel named y or H; {self._contents}: choose with --key"
+                + other
             )
         channels = [entry for entry in channels if not entry.refusal] or channels
         top = [entry for entry in channels if not _folder(entry)]
@@ -91,6 +104,11 @@ class Keys:
                 stacklevel=2,
             )
         return channel
+
+    def _left_out(self, entry: Entry) -> None:
+        warnings.warn(
+            f"{self.path}: {entry.name!r} is left out, as it {entry.refusal}", stacklevel=3
+        )
 
     def _named(self, spellings: tuple[str, ...]) -> list[Entry]:
         wanted = {_steps(spelling.lower()) for spelling in spellings}

@@ -3,9 +3,14 @@
 import csv
 import io
 import math
+import re
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from ..limits import MAX_PATHS
 from .results import (
     CHANNEL_COLUMNS,
     FLAGS,
@@ -21,6 +26,9 @@ from .results import (
 from .text import cells_of, plain_text
 
 _FIRST = ("format", "channel", "path", *PER_PATH, *PER_CHANNEL)
+_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|nan)")
+# Of the channels times the paths that a table's numbers may stand for.
+_MOST_PLACES = 2**24
 
 Row = dict[str, float]
 
@@ -40,14 +48,55 @@ def as_csv(results: Results) -> str:
 
 
 def from_csv(raw: bytes) -> Results:
-    """The inverse of `as_csv`, whatever the order of the rows."""
-    records: dict[float, dict[str, Any]] = {}
-    for row in sorted(_rows(plain_text(raw)), key=lambda row: (row["channel"], row["path"])):
-        record = records.setdefault(row["channel"], {**row, "paths": []})
-        record["paths"] += [] if math.isnan(row["path"]) else [row]
-    if not records:
+    """The inverse of `as_csv`, whatever the order of the rows. Those that are gone become NaN."""
+    channels: dict[int, list[Row]] = {}
+    for row in _rows(plain_text(raw)):
+        channels.setdefault(int(row["channel"]), []).append(row)
+    if not channels:
         raise ValueError("holds no results")
-    return from_records(list(records.values()))
+    numbers = sorted(channels)
+    results = from_records([_record(number, channels[number]) for number in numbers])
+    return results if numbers[-1] < len(numbers) else _in_their_places(results, numbers)
+
+
+def _record(channel: int, rows: list[Row]) -> dict[str, Any]:
+    paths = {row["path"]: row for row in rows if not math.isnan(row["path"])}
+    shared = {str([row.get(name) for name in CHANNEL_COLUMNS]) for row in rows}
+    if len(shared) > 1 or len(rows) > max(len(paths), 1):
+        raise ValueError(
+            f"has rows of channel {channel} that repeat or contradict each other: keep each run "
+            "in a table of its own, and sort whole rows"
+        )
+    if not paths and any(math.isfinite(rows[0][name]) for name in PER_PATH):
+        raise ValueError(f"has a path of channel {channel} without its number")
+    count = int(max(paths, default=-1)) + 1
+    if count > len(paths):
+        warnings.warn(
+            "the table lacks some paths of a channel: they are NaN, and the others keep their "
+            "numbers",
+            stacklevel=2,
+        )
+    gone = dict.fromkeys(rows[0], math.nan)
+    return rows[0] | {"paths": [paths.get(index, gone) for index in range(count)]}
+
+
+def _in_their_places(results: Results, numbers: list[int]) -> Results:
+    """The `results` of the channels `numbers`, among empty ones."""
+    total = numbers[-1] + 1
+    if total * results["doa_deg"].shape[1] > _MOST_PLACES:
+        raise ValueError(f"has channel {numbers[-1]}, but only {len(numbers)} channels")
+    gone = np.setdiff1d(np.arange(total), numbers)
+    warnings.warn(
+        f"the table lacks channel {', '.join(map(str, gone[:5]))}{', ...' * (len(gone) > 5)}: the "
+        "others keep their numbers, and these have a count of 0 and a noise_std of NaN",
+        stacklevel=2,
+    )
+    placed = {}
+    for name, values in results.items():
+        filler = np.nan if values.dtype.kind == "f" else 0
+        placed[name] = np.full((total, *values.shape[1:]), filler, values.dtype)
+        placed[name][numbers] = values
+    return placed
 
 
 def _rows(text: str) -> Iterator[Row]:
@@ -55,6 +104,8 @@ def _rows(text: str) -> Iterator[Row]:
     start, delimiter, header = _header(lines)
     known = {*_FIRST, *PATH_COLUMNS, *CHANNEL_COLUMNS}
     missing = [name for name in _FIRST if name not in header]
+    if twice := [name for name in known if header.count(name) > 1]:
+        raise ValueError(f"has two columns {twice[0]}")
     for number, line in enumerate(lines[start:], start + 1):
         if not any(cells := cells_of(line, delimiter)):
             continue
@@ -81,14 +132,13 @@ def _header(lines: list[str]) -> tuple[int, str, list[str]]:
 
 def _number(name: str, cell: str, line: int) -> float:
     """NaN for an empty cell, where the column may have one."""
-    try:
-        value = float(cell.replace(",", ".") or "nan")
-    except ValueError:
-        value = None
-    if (
-        value is None
-        or (name in FLAGS and value not in (0, 1))
-        or (name in ("format", "channel") and not value.is_integer())
-    ):
-        raise ValueError(f"has {cell[:40]!r} on line {line}, which is no value of {name}")
-    return value
+    text = {"true": "1", "false": "0"}.get(cell, cell) if name in FLAGS else cell
+    if _NUMBER.fullmatch(text := text.replace(",", ".") or "nan"):
+        value = float(text)
+        most = {"format": math.inf, "channel": math.inf, "path": MAX_PATHS}.get(name)
+        most = 1 if name in FLAGS else most
+        if most is None or (value.is_integer() and 0 <= value <= most):
+            return value
+        if name == "path" and not cell:
+            return value
+    raise ValueError(f"has {cell[:40]!r} on line {line}, which is no value of {name}")

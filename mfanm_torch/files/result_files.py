@@ -66,6 +66,7 @@ def load_results(path: str | os.PathLike[str]) -> Results:
     `doa_deg`, `dod_deg`, `delay_s`, `power_db` and the other columns of a path are (B, L), NaN
     where unknown. `count`, `noise_std`, `residual_db` and the flags are (B,). From .npz and .mat
     there are `gains` (B, L, P), `frequencies` (P,) and whatever other arrays were written too.
+    Channels and paths that were filtered out of a table keep their places, as NaN.
     """
     suffix = Path(path).suffix.lower()
     try:
@@ -88,7 +89,7 @@ def _naming(path: Any) -> Iterator[None]:
 def _from_json(raw: bytes) -> Results:
     try:
         document = json.loads(raw)
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise ValueError(f"{_DAMAGED} ({error})") from None
     check_version(document["format"])
     return from_records(document["channels"])

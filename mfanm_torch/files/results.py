@@ -72,6 +72,11 @@ def tabulate(
     return results
 
 
+def without_phases(results: Results) -> Results:
+    """`results` less what the snapshots that stand for a covariance cannot tell."""
+    return {name: own for name, own in results.items() if name not in ("gains", "timing_offset_s")}
+
+
 def _in_unit(paths: "Paths", name: str) -> np.ndarray:
     field, unit = name.rsplit("_", 1)
     values = as_array(getattr(paths, field)).astype(float)
@@ -146,13 +151,14 @@ def from_records(records: list[dict[str, Any]]) -> Results:
     used = np.arange(count.max(initial=1)) < count[:, None]
     results = {"count": count}
     for name in PATH_COLUMNS:
-        if name in PER_PATH or name in (paths[0] if paths else ERROR_BARS):
+        if name in PER_PATH or any(name in own for own in paths or [ERROR_BARS]):
             values = _column(paths, name, float)
             results[name] = np.full(used.shape, np.nan)
             far = np.isnan(values) & name.endswith("range_m")
+            far &= ~np.isnan(_column(paths, "power_db", float))
             results[name][used] = np.where(far, np.inf, values)
     for name in CHANNEL_COLUMNS:
-        if name in PER_CHANNEL or (records and name in records[0]):
+        if name in PER_CHANNEL or any(name in record for record in records):
             kind = bool if name in FLAGS else float
             results[name] = _column(records, name, kind)
     return results
@@ -164,6 +170,6 @@ def _column(records: list[dict[str, Any]], name: str, kind: type) -> np.ndarray:
     if kind is bool and not all(value in (0, 1) for value in values):
         raise ValueError(f"has a value of {name} that is neither true nor false")
     try:
-        return np.array(values, kind)
-    except ValueError as error:
+        return np.array(values, kind).reshape(len(values))
+    except (ValueError, OverflowError) as error:
         raise ValueError(f"has a value of {name} that is no number ({error})") from None

@@ -1,1 +1,1 @@
-"""From microphone recordings to the snapshots that an estimator takes, and on to sources."""
+"""From recordings of sound or radio to the snapshots that an estimator takes, and on to sources."""

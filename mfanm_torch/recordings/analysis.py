@@ -9,19 +9,17 @@ import numpy as np
 
 from ..files.arrays import Arrays, CalibrationFile
 from ..files.measured import Measured
+from ..files.positions import check_size
 from ..model.antennas.positions import checked_positions, neighbour_distances
 from ..model.checks import positive_number, real_array
 from ..model.geometry import Geometry
 from .audio import Audio
-from .band import array_band, choose_bins
+from .band import choose_bins
 from .faults import check_faults
 from .frames import frame_size, loudest_frames, spectra
 from .levels import levelled
 
-SPEED_OF_SOUND = 343.0
 MOST_BINS = 64
-# Microphones this many wavelengths apart, at the top of speech, are likelier a slip of units.
-_SPEECH_TOP, _MOST_WAVELENGTHS = 8000.0, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +41,16 @@ class Analysis:
         most_bins: int = MOST_BINS,
     ) -> "Analysis":
         """That which suits `audio`, or `ValueError`. `band` is in Hz, and `frame` in seconds."""
-        speed = positive_number("speed", SPEED_OF_SOUND if arrays.speed is None else arrays.speed)
+        speed = positive_number(
+            "speed", audio.medium.speed if arrays.speed is None else arrays.speed
+        )
         points = _points(audio, arrays)
         width = 2 * np.linalg.norm(points - points.mean(0), axis=1).max()
         spacing = float(np.median(neighbour_distances(points)))
         if band is None:
-            _check_units(spacing, min(audio.rate / 2, _SPEECH_TOP) / speed)
-        limits = array_band(width, spacing, speed) if band is None else _checked_band(band)
+            limits = audio.medium.usual_band(points, width, spacing, speed, audio.rate)
+        else:
+            limits = audio.medium.given_band(*_checked_band(band))
         size = frame_size(audio, frame, width / speed)
         check_faults(audio)
 
@@ -58,11 +59,11 @@ class Analysis:
         if known is not None and known.hertz is not None:
             limits = max(limits[0], known.hertz.min()), min(limits[1], known.hertz.max())
             binding = True
-        bins, hertz = choose_bins(
-            loudest_frames(audio, size), audio.rate, limits, binding, most_bins
-        )
+        bins, hertz = choose_bins(loudest_frames(audio, size), audio, limits, binding, most_bins)
         hertz = hertz.clip(*limits) if binding else hertz
         geometry = replace(arrays, speed=speed).geometry(len(points), 1, hertz)
+        if band is not None:
+            check_size(points, speed, max(limits[0], hertz.min()), limits[1])
         if calibration is not None:
             response = known.on(geometry) if known else calibration
             per_microphone = np.ndim(response) == 1
@@ -90,25 +91,19 @@ def _is_path(value: Any) -> bool:
 def _points(audio: Audio, arrays: Arrays) -> np.ndarray:
     count, positions = len(audio.channels), arrays.positions[0]
     if positions is None and arrays.spacing is None:
-        raise ValueError("a recording needs the microphones' --spacing, or their --positions")
+        raise ValueError(
+            f"a recording needs the {audio.medium.sensor}s' --spacing, or their --positions"
+        )
     if positions is not None and len(positions) != count:
         raise ValueError(
             f"there are {len(positions)} positions, but {count} channels: if some are "
             "playback channels, choose the microphones with --microphones"
         )
-    return checked_positions("microphone", arrays.side(0, count))
-
-
-def _check_units(spacing: float, cycles: float) -> None:
-    if spacing * cycles > _MOST_WAVELENGTHS:
-        raise ValueError(
-            f"the microphones are {spacing:g} m apart: is that in cm or mm rather than metres? "
-            "Give the unit, or if they are so far apart, the --band"
-        )
+    return checked_positions(audio.medium.sensor, arrays.side(0, count))
 
 
 def _checked_band(band: Any) -> tuple[float, float]:
     hertz = real_array("the band", band)
-    if hertz.shape != (2,) or not 0 <= hertz[0] < hertz[1]:
+    if hertz.shape != (2,) or not hertz[0] < hertz[1]:
         raise ValueError(f"the band must be (low, high) in Hz, got {str(band)[:40]}")
     return hertz[0], hertz[1]

@@ -1,21 +1,15 @@
-"""A stretch of a recording's microphones, read in blocks from a file or from an array."""
+"""A stretch of a recording's channels, read in blocks from a file or from an array."""
 
 import math
-import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..files.containers import first_bytes
 from ..limits import MAX_ANTENNAS
 from ..model.checks import as_array, positive_number, real_array, whole_number
-
-_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"FORM", b"OggS", b"caff", b"ID3")
-_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
+from .media import Medium, Radio, Sound
 
 
 @dataclass(frozen=True)
@@ -33,21 +27,40 @@ class Audio:
     first: int
     last: int
     step: float = 0.0
+    medium: Medium = field(default_factory=Sound)
 
     @classmethod
-    def of(cls, samples: Any, rate: float) -> "Audio":
+    def of(cls, samples: Any, rate: float, carrier: float | None = None) -> "Audio":
         """`samples` (samples, channels) or (channels, samples): the longer axis is time."""
         values = as_array(samples)
-        if values.dtype.kind not in "iuf" or values.ndim not in (1, 2) or not values.size:
+        if values.dtype.kind not in "iufc" or values.ndim not in (1, 2) or not values.size:
             raise ValueError(
-                "the samples must be real, with shape (samples, channels), got "
+                "the samples must be numbers, with shape (samples, channels), got "
                 f"{values.dtype} of shape {values.shape}"
             )
         table = np.atleast_2d(values)
         table = table.T if table.shape[0] < table.shape[1] else table
         channels = tuple(range(whole_number("the channel count", table.shape[1], 1, MAX_ANTENNAS)))
-        rate, step = positive_number("rate", rate), float(values.dtype.kind != "f")
-        return cls(lambda first, last: table[first:last], rate, channels, 0, len(table), step)
+        rate, step = positive_number("rate", rate), float(values.dtype.kind in "iu")
+        audio = cls(lambda first, last: table[first:last], rate, channels, 0, len(table), step)
+        return audio.tuned(carrier, values.dtype.kind == "c")
+
+    def tuned(self, carrier: float | None, is_complex: bool) -> "Audio":
+        """Complex samples as a radio's, around the `carrier` (Hz). Real ones have none."""
+        if not is_complex:
+            if carrier is not None:
+                raise ValueError("--carrier is for complex samples, and these are real")
+            return self
+        if carrier is None:
+            raise ValueError(
+                "complex samples need the frequency they were tuned to: pass --carrier"
+            )
+        if (carrier := positive_number("the carrier", carrier)) <= self.rate / 2:
+            raise ValueError(
+                f"a carrier of {carrier:g} Hz is under half the sample rate, {self.rate:g} Hz: "
+                "give --carrier in Hz"
+            )
+        return replace(self, medium=Radio(carrier))
 
     def __len__(self) -> int:
         return self.last - self.first
@@ -56,7 +69,8 @@ class Audio:
         """Up to `count` samples (channels, count), from `offset` into the stretch."""
         first = self.first + offset
         values = self.fetch(first, min(first + count, self.last))
-        return values.T[list(self.channels)].astype(np.float64, order="C", copy=False)
+        kind = complex if values.dtype.kind == "c" else float
+        return values.T[list(self.channels)].astype(kind, order="C", copy=False)
 
     def chosen(
         self, microphones: Sequence[int] | None, start: float | None, stop: float | None
@@ -93,32 +107,3 @@ class Audio:
         starts = range(self.first, max(self.last - rest, self.first) + 1, size)
         edges = zip(starts, [*starts[1:], self.last], strict=True)
         return [replace(self, first=first, last=last) for first, last in edges]
-
-
-def is_recording(path: str | os.PathLike[str]) -> bool:
-    """Whether the file's first bytes are those of a sound file."""
-    return first_bytes(Path(path)).startswith(_SIGNATURES)
-
-
-@contextmanager
-def open_audio(path: str | os.PathLike[str]) -> Iterator[Audio]:
-    import soundfile
-
-    def fetch(first: int, last: int) -> np.ndarray:
-        sound.seek(first)
-        values = sound.read(last - first, always_2d=True)
-        if len(values) < last - first:
-            raise ValueError(
-                f"{path} is cut short, at {(first + len(values)) / sound.samplerate:g} s"
-            )
-        return values
-
-    # By its descriptor, so that the file's name plays no part. The library closes it.
-    descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
-    try:
-        with soundfile.SoundFile(descriptor) as sound:
-            step = 2.0 ** (1 - _BITS.get(sound.subtype, math.inf))
-            channels = tuple(range(sound.channels))
-            yield Audio(fetch, sound.samplerate, channels, 0, sound.frames, step)
-    except soundfile.LibsndfileError as error:
-        raise ValueError(f"{path} is damaged, or no sound file: {error.error_string}") from None

@@ -2,41 +2,29 @@
 
 import numpy as np
 
+from .audio import Audio
 from .frames import spectra
 
-# Lower bins hold what is left of an offset, and higher ones the anti-alias filter's slope.
-_FIRST_BIN, _TOP_SHARE = 2, 0.95
-# An array under a quarter of a wavelength wide tells little, and echoes blur even that.
-_LEAST_WAVELENGTHS = 0.25
 _DYNAMIC_RANGE = 1e-6
 # In standard deviations of the largest singular value of noise, roughly.
 _MARGIN = 2.5
 
 
-def array_band(width: float, spacing: float, speed: float) -> tuple[float, float]:
-    """The band (Hz) that suits an array, given in metres.
-
-    It ends at a spacing of one wavelength. Single frequencies alias from half of that, but each
-    has its false lobes elsewhere.
-    """
-    return _LEAST_WAVELENGTHS * speed / width, speed / spacing
-
-
 def choose_bins(
-    frames: np.ndarray, rate: float, band: tuple[float, float], binding: bool, most: int
+    frames: np.ndarray, audio: Audio, band: tuple[float, float], binding: bool, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bins of `frames` (S, channels, size) that hold sound, at `most`, and their frequencies.
 
     They are within `band`. If it is not `binding` and holds no sound, they are where the sound is.
     """
     size = frames.shape[-1]
-    bins = np.arange(_FIRST_BIN, int(_TOP_SHARE * size / 2) + 1)
-    inside = (band[0] <= bins * rate / size) & (bins * rate / size <= band[1])
+    bins, step = audio.medium.bins(size), audio.rate / size
+    hertz = audio.medium.carrier + step * bins
+    inside = (band[0] <= hertz) & (hertz <= band[1])
     if binding and not inside.any():
         raise ValueError(
             f"the band {band[0]:g} to {band[1]:g} Hz holds no bin: those of this recording are "
-            f"{rate / size:.3g} Hz apart, from {bins[0] * rate / size:.3g} to "
-            f"{bins[-1] * rate / size:g} Hz"
+            f"{step:.3g} Hz apart, from {hertz[0]:g} to {hertz[-1]:g} Hz"
         )
     values = spectra(frames, bins)
     level = np.maximum(np.square(np.abs(values)).sum((0, 2)), 1e-300)
@@ -48,9 +36,9 @@ def choose_bins(
 
     options = [inside & directed, directed & (not binding), inside & own, inside, level > 0]
     usable = np.flatnonzero(next(option for option in options if option.any()))
-    groups = np.array_split(usable, min(len(usable), most))
+    groups = np.array_split(usable, min(-(-len(usable) // audio.medium.stride), most))
     kept = np.array([group[level[group].argmax()] for group in groups])
-    return bins[kept], (bins[kept] + offsets[kept].clip(-0.75, 0.75)) * rate / size
+    return bins[kept], hertz[kept] + step * offsets[kept].clip(-0.75, 0.75)
 
 
 def _coherent(values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The sources of a microphone recording."""
+"""The sources of a recording, by microphones or by a radio's antennas."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from ..estimator import Estimator
 from ..files.arrays import Arrays
 from ..paths.report.result import Paths
-from .analysis import SPEED_OF_SOUND, Analysis
+from .analysis import Analysis
 from .audio import Audio
 
 
@@ -16,7 +16,7 @@ def estimate_recording(
     *,
     spacing: float | None = None,
     positions: Any = None,
-    speed: float = SPEED_OF_SOUND,
+    speed: float | None = None,
     band: tuple[float, float] | None = None,
     frame: float | None = None,
     start: float | None = None,
@@ -27,25 +27,30 @@ def estimate_recording(
     n_paths: int | None = None,
     false_alarm: float = 1e-3,
     sector: Any = None,
+    carrier: float | None = None,
 ) -> Paths:
-    """One cluster for each source that stands still, strongest first. Frames are the snapshots.
+    """Each source that stands still, strongest first. Frames are the snapshots.
 
-    The spectra are levelled first, so powers and gains compare sources but measure no level.
+    Sound is levelled first, and gives clusters whose powers compare sources but measure no level.
 
     Args:
-        samples: real (samples, channels) or (channels, samples), at `rate` Hz.
+        samples: (samples, channels) or (channels, samples), at `rate` Hz. Real ones are sound,
+            and complex ones a radio's baseband around the `carrier` (Hz).
         spacing: metres, for a uniform line. A positive `doa` is toward the first microphone.
         positions: instead, as for `Geometry.from_positions`, or the name of a text file.
+        speed: m/s; by default 343 for sound, and that of light for a radio.
         band: (low, high) in Hz; by default from the array and the signal. The frequencies used
             are the result's `geometry.frequencies`.
-        frame, start, stop: seconds. Frames last about 32 ms by default, and overlap by half.
+        frame, start, stop: seconds. Frames overlap by half, and last about 32 ms for sound.
         microphones: the channels that are microphones, counted from 0, in the positions' order.
         near_field: the metres from which spherical waves are looked for.
         calibration: one complex gain per microphone, or a file from `mfanm calibrate`.
         sector: the DOA's `(low, high)` in radians, or a dictionary of `with_sector`'s arguments.
     """
-    audio = Audio.of(samples, rate).chosen(microphones, start, stop)
+    audio = Audio.of(samples, rate, carrier).chosen(microphones, start, stop)
     arrays = Arrays.given(spacing, positions, speed=speed, near_field=near_field, sector=sector)
-    data = Analysis.of(audio, arrays, band, frame, calibration).measured([audio])
-    estimator = Estimator(data.geometry, delays=False, false_alarm=false_alarm, assume_ideal=True)
-    return estimator(data.y[0], n_paths, snapshots=True).clusters()
+    level = audio.medium.in_rooms
+    data = Analysis.of(audio, arrays, band, frame, calibration).measured([audio], level)
+    estimator = Estimator(data.geometry, delays=False, false_alarm=false_alarm, assume_ideal=level)
+    paths = estimator(data.y[0], n_paths, snapshots=True)
+    return paths.clusters() if level else paths

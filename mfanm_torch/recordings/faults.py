@@ -18,9 +18,12 @@ def check_faults(audio: Audio) -> None:
     peaks = np.full((2, count), -np.inf)
     hits, flat = np.zeros((2, count)), np.zeros((2, count), bool)
     digests = [hashlib.sha1(usedforsecurity=False) for _ in range(count)]
-    size = _BLOCK_VALUES // count
+    size, total = _BLOCK_VALUES // count, 0
     for offset in range(0, len(audio), size):
+        # A radio's two parts, one after the other, clip as a microphone's samples do.
         block = audio.read(offset, size)
+        block = np.hstack([block.real, block.imag]) if block.dtype.kind == "c" else block
+        total += block.shape[1]
         own = np.stack([block.max(1), -block.min(1)])
         if not np.isfinite(own).all():
             raise ValueError("the recording must be finite, but holds NaN or infinity")
@@ -35,7 +38,7 @@ def check_faults(audio: Audio) -> None:
     silent = peaks.sum(0) <= 4 * audio.step
     _check_silence(audio, silent)
     _check_copies(audio, [None if s else d.digest() for s, d in zip(silent, digests, strict=True)])
-    clipped = (hits * flat).sum(0) / len(audio) * ~silent
+    clipped = (hits * flat).sum(0) / total * ~silent
     if clipped.max() > _HEAVY_CLIPPING:
         warnings.warn(
             f"the recording is heavily clipped ({clipped.max():.0%} of the samples of channel "
@@ -50,7 +53,7 @@ def _check_silence(audio: Audio, silent: np.ndarray) -> None:
         raise ValueError("the recording is silent")
     names = _named(np.array(audio.channels)[silent].tolist())
     if (~silent).sum() < 2:
-        raise ValueError(f"{names} silent, and a direction needs 2 microphones that hear")
+        raise ValueError(f"{names} silent, and a direction needs 2 that are not")
     if silent.any():
         warnings.warn(
             f"{names} silent: if the board adds playback channels, choose the microphones with "
@@ -64,8 +67,8 @@ def _check_copies(audio: Audio, digests: list[bytes | None]) -> None:
         twins = [name for name, own in zip(audio.channels, digests, strict=True) if own == digest]
         if len(twins) > 1:
             raise ValueError(
-                f"{_named(twins)} identical, so they are copies and not microphones: record the "
-                "raw channels, and choose them with --microphones"
+                f"{_named(twins)} identical, so they are copies and not {audio.medium.sensor}s: "
+                "record the raw channels, and choose them with --microphones"
             )
 
 

@@ -10,29 +10,26 @@ from .audio import Audio
 _MOST_FRAMES = 256
 _MOST_VALUES = 2**23  # of the frames that are kept
 _BLOCK_VALUES = 2**19
-_USUAL_SECONDS = 0.032
-# A wave that takes much of a frame to cross the array is no longer just a phase at each frequency.
-_CROSSINGS = 16
 _FEWEST_SAMPLES = 16
 
 
 def frame_size(audio: Audio, seconds: float | None, crossing: float) -> int:
-    """Samples per frame, for an array that sound takes `crossing` seconds to cross."""
+    """Samples per frame, for an array that a wave takes `crossing` seconds to cross."""
     if seconds is None:
-        usual = max(_USUAL_SECONDS, _CROSSINGS * crossing) * audio.rate
-        size = fft.next_fast_len(max(round(usual), 4 * _FEWEST_SAMPLES), real=True)
+        usual = audio.medium.usual_frame(audio.rate, len(audio), crossing * audio.rate)
+        size = fft.next_fast_len(max(round(usual), _FEWEST_SAMPLES), real=True)
     else:
         size = round(positive_number("the frame", seconds) * audio.rate)
     if size > len(audio):
         raise ValueError(
-            f"{len(audio) / audio.rate:g} s of sound are less than one frame of "
+            f"{len(audio) / audio.rate:g} s of samples are less than one frame of "
             f"{size / audio.rate:g} s: give more, or a shorter --frame, such as 16ms"
         )
     most = _MOST_VALUES // len(audio.channels)
     if not max(_FEWEST_SAMPLES, 2 * crossing * audio.rate) <= size <= most:
         raise ValueError(
             f"a frame must have {_FEWEST_SAMPLES} to {most:,} samples and last twice the "
-            f"{crossing:.2g} s that sound takes to cross the array, got {size:,} samples"
+            f"{crossing:.2g} s that a wave takes to cross the array, got {size:,} samples"
         )
     return size
 
@@ -46,17 +43,18 @@ def loudest_frames(audio: Audio, size: int) -> np.ndarray:
     """All frames (S, channels, size), or of too many the loudest in each of S equal stretches."""
     hop, total, channels = size // 2, frame_count(audio, size), len(audio.channels)
     count = min(total, _MOST_FRAMES, _MOST_VALUES // (size * channels))
-    frames, levels = np.zeros((count, channels, size)), np.full(count, -1.0)
+    frames = np.zeros((count, channels, size), audio.read(0, 1).dtype)
+    levels = np.full(count, -1.0)
     at_once = max(1, _BLOCK_VALUES // (hop * channels))
     for first in range(0, total, at_once):
         block = audio.read(first * hop, (at_once - 1) * hop + size)
         # Differences, so that rumble and an offset do not count as loud.
-        energy = np.square(np.diff(block)).sum(0)
+        energy = np.square(np.abs(np.diff(block))).sum(0)
         loudness = sliding_window_view(energy, size - 1)[::hop] @ _hann(size)[1:] ** 2
         for index, level in enumerate(loudness):
             if level > levels[slot := (first + index) * count // total]:
                 frames[slot], levels[slot] = block[:, index * hop :][:, :size], level
-    frames -= frames.mean(2, keepdims=True)
+    frames -= audio.medium.offsets(frames)
     return frames
 
 
@@ -67,7 +65,8 @@ def spectra(frames: np.ndarray, bins: np.ndarray, slope: bool = False) -> np.nda
     """
     size = frames.shape[-1]
     window = np.pi / size * np.sin(2 * np.pi * np.arange(size) / size) if slope else _hann(size)
-    return np.stack([fft.rfft(frame * window * (4 / size))[:, bins].T for frame in frames])
+    transform = fft.fft if frames.dtype.kind == "c" else fft.rfft
+    return np.stack([transform(frame * window * (4 / size))[:, bins].T for frame in frames])
 
 
 def _hann(size: int) -> np.ndarray:

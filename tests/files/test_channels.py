@@ -140,6 +140,45 @@ def test_axes_settle_a_tie(load, tmp_path):
     np.testing.assert_array_equal(load_channels(tmp_path / "own.npz")[1], cube)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("write", "axes"),
+    [
+        (write_npz, "tx,rx,freq"),
+        (write_npz, ["tx", "rx", "subcarrier"]),
+        (write_mat, "tx, rx, freq"),
+        (write_mat, ["tx", "rx", "freq"]),
+        (write_hdf5, "tx,rx,freq"),
+        (write_hdf5, ["tx", "rx", "freq"]),
+    ],
+)
+def test_a_files_own_axes_are_followed(load, write, axes):
+    stored = {"H": Y.transpose(2, 1, 0), "axes": axes, **SETTINGS}
+    np.testing.assert_array_equal(load(stored, write)[1], Y)
+    np.testing.assert_array_equal(load(stored, write, axes="rx,tx,freq")[1], Y.swapaxes(1, 2))
+
+
+def test_axes_may_be_an_attribute_of_the_channel(load):
+    def write(path, arrays):
+        write_hdf5(path, arrays)
+        with h5py.File(path, "a") as archive:
+            archive["run 1/H"].attrs["axes"] = "tx,rx,freq"
+
+    np.testing.assert_array_equal(load({"H": Y.transpose(2, 1, 0), **SETTINGS}, write)[1], Y)
+
+
+@pytest.mark.parametrize("axes", ["x,y,z", np.eye(3), "rx,freq"])
+def test_axes_that_mean_something_else_are_left_out_with_a_warning(load, axes):
+    with pytest.warns(UserWarning, match="its own axes are left out"):
+        np.testing.assert_array_equal(load({"H": Y, "axes": axes, **SETTINGS})[1], Y)
+
+
+@pytest.mark.parametrize(("spacing", "size"), [(0.2, "0.2 m apart"), (2e-4, "width is 0.0006 m")])
+def test_a_size_that_does_not_suit_the_band_gets_a_warning(load, spacing, size):
+    with pytest.warns(UserWarning, match=f"{size}.*check the unit"):
+        load({"H": Y[..., 0], "f": HERTZ, "d": spacing})
+
+
 @pytest.mark.parametrize(
     ("arrays", "options", "cause"),
     [

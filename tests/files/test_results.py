@@ -1,4 +1,5 @@
 import json
+import os
 import weakref
 
 import numpy as np
@@ -60,6 +61,18 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_overwriting_keeps_the_permissions(tmp_path, mode):
+    path = tmp_path / "out"
+    path.write_text("old")
+    path.chmod(mode)
+    os.utime(path, (0, 0))
+    with atomic_write(path) as stream:
+        stream.write(b"new")
+    assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", mode)
+    assert path.stat().st_mtime > 0
+
+
 def test_a_newer_result_format_is_refused(tmp_path):
     (tmp_path / "out.json").write_text(json.dumps({"format": 2, "channels": []}))
     with pytest.raises(ValueError, match="format 2"):
@@ -96,6 +109,17 @@ def test_a_table_that_a_spreadsheet_saved_again_keeps_its_values(tmp_path, form,
     assert loaded["bunched"].tolist() == [False, False, True]
 
 
+def test_rows_that_were_filtered_out_leave_the_others_their_numbers(tmp_path):
+    (tmp_path / "out.csv").write_text("\n".join([TABLE[0], TABLE[4], TABLE[2]]))
+    with pytest.warns(UserWarning, match="the table lacks") as caught:
+        loaded = load_results(tmp_path / "out.csv")
+    assert ["lacks channel 1:" in str(own.message) for own in caught] == [False, True]
+    nan = np.nan
+    np.testing.assert_array_equal(loaded["doa_deg"], [[nan, -40.5], [nan, nan], [1.5, nan]])
+    np.testing.assert_array_equal(loaded["noise_std"], [0.5, nan, 0.125])
+    assert loaded["bunched"].tolist() == [False, False, True]
+
+
 @pytest.mark.parametrize(
     ("row", "message"),
     [
@@ -104,6 +128,11 @@ def test_a_table_that_a_spreadsheet_saved_again_keeps_its_values(tmp_path, form,
         ("1,0,0,12,5,-3.25,,0.0,0.5,-20.0,0", "11 cells on line 2"),
         ("1,0,0,12.5", "4 cells on line 2"),
         ("2,0,0,12.5,-3.25,,0.0,0.5,-20.0,0", "result format 2,"),
+        ("1,-1,0,12.5,-3.25,,0.0,0.5,-20.0,0", "no value of channel"),
+        ("1,1e12,0,12.5,-3.25,,0.0,0.5,-20.0,0", "but only 1 channels"),
+        ("1,0,,12.5,-3.25,,0.0,0.5,-20.0,0", "without its number"),
+        (f"{TABLE[1]}\n{TABLE[1]}", "repeat or contradict"),
+        (f"{TABLE[1]}\n1,0,1,-40.5,7.0,,-6.0,0.25,-20.0,0", "repeat or contradict"),
     ],
 )
 def test_a_spoilt_row_is_named(tmp_path, row, message):

@@ -186,6 +186,13 @@ def test_bad_recordings_name_the_cause(refusal, take, sound, flags, cause):
     assert cause in refusal("estimate", take(sound), "--spacing", "4cm", *flags)
 
 
+@pytest.mark.parametrize(("spacing", "size"), [("1.575", "1.57 m apart"), ("0.4mm", "0.0012 m")])
+def test_a_size_that_does_not_suit_sound_gets_a_warning(mfanm, take, spacing, size):
+    error = mfanm("estimate", take(SOUND[:2000]), "--spacing", spacing, "--paths", 1)[2]
+    assert size in error
+    assert "check the unit" in error
+
+
 def test_other_refusals(refusal, take):
     path = take(SOUND)
     assert "--spacing" in refusal("estimate", path)

@@ -4,6 +4,7 @@ The kind of file is taken from its first bytes, not from its name. Nothing is ev
 """
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -54,7 +55,14 @@ def first_bytes(path: Path) -> bytes:
     return head
 
 
+def is_sigmf(path: Path) -> bool:
+    """By its name, since a SigMF data file holds nothing but samples."""
+    return bool(re.search(r"\.sigmf(-meta|-data|-collection|\.gz|\.xz|\.zip)?$", path.name))
+
+
 def _kind(path: Path, head: bytes) -> str:
+    if is_sigmf(path):
+        raise ValueError(f"{path} is a recording, not a channel file: use mfanm estimate")
     if head.startswith(b"PK"):
         return "npz"
     if head.startswith(npy.MAGIC_PREFIX):

@@ -15,7 +15,7 @@ _LONGEST_TEXT = 256
 
 @dataclass(frozen=True)
 class Entry:
-    """An array in a file. `refusal` says why it cannot be read, if so.
+    """An array in a file. `refusal` says why it cannot be read, and `doubt` why it may be wrong.
 
     `is_complex` is `None` where the file's listing does not tell. A field of a struct is named
     as in MATLAB, `run.H` or `runs(2).H`, and a member of an HDF5 group `run/H`.
@@ -27,6 +27,7 @@ class Entry:
     is_complex: bool | None
     fetch: Callable[[], Any]
     refusal: str | None = None
+    doubt: str | None = None
 
     @classmethod
     def refused(cls, path: Path, name: str, refusal: str) -> "Entry":
@@ -47,6 +48,8 @@ class Entry:
 
     def load(self, most_entries: int) -> np.ndarray:
         self.check(most_entries)
+        if self.doubt:
+            warnings.warn(f"{self.path}: {self.name!r} {self.doubt}", stacklevel=2)
         with damage_reported(self.path):
             return np.asarray(self.fetch())
 
@@ -63,6 +66,10 @@ def damage_reported(path: Path) -> Iterator[None]:
             yield
     except RefusedError:
         raise
+    except MemoryError:
+        raise ValueError(
+            f"{path} does not fit in the memory: split it into several files"
+        ) from None
     except Exception as error:  # each library reports damage with errors of its own
         raise ValueError(f"{path} is truncated or damaged ({str(error)[:120]})") from None
 

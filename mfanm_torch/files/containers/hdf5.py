@@ -61,6 +61,8 @@ class _Walk:
         elif isinstance(node, h5py.Dataset):
             if node.shape is not None:
                 yield self._dataset(node, name, self.from_matlab or bool(kind), kind == "char")
+            if "axes" in node.attrs:
+                yield Entry(self.path, f"{name}/axes", (), False, partial(node.attrs.get, "axes"))
         elif isinstance(node, h5py.Group) and _from_octave(node):
             yield from self._octave_variable(node, name)
         elif isinstance(node, h5py.Group):
