@@ -13,7 +13,9 @@ from .length_units import LENGTH, SUBJECT, agreed, inches_spelled, known_unit, u
 from .position_table import CHANNEL, Table, axis_named, names_units
 
 _DOCUMENT = re.compile(
-    r"^\s*(?:- +\S|-$|\{\s*[\"a-z]|\[\s*\{|\[\s*\[[^\[\]]*\]\s*,\s*\[|[\w\" ]+: *[\[{])", re.M
+    r"^\s*(?:- +\S|-$|\{\s*[\"a-z]|\[\s*\{|\[\s*\[[^\[\]]*\]\s*,\s*\["
+    r"|[\w\" ]+: *(?:\{|\[(?! *[a-z])))",
+    re.M,
 )
 _TRANSFORMS = {"scale", "scaling", "factor", "rotation", "orientation"}
 

@@ -295,4 +295,10 @@ def test_arrays_inside_structs(load, tmp_path):
 
 def test_a_channel_beside_y_is_pointed_out(load):
     with pytest.warns(UserWarning, match="--key H"):
-        load({"y": Y, "H": -Y, **SETTINGS}, write_mat)
+        np.testing.assert_array_equal(load({"y": Y, "H": -Y, **SETTINGS}, write_mat)[1], Y)
+
+
+def test_an_unreadable_key_is_not_passed_over_in_silence(load):
+    arrays = {"H": Y, "f": HERTZ, "d": np.array([1, "a"], object), "other": {"d": 4e-3}}
+    with pytest.warns(UserWarning, match="'d' is left out, as it is a MATLAB cell"):
+        assert load(arrays, write_mat)[0].spacing == (4e-3, 4e-3)

@@ -46,6 +46,7 @@ def read(tmp_path):
         "[[ 0. 0. 0.]\n [ 0.0125 -0.04 0.]\n [ 0.03 0.08 0.]\n [-0.05 0.1 0.]]\n",
         "# 4 mics, 4 cm apart, on a 2mm board\n# x along board\n" + PLAIN,
         "# Positions in m, converted from inches\n" + PLAIN,
+        "Units: [mm]\n" + MILLIMETRES,
         "Mic array (mm)\n" + MILLIMETRES,
         MILLIMETRES + "# units: mm\n",
         "x,y,z (mm)\n" + MILLIMETRES,

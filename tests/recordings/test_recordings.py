@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import soundfile
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from mfanm_torch import load_results
@@ -101,7 +102,11 @@ def test_flags_choose_the_microphones_and_the_stretch(mfanm, take, tmp_path):
     )
 
 
-def test_windows_follow_a_source(mfanm, take, tmp_path):
+def test_windows_follow_a_source(mfanm, take, tmp_path, monkeypatch):
+    figures, save = [], Figure.savefig
+    monkeypatch.setattr(
+        Figure, "savefig", lambda own, *to, **how: (figures.append(own), save(own, *to, **how))
+    )
     path = take(np.vstack([plane_wave(-40), np.zeros((RATE // 2, 4)), plane_wave(10, 0.6)]))
     outputs = ("--out", tmp_path / "r.npz", "--plot", tmp_path / "p.png")
     out = mfanm("estimate", path, "--spacing", "4cm", "--window", "0.5s", *outputs)[1]
@@ -110,6 +115,8 @@ def test_windows_follow_a_source(mfanm, take, tmp_path):
     assert results["stop_s"].tolist() == [0.5, 1.0, 1.6]
     assert "1.00 to 1.60" in out
     assert imread(tmp_path / "p.png").std() > 0.05
+    dots = sorted(figures[0].axes[0].collections[-1].get_offsets().tolist())
+    np.testing.assert_allclose(dots, [[0.25, -40], [1.3, 10]], atol=0.2)
 
 
 def test_the_band_follows_the_signal():
