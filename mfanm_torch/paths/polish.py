@@ -14,14 +14,13 @@ from .objective.nuisance import Nuisance
 from .objective.update import updated
 from .objective.view import View
 from .search.explanation import Explanation
-from .search.refine import Refined, newton_step, refine, slack
+from .search.refine import FINE, Refined, newton_step, refine, slack
 
 # By input precision: the most slacks that the last, unchecked step may take off the cost.
 _TOLERANCE = {torch.complex64: 1.0, torch.complex128: 1e-8}
 _MOST_UPDATES = {torch.complex64: 0, torch.complex128: 25}
 # A step may go unchecked if it is this short: in resolutions, and in log-powers.
 _SAFE_STEP, _SAFE_POWER_STEP = 0.1, 0.5
-_FINER = 0.01
 _SETTLED = 1e-9
 _GRADIENT_TOLERANCE, _GRADIENT_STEPS = 1e-8, 100
 
@@ -30,8 +29,7 @@ def polished(best: Explanation, precision: torch.dtype) -> tuple[PathSet, Nuisan
     """The paths within their ranges, refined further where the search stopped early."""
     data, nuisance = best.task.data, best.nuisance
     atom, fit = data.atom, resized(_nearest_broadside(best), slots_for(best.fit.count))
-    # Where paths span most of the antennas, steps are slow, and promise less than is left to gain.
-    tolerance = _TOLERANCE[precision] * torch.where(fit.dof < SPANNED * data.entries, _FINER, 1.0)
+    tolerance = _TOLERANCE[precision] * torch.where(fit.dof < SPANNED * data.entries, FINE, 1.0)
     ahead, taken = _last_step(atom, fit)
     paths = replace(ahead, params=atom.principal(ahead.params, data.measured))
     # Rounded frequencies make a period inexact, so a wrapped path is a little off its optimum.

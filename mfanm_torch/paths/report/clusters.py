@@ -12,7 +12,7 @@ from ..objective.evidence import Fit, PathSet, evaluate, with_fitted_powers
 from ..objective.view import View
 from ..search.candidates import peaks
 from ..search.moves import additions
-from ..search.refine import refine
+from ..search.refine import FINE, refine
 from .crowding import LEAST_SHARE, crowding, leans
 
 # Paths cancel if their energies add up to this many times that of their sum.
@@ -80,7 +80,7 @@ def _peeled(view: View, signal: Tensor, least: Tensor) -> PathSet:
         rest = view.reweighted(signal, view.weights)
         empty = evaluate(rest, PathSet.empty(rest))[0]
         peak = peaks(rest, empty, torch.inf + least)[0][:, :1]
-        one = refine(rest, additions(rest, empty, peak, torch.ones_like(empty.used)).paths, 0.01)
+        one = refine(rest, additions(rest, empty, peak, torch.ones_like(empty.used)).paths, FINE)
         going &= one.energies[:, 0] > least
         # What is left beside a peak is its shoulder, not another arrival.
         shoulder = (view.atom.near(one.params, paths.params, 1.0)[:, 0] & paths.used).any(1)

@@ -14,7 +14,7 @@ from ..objective.view import View
 from ..start.grid import grid_start, has_grid_start
 from .moves import splits_for_weakest
 from .proposals import Trial, propose
-from .refine import Refined, refine, slack
+from .refine import FINE, Refined, refine, slack
 
 _MOST_ROUNDS = 300
 # A drop is taken back if it costs so many penalties: where paths span the antennas, their values
@@ -60,7 +60,8 @@ def _through_more(view: View, fit: Refined, prior: Prior, forced: Tensor) -> Ref
 
 def _from_grid(view: View, fit: Refined, prior: Prior) -> Refined:
     """A second start, which may take a close pair for one path and fill a count with a spare."""
-    fit, rows = _or_from(view, fit, prior, grid_start(view, fit.count)), rows_where(prior.least > 1)
+    start = refine(view, grid_start(view, fit.count), FINE)
+    fit, rows = _or_from(view, fit, prior, start), rows_where(prior.least > 1)
     while len(rows):
         part, old, own = take((view, fit, prior), rows)
         winners, new = _best_trials(part, old, own, [splits_for_weakest(part, old)])

@@ -15,6 +15,8 @@ from ..objective.view import View
 
 # In nats a path. Beyond so many paths it grows, without which the packet takes 3 times as long.
 _SLACK, _MANY_PATHS = 0.12, 16
+# The tolerance where paths span most of the antennas: steps there promise less than is left.
+FINE = 0.01
 _MOST_STEPS = 25
 _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
 # Slow steps end once they promise under this share of their gain so far. For the time of `panels`.
