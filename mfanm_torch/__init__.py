@@ -7,13 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .arrays.learn import learn_array
+    from .arrays.one_source import calibration_from
+    from .arrays.response import ArrayResponse
     from .certificates.certify import Certificate, certify
     from .estimator import Estimator
     from .files.channels import load_channels, load_measurement
     from .files.result_files import load_results
     from .fixed.estimator import FixedEstimator
     from .model.geometry import Geometry
-    from .model.measurement.capture import calibration_from
     from .model.measurement.covariance import snapshots_from
     from .model.measurement.pilots import Pilots
     from .model.simulation.bounds import cramer_rao_bound
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ADMM",
     "SCENARIOS",
+    "ArrayResponse",
     "Certificate",
     "Channels",
     "DualSDP",
@@ -45,6 +48,7 @@ __all__ = [
     "certify",
     "cramer_rao_bound",
     "estimate_recording",
+    "learn_array",
     "load_channels",
     "load_measurement",
     "load_results",
@@ -56,6 +60,7 @@ __all__ = [
 _HOMES = {
     "ADMM": "solvers.admm",
     "SCENARIOS": "model.simulation.scenarios",
+    "ArrayResponse": "arrays.response",
     "Certificate": "certificates.certify",
     "Channels": "model.simulation.simulate",
     "DualSDP": "solvers.dual_sdp",
@@ -67,10 +72,11 @@ _HOMES = {
     "Pilots": "model.measurement.pilots",
     "Solution": "solvers.base",
     "UnrolledADMM": "solvers.unrolled",
-    "calibration_from": "model.measurement.capture",
+    "calibration_from": "arrays.one_source",
     "certify": "certificates.certify",
     "cramer_rao_bound": "model.simulation.bounds",
     "estimate_recording": "recordings.estimate",
+    "learn_array": "arrays.learn",
     "load_channels": "files.channels",
     "load_measurement": "files.channels",
     "load_results": "files.result_files",

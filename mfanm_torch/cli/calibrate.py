@@ -5,9 +5,9 @@ from argparse import Namespace
 
 import numpy as np
 
-from ..files.channels import save_arrays
 from ..files.measured import Signs
 from ..files.outputs import check_output
+from ..files.versions import save_arrays
 from .display import print_line, print_table
 from .loading import input_files, open_input
 
@@ -24,7 +24,7 @@ def run(options: Namespace) -> None:
     if data.pilots:
         raise ValueError(f"{options.file} was measured through beams, not antenna by antenna")
 
-    from ..model.measurement.capture import calibration_from
+    from ..arrays.one_source import calibration_from
 
     response = calibration_from(
         data.geometry,
@@ -38,7 +38,7 @@ def run(options: Namespace) -> None:
     )
     # In the capture's own signs, as a channel file's `calibration` is.
     response = Signs(options.conjugate, options.reverse).applied(response)
-    save_arrays(options.out, calibration=response, frequencies=data.geometry.frequencies)
+    save_arrays(options.out, 1, calibration=response, frequencies=data.geometry.frequencies)
     print_line(source.describe())
     middle = response[np.argsort(data.geometry.frequencies[: len(response)])[len(response) // 2]]
     print(f"\nThe response {'in the middle of' if len(response) > 1 else 'throughout'} the band:")

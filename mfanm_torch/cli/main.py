@@ -143,6 +143,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--paths", type=int, metavar="N")
     add("--snr", type=float, metavar="DB", help="inf for no noise")
     add("--gains", choices=("fading", "equal", "delayed"))
+    add("--faults", type=int, metavar="SEED", help="draw a faulty array; the file is not told")
     add("--gap", type=float, help="the least distance between two sines")
     add("--seed", type=int, default=0)
     for side, name in (("rx", "receive"), ("tx", "transmit")):

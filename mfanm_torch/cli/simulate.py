@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..files.arrays import Arrays, CalibrationFile
+from ..files.arrays import Arrays
+from ..files.calibration import CalibrationFile
 from ..files.channels import save_channels
 from ..files.outputs import check_output
 from ..limits import MAX_ANTENNAS
@@ -33,6 +34,8 @@ def run(options: Namespace) -> None:
     check_output(options.out, (".npz",), *input_files(options))
     one_of("--scenario", options.scenario, SCENARIOS)
     scenario = SCENARIOS[options.scenario]
+    if options.faults is not None and options.calibration is not None:
+        raise ValueError("--faults draws an array of its own: leave out --calibration")
     geometry = _geometry(options, scenario.geometry)
     changes = {
         "geometry": None if geometry == scenario.geometry else geometry,
@@ -42,6 +45,7 @@ def run(options: Namespace) -> None:
         "gains": options.gains,
         "snapshots": options.snapshots,
         "pilots": _pilots(options, geometry),
+        "faults": options.faults,
     }
     changes = {name: value for name, value in changes.items() if value is not None}
     count = _first_given(options.channels, 1)
@@ -126,7 +130,7 @@ def _geometry(options: Namespace, default: Geometry) -> Geometry:
     geometry = arrays.geometry(sizes[0], sizes[1], hertz)
     if options.calibration is None:
         return geometry
-    return geometry.with_calibration(CalibrationFile.read(options.calibration).on(geometry))
+    return CalibrationFile.read(options.calibration).applied_to(geometry)
 
 
 def _pilots(options: Namespace, geometry: Geometry) -> Pilots | None:

@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import MAX_ANTENNAS, MAX_CHANNEL_ENTRIES, MAX_FREQUENCIES
+from ..limits import MAX_ANTENNAS, MAX_FREQUENCIES
 from ..model.checks import one_of, positive_number, real_array, whole_number
 from ..model.geometry import SPEED_OF_LIGHT, Geometry
-from ..model.measurement.calibration import Calibration
-from .containers import open_container
-from .keys import Keys, load_numbers
+from .keys import Keys
 from .length_units import METRES
 from .positions import one_row_each, read_positions
 
@@ -146,6 +144,8 @@ def geometry_keys(geometry: Geometry) -> dict[str, Any]:
         "near_field": geometry.nearest,
         "calibration": geometry.calibration and geometry.calibration.values,
     }
+    for name, coupling in zip(_SIDES, geometry.couplings, strict=True):
+        keys[f"{name}_coupling"] = coupling and coupling.values
     for angle, sector in zip(SECTOR_ANGLES, geometry.sectors, strict=False):
         if sector and sector.azimuth:
             low, high = np.degrees(sector.azimuth)
@@ -159,35 +159,3 @@ def geometry_keys(geometry: Geometry) -> dict[str, Any]:
             geometry.spacing if len(set(geometry.spacing)) > 1 else geometry.spacing[0]
         )
     return {name: value for name, value in keys.items() if value is not None}
-
-
-@dataclass(frozen=True)
-class CalibrationFile:
-    """A `response` (P or 1, n_rx, n_tx), and its frequencies if the file has them."""
-
-    path: Any
-    response: np.ndarray
-    hertz: np.ndarray | None
-
-    @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "CalibrationFile":
-        with open_container(path) as container:
-            key = "y" if container.kind == "npy" else "calibration"
-            if not any(name.lower().endswith(key) for name in container.entries):
-                raise ValueError(f"{path} holds no 'calibration': mfanm calibrate writes one")
-            keys = Keys(path, container, key)
-            response = load_numbers(keys.channel, MAX_CHANNEL_ENTRIES)
-            hertz = keys.reals("frequencies", MAX_FREQUENCIES)
-        by_frequency = hertz is not None and response.ndim == 3 and len(response) == hertz.size > 1
-        return cls(path, response, hertz.ravel() if hertz is not None and by_frequency else None)
-
-    def on(self, geometry: Geometry) -> np.ndarray:
-        """The response at the frequencies of `geometry`."""
-        if self.hertz is None:
-            return self.response
-        known = Calibration.checked(self.response, (len(self.hertz), *geometry.shape[1:]))
-        # Frequencies that were stored in single precision may lie just outside.
-        wanted = np.array(geometry.frequencies)
-        inside = wanted.clip(self.hertz.min(), self.hertz.max())
-        wanted = np.where(np.isclose(inside, wanted, rtol=2e-7, atol=0), inside, wanted)
-        return known.at(tuple(self.hertz), tuple(wanted)).values

@@ -4,16 +4,14 @@ import math
 import os
 import warnings
 from contextlib import ExitStack
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..atomic import atomic_write
 from ..limits import MAX_CHANNEL_ENTRIES, MAX_FILE_ENTRIES, MAX_FREQUENCIES, MAX_PATHS
 from ..model.checks import complex_array, positive_number, real_array, whole_number
 from ..model.geometry import Geometry
-from .arrays import Arrays, CalibrationFile, geometry_keys
+from .arrays import Arrays, geometry_keys
 from .axes import (
     aligned,
     arranged,
@@ -26,18 +24,19 @@ from .axes import (
     with_snapshots,
 )
 from .beams import Beams, beam_keys
-from .containers import Container, open_container
+from .calibration import CalibrationFile, couplings_in
+from .containers import open_container
 from .covariances import HINT, as_snapshots, hinting, looks_like_covariance
 from .keys import Keys, as_complex, load_numbers, not_complex
 from .measured import Measured, Signs
 from .positions import check_size
+from .versions import FORMAT_KEY, save_arrays, version_of
 
 if TYPE_CHECKING:
     from ..model.measurement.pilots import Pilots
 
-FORMAT = 1
-# Not plain "format": other keys of a user's file are ignored, and that one may be theirs.
-_FORMAT_KEY = "mfanm_format"
+# Version 2 adds the coupling, which a reader of version 1 would ignore.
+FORMAT = 2
 _TRUTH = ("true_doa_deg", "true_dod_deg", "true_delay_s", "true_power")
 _MORE_TRUTH = (
     "true_doa_elevation_deg",
@@ -118,7 +117,7 @@ def load_measurement(
         covariance = whole_number("the covariance's count of snapshots", covariance, 1)
     with ExitStack() as stack:
         container = stack.enter_context(open_container(path))
-        _check_format(path, container)
+        version_of(path, container, "channel", FORMAT)
         keys = Keys(path, container, key, bool(covariance))
         if not covariance:
             stack.enter_context(hinting(keys.channel))
@@ -145,9 +144,8 @@ def load_measurement(
                 "--reverse is for lines given by a spacing: mend the positions instead"
             )
         geometry = arrays.geometry(*sizes, hertz[kept])
-        response = _calibration(keys, calibration, geometry, roles, kept)
-        if response is not None:
-            geometry = geometry.with_calibration(signs.applied(response))
+        if known := _calibration(keys, calibration, geometry, roles, kept):
+            geometry = known.applied_to(geometry, signs)
         y = _channel(keys, mask)
 
     y = arranged(y, roles)
@@ -208,25 +206,8 @@ def save_channels(
     """Write `y`, as an estimator takes it, and what it was measured with to a .npz file."""
     core = "s" * snapshots + ("fr" if pilots and pilots.paired else "frt")
     axes = spelled("b" * (y.ndim - len(core)) + core)
-    save_arrays(path, y=y, axes=axes, **geometry_keys(geometry), **beam_keys(pilots), **extra)
-
-
-def save_arrays(path: str | os.PathLike[str], **arrays: Any) -> None:
-    """Write a .npz file with the format's version, atomically."""
-    if Path(path).suffix.lower() != ".npz":
-        raise ValueError(f"channels are written as .npz, got {path}")
-    with atomic_write(path) as stream:
-        np.savez(stream, **{_FORMAT_KEY: FORMAT, **arrays})
-
-
-def _check_format(path: Any, container: Container) -> None:
-    if _FORMAT_KEY in container.entries:
-        version = positive_number(_FORMAT_KEY, container.entries[_FORMAT_KEY].load(1))
-        if version > FORMAT:
-            raise ValueError(
-                f"{path} has channel format {version:g}, newer than this release's {FORMAT}: "
-                "upgrade mfanm-torch"
-            )
+    keys = geometry_keys(geometry) | beam_keys(pilots) | extra
+    save_arrays(path, FORMAT if any(geometry.couplings) else 1, y=y, axes=axes, **keys)
 
 
 def _frequencies(keys: Keys, given: Any, carrier: float | None, no_squint: bool) -> np.ndarray:
@@ -265,7 +246,7 @@ def _stored_roles(keys: Keys, shape: tuple[int, ...], n_freq: int) -> str | None
         return parse_axes(text, shape, n_freq)
     except ValueError as error:
         cause = str(error).replace("--axes", repr(entry.name)).removeprefix(f"{keys.path}: ")
-        if _FORMAT_KEY in keys.container.entries:
+        if FORMAT_KEY in keys.container.entries:
             raise ValueError(f"{keys.path}: {cause}: pass --axes") from None
         warnings.warn(f"{keys.path}: its own axes are left out, as {cause}", stacklevel=3)
         return None
@@ -298,23 +279,25 @@ def _usual_roles(
 
 def _calibration(
     keys: Keys, given: Any, geometry: Geometry, roles: str, kept: np.ndarray
-) -> np.ndarray | None:
-    """The response (P or 1, n_rx or 1, n_tx or 1), in the file's signs."""
+) -> CalibrationFile | None:
+    """That which is `given`, or else the file's own."""
     if isinstance(given, str | os.PathLike):
-        if given == _NONE:
-            return None
-        given = CalibrationFile.read(given).on(geometry)
+        return None if given == _NONE else CalibrationFile.read(given)
     if given is not None:
-        return aligned("the calibration", complex_array("the calibration", given), geometry.shape)
+        return CalibrationFile(complex_array("the calibration", given))
+    rx, tx = (
+        own[kept] if own is not None and own.ndim == 3 and len(own) == len(kept) else own
+        for own in couplings_in(keys)
+    )
     if (entry := keys.find("calibration")) is None:
-        return None
+        return CalibrationFile(None, couplings=(rx, tx))
     # The file's own has its axes in the order of the channel's.
     order = "".join(dict.fromkeys(role for role in roles + "frt" if role in "frt"))
     sizes = {"f": len(kept), "r": geometry.n_rx, "t": geometry.n_tx}
     values = load_numbers(entry, MAX_CHANNEL_ENTRIES)
     values = aligned(f"{keys.path}: {entry.name!r}", values, tuple(map(sizes.__getitem__, order)))
     values = arranged(values, order)
-    return values[kept] if len(values) > 1 else values
+    return CalibrationFile(values[kept] if len(values) > 1 else values, couplings=(rx, tx))
 
 
 def _channel(keys: Keys, mask_key: str | None) -> np.ndarray:

@@ -83,6 +83,13 @@ class Signs:
             if name in results
         }
 
+    def coupling(self, side: int, matrix: np.ndarray | None) -> np.ndarray | None:
+        """A side's coupling in the other convention."""
+        if matrix is None or matrix.ndim < 2:
+            return matrix
+        matrix = matrix.conj() if self.conjugate else matrix
+        return matrix[..., ::-1, ::-1] if self.reverses(side) else matrix
+
     def applied(self, values: np.ndarray, rx: int | None = -2, tx: int | None = -1) -> np.ndarray:
         """`values` in the other convention. `rx` and `tx` are their antenna axes, if any."""
         axes = [axis for i, axis in enumerate((rx, tx)) if axis is not None and self.reverses(i)]

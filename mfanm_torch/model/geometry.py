@@ -174,6 +174,16 @@ class Geometry:
         moved = replace(self, frequencies=hertz, calibration=calibration, couplings=(rx, tx))
         return moved._checked()
 
+    def moved(self, rx: Any, tx: Any) -> "Geometry":
+        """The same, with each side's elements so many metres (n, 3) away, or `None`."""
+        points = [self.points(0), self.points(1)]
+        for side, offsets in enumerate((rx, tx)):
+            if offsets is not None and np.shape(offsets) != points[side].shape:
+                raise ValueError(f"offsets must be {points[side].shape}, got {np.shape(offsets)}")
+            points[side] = points[side] + (0 if offsets is None else offsets)
+        own = Geometry.from_positions(points[0], points[1], self.frequencies, self.speed)
+        return replace(self, spacing=own.spacing, positions=own.positions)._checked()
+
     @property
     def bare(self) -> "Geometry":
         """The same elements, with no calibration and no coupling."""

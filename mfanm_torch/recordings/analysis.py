@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..files.arrays import Arrays, CalibrationFile
+from ..files.arrays import Arrays
+from ..files.calibration import CalibrationFile
 from ..files.measured import Measured
 from ..files.positions import check_size
 from ..model.antennas.positions import checked_positions, neighbour_distances
@@ -64,21 +65,25 @@ class Analysis:
         geometry = replace(arrays, speed=speed).geometry(len(points), 1, hertz)
         if band is not None:
             check_size(points, speed, max(limits[0], hertz.min()), limits[1])
-        if calibration is not None:
-            response = known.on(geometry) if known else calibration
-            per_microphone = np.ndim(response) == 1
+        if known is not None:
+            geometry = known.applied_to(geometry)
+        elif calibration is not None:
+            per_microphone = np.ndim(calibration) == 1
             geometry = geometry.with_calibration(
-                np.reshape(response, (-1, 1)) if per_microphone else response
+                np.reshape(calibration, (-1, 1)) if per_microphone else calibration
             )
         return cls(geometry, size, bins)
 
-    def measured(self, windows: Sequence[Audio], level: bool = True) -> Measured:
+    def measured(
+        self, windows: Sequence[Audio], level: bool = True, gains: bool = False
+    ) -> Measured:
         """One channel for each of `windows`, which are equally long, with its frames as snapshots.
 
-        After `level`, the noise may be taken as white and the microphones as matched.
+        After `level`, the noise may be taken as white, and the microphones as matched unless their
+        `gains` are to be kept.
         """
         # A calibration holds the microphones' gains, and in the near field they tell the range.
-        matched = bool(self.geometry.calibration or self.geometry.nearest)
+        matched = gains or bool(self.geometry.calibration or self.geometry.nearest)
         channels = (spectra(loudest_frames(audio, self.size), self.bins) for audio in windows)
         y = np.stack([levelled(own, not matched) if level else own for own in channels])
         return Measured(self.geometry, y[..., None], snapshots=True)

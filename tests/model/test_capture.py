@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mfanm_torch import Geometry
-from mfanm_torch.model.measurement.capture import calibration_from
+from mfanm_torch.arrays.one_source import calibration_from
 
 HERTZ = np.linspace(5.7e9, 5.78e9, 48)
 LINE = Geometry.ula(4, 1, HERTZ, 0.026)

@@ -1,5 +1,6 @@
 """An array's response to a plane wave, whose parameters are its direction cosines."""
 
+import copy
 import math
 from functools import lru_cache
 
@@ -26,6 +27,8 @@ class PlaneWave(Factor):
         seconds_per_metre: what a longer path adds to the delay; 0 without squint.
     """
 
+    _offsets: Tensor | None = None
+
     def __init__(self, array: Array, axis: Axis, seconds_per_metre: float) -> None:
         self.array, self.axis, self.seconds_per_metre = array, axis, seconds_per_metre
         self.side, self.angle = ("rx", "doa") if axis == Axis.RX else ("tx", "dod")
@@ -38,6 +41,12 @@ class PlaneWave(Factor):
             Parameter(f"{self.side}_{name}", low, high, resolution, rate, period, not period)
             for name, (low, high), resolution, rate in each
         )
+
+    def moved(self, offsets: Tensor) -> "PlaneWave":
+        """The same with elements `offsets` (n, rank) metres along the axes, which may be learned."""
+        wave = copy.copy(self)
+        wave._offsets = offsets
+        return wave
 
     def respond(self, params: Tensor) -> Tensor:
         return self._waves(params, None)
@@ -84,7 +93,8 @@ class PlaneWave(Factor):
     def _tables(self, like: Tensor) -> tuple[Tensor, Tensor]:
         # A cache would keep the stand-ins for tensors that a trace makes.
         tables = _tables.__wrapped__ if is_captured() else _tables
-        return tables(self.array, like.device, like.dtype)
+        rates, places = tables(self.array, like.device, like.dtype)
+        return rates, places if self._offsets is None else places + self._offsets.mT
 
     def _first_length(self, params: Tensor) -> Tensor:
         """How many metres (...) further the first element is from the source than the centre."""

@@ -30,7 +30,7 @@ def search(view: View, start: PathSet, prior: Prior, pause: int = MAX_PATHS) -> 
 
     A channel that may have more than `pause` paths is left as it is once it has that many.
     """
-    fit, incomplete = _descend(view, start, prior, pause)
+    fit, incomplete = descend(view, start, prior, pause)
     # Two paths may sit on each other's lobes, which shows as a residual that still holds a path.
     stuck = incomplete & (fit.count == prior.least) & (prior.least > 0)
     # In a small residual, several missing paths pass for noise, and none alone pays its penalty.
@@ -54,7 +54,7 @@ def _through_more(view: View, fit: Refined, prior: Prior, forced: Tensor) -> Ref
     ahead = (fit.dof / view.n_gains / 2).long().clamp(1, _LOOK_AHEAD).where(prior.least == 0, 2)
     room = Prior.of(view, None, prior.false_alarm).most
     more = (fit.count + ahead).minimum(room).maximum(fit.count)
-    detour = _descend(view, fit, replace(prior, least=more * forced, most=more), MAX_PATHS)[0]
+    detour = descend(view, fit, replace(prior, least=more * forced, most=more))[0]
     return _or_from(view, fit, prior, detour)
 
 
@@ -71,12 +71,14 @@ def _from_grid(view: View, fit: Refined, prior: Prior) -> Refined:
 
 def _or_from(view: View, fit: Refined, prior: Prior, start: PathSet) -> Refined:
     """`fit`, or what the moves reach from `start` where that is better."""
-    new = _descend(view, start, prior, MAX_PATHS)[0]
+    new = descend(view, start, prior)[0]
     better = rows_where(prior.penalised(view, new) < prior.penalised(view, fit) - slack(fit.count))
     return fit.with_rows(better, take(new, better))
 
 
-def _descend(view: View, start: PathSet, prior: Prior, pause: int) -> tuple[Refined, Tensor]:
+def descend(
+    view: View, start: PathSet, prior: Prior, pause: int = MAX_PATHS
+) -> tuple[Refined, Tensor]:
     """The fit that no move improves, and whether (B,) its residual still holds a path."""
     fit, going = settle(view, start, prior), prior.most > 0
     greedy, incomplete = torch.ones_like(going), torch.zeros_like(going)

@@ -157,14 +157,10 @@ def newton_step(
     """Damped steps of the parameters (B, L, D) and log-powers (B, L), and their promise (B,)."""
     atom = view.atom
     descent, hessian = derivatives.descent, derivatives.hessian.detach()
-    diagonal = hessian.diagonal(dim1=1, dim2=2).clamp(min=0)
-    hessian = hessian + (diagonal * damping[:, None]).diag_embed()
-    normals = _pressed_walls(atom, fit.params.detach(), descent.detach(), fit.used)
-    if normals is not None:
-        blocks = hessian.unflatten(2, (atom.size, -1)).unflatten(1, (atom.size, -1))
-        stiffness = _STIFFNESS * (1 + diagonal.unflatten(1, (atom.size, -1)).mT)
-        stiffness = (normals.square() * stiffness[..., None]).sum(2, keepdim=True)
-        blocks.diagonal(dim1=2, dim2=4).add_((normals * stiffness @ normals.mT).movedim(1, 3))
+    hessian = (
+        hessian + (hessian.diagonal(dim1=1, dim2=2).clamp(min=0) * damping[:, None]).diag_embed()
+    )
+    hessian, normals = walled(atom, fit, descent.detach(), hessian)
     step = step_along(descent, cholesky_with_prior(atom, hessian))
     promise = (step * descent).sum((1, 2)) / 2
     step = within_reach(step, atom.resolution)
@@ -174,6 +170,17 @@ def newton_step(
     explained = (promise[:, None] / noise_dof(view, fit)).detach().nan_to_num().clamp(0, 0.8)
     rise = (fit.power_step - (-explained).log1p()) / (1 + damping[:, None])
     return step, rise, promise + derivatives.power_gain / (1 + damping)
+
+
+def walled(atom: Atom, fit: Fit, descent: Tensor, hessian: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The `hessian`, made stiff in place across the `_pressed_walls`, and those."""
+    normals = _pressed_walls(atom, fit.params.detach(), descent, fit.used)
+    if normals is not None:
+        blocks = hessian.unflatten(2, (atom.size, -1)).unflatten(1, (atom.size, -1))
+        diagonal = hessian.diagonal(dim1=1, dim2=2).clamp(min=0).unflatten(1, (atom.size, -1))
+        stiffness = (normals.square() * _STIFFNESS * (1 + diagonal.mT[..., None])).sum(2, True)
+        blocks.diagonal(dim1=2, dim2=4).add_((normals * stiffness @ normals.mT).movedim(1, 3))
+    return hessian, normals
 
 
 def _pressed_walls(atom: Atom, params: Tensor, descent: Tensor, used: Tensor) -> Tensor | None:

@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from ..antennas.directions import params_of
-from ..checks import real_array
-from ..factors.atom import ideal_channel
-from ..geometry import Geometry, check_geometry
-from .inputs import checked_observation
+from ..model.antennas.directions import params_of
+from ..model.checks import real_array
+from ..model.factors.atom import ideal_channel
+from ..model.geometry import Geometry, check_geometry
+from ..model.measurement.inputs import checked_observation
 
 _ROUNDS = 6
 # Of the walk, against a frequency's mean weight. The last gives a constant.
@@ -139,7 +139,8 @@ class _Snapshots:
         for _ in range(_ROUNDS):
             weights = np.einsum("spn,sp->pn", self.weights, np.abs(source) ** 2)
             sums = np.einsum("spn,sp->pn", self.weighted, source.conj())
-            cables = _cable_phasors(sums, self.places) if delays else np.ones(1)
+            rates = cable_rates(sums, self.places) if delays else np.zeros(1)
+            cables = np.exp(1j * np.outer(self.places, rates))
             cost, walk, freedom, stiffness = self._best_walk(sums * cables.conj(), weights)
             response = walk * cables
             source = self.source(response)
@@ -177,8 +178,10 @@ def _smoothed(sums: np.ndarray, weights: np.ndarray, links: np.ndarray) -> tuple
     return walk, 2 * np.log(factor[1]).sum()
 
 
-def _cable_phasors(sums: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The linear phase (P, N) that lines each chain's `sums` up best."""
+def cable_rates(sums: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The radians (N,) per unit of `places` (P,) by which each chain's `sums` (P, N) turn."""
+    width = np.ptp(places) or 1
+    places = places / width
     reach = min((len(places) - 1) / 2, _MOST_CYCLES)
     best, step = np.zeros(sums.shape[1]), 1 / 8
     for _ in range(5):
@@ -186,7 +189,7 @@ def _cable_phasors(sums: np.ndarray, places: np.ndarray) -> np.ndarray:
         turned = sums * np.exp(-2j * np.pi * np.outer(places, best))
         best += shifts[np.abs(np.exp(-2j * np.pi * np.outer(shifts, places)) @ turned).argmax(0)]
         reach, step = step, step / 8
-    return np.exp(2j * np.pi * np.outer(places, best))
+    return 2 * np.pi * best / width
 
 
 def _factored_if_it_fits(

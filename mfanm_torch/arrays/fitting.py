@@ -1,0 +1,172 @@
+"""An array and its captures' paths, refitted together.
+
+Each group of parameters has a Gaussian prior whose variance is learned too, as a path's power is.
+So what the captures do not show stays ideal.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from ..batching import take
+from ..paths.objective.evidence import Fit, PathSet
+from ..paths.objective.view import View
+from .captures import Captures
+from .curvature import curvature, free_parameters
+from .known import KnownAngles, cosines_of
+from .response import ArrayResponse
+from .scenes import LEAST_VARIANCE, MOST_PATHS, find_paths, refined, view_of
+
+# The widest prior of each parameter, in nepers or radians. The coupling's falls with the distance.
+_WIDEST = {"levels": 1.0, "phases": 2.0, "lags": 10.0, "by_distance": 0.3, "by_pair": 0.2}
+_WIDEST |= {"shifts": 0.5}
+_NARROWEST = 1e-4
+_PRIOR_UPDATES, _HALVINGS = 3, 3
+# In nats: steps end once they gain less than this, or than the second number a capture.
+_LEAST_GAIN, _LEAST_GAIN_EACH = 1.0, 0.05
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The `fit` of some `captures` on an `array`, which is never changed in place.
+
+    Attributes:
+        floor: the least noise variance of a capture.
+    """
+
+    array: ArrayResponse
+    captures: Captures
+    view: View
+    fit: Fit
+    floor: float
+
+    @classmethod
+    def searched(
+        cls,
+        array: ArrayResponse,
+        captures: Captures,
+        most: int | Tensor = MOST_PATHS,
+        start: PathSet | None = None,
+        floor: float = LEAST_VARIANCE,
+    ) -> "Fitted":
+        view = view_of(array.geometry, captures, floor)
+        return cls(
+            array, captures, view, find_paths(view, start or PathSet.empty(view), most), floor
+        )
+
+    def on(self, array: ArrayResponse, paths: PathSet | None = None) -> "Fitted":
+        """The same paths, or these, refined on another array."""
+        view = view_of(array.geometry, self.captures, self.floor)
+        return replace(self, array=array, view=view, fit=refined(view, paths or self.fit))
+
+    def again(self, most: int | Tensor = MOST_PATHS) -> "Fitted":
+        """Searched anew from these paths. No capture's noise is far under the usual one's."""
+        floor = max(float(self.fit.variance.median()) / 4, LEAST_VARIANCE)
+        return self.searched(self.array, self.captures, most, self.fit, floor)
+
+    def of(self, rows: Tensor) -> "Fitted":
+        captures, view, fit = take((self.captures, self.view, self.fit), rows)
+        return replace(self, captures=captures, view=view, fit=fit)
+
+    @cached_property
+    def known(self) -> list[KnownAngles]:
+        """Each side's."""
+        return [KnownAngles.of(self.view, self.fit, self.captures.known, side) for side in (0, 1)]
+
+    def angle_cost(self, like: "Fitted") -> float:
+        """What the known angles cost, if they scatter as in `like`."""
+        each = zip(self.known, like.known, strict=True)
+        return sum(float(own.cost(other.scatter())) for own, other in each if len(own.rows))
+
+
+def improved(state: Fitted, steps: int) -> Fitted:
+    """After at most so many Gauss-Newton `steps` of the array, each with the paths refitted."""
+    if not free_parameters(state.array) or not state.fit.count.any():
+        return state
+    groups, widest = _groups(state.array)
+    variances = widest.square()
+    for _ in range(steps):
+        values = parameters_to_vector(free_parameters(state.array))
+        gradient, hessian, following = _quadratic(state)
+        for _ in range(_PRIOR_UPDATES):
+            covariance = _inverse(hessian, variances)
+            goal = covariance @ (hessian @ values - gradient)
+            # MacKay's update, of each group's share of its widest variance.
+            squares, told = (
+                torch.bincount(groups, own)
+                for own in ((goal / widest).square(), 1 - covariance.diagonal() / variances)
+            )
+            shares = (squares / told.clamp(min=1e-6))[groups].clamp(max=1)
+            variances = (shares * widest.square()).clamp(min=_NARROWEST**2)
+        step = _inverse(hessian, variances) @ (hessian @ values - gradient) - values
+
+        def cost(
+            own: Fitted, values: Tensor, variances: Tensor = variances, old: Fitted = state
+        ) -> float:
+            prior = (values.square() / variances).sum() / 2
+            return float(own.fit.cost.sum() + prior) + own.angle_cost(old)
+
+        for _ in range(_HALVINGS + 1):
+            trial = _stepped(state, values + step, following @ step)
+            if (gain := cost(state, values) - cost(trial, values + step)) > 0:
+                state = trial
+                break
+            step = step / 2
+        if gain < max(_LEAST_GAIN, _LEAST_GAIN_EACH * len(state.captures)):
+            break
+    return state
+
+
+def _stepped(state: Fitted, values: Tensor, falls: Tensor) -> Fitted:
+    array, reach = copy.deepcopy(state.array), state.view.atom.resolution / 2
+    vector_to_parameters(values.clone(), free_parameters(array))
+    for side in array.sides:
+        side.unwrap()
+    params = state.fit.params - falls.clamp(-reach, reach)
+    return state.on(array, replace(state.fit.paths, params=params))
+
+
+def _inverse(hessian: Tensor, variances: Tensor) -> Tensor:
+    # Rounding leaves the Hessian a little indefinite along what the paths take up.
+    ridge = 1 / variances + 1e-9 * hessian.diagonal().abs()
+    return torch.cholesky_inverse(torch.linalg.cholesky_ex(hessian + ridge.diag()).L).nan_to_num()
+
+
+def _quadratic(state: Fitted) -> tuple[Tensor, Tensor, Tensor]:
+    """The cost's gradient (K,), and the `curvature`, with the known angles' shares."""
+    with torch.enable_grad():
+        paths = replace(state.fit.paths, params=state.fit.params.clone().requires_grad_())
+        cost = state.array.costs(state.view, paths).sum()
+        *by_array, by_paths = torch.autograd.grad(
+            cost, [*free_parameters(state.array), paths.params]
+        )
+    hessian, following = curvature(state.array, state.view, state.fit)
+    # The paths are only near their optimum, and what they would still gain is not the array's.
+    gradient = parameters_to_vector(by_array) - by_paths.flatten() @ following.flatten(0, 2)
+    for side, known in enumerate(state.known):
+        if len(known.rows):
+            (slots, errors, told, _), weights = known.nearest(), known.weights(known.scatter())
+            jacobian = -told @ following[known.rows, slots, cosines_of(state.view, side)]
+            weighted = (jacobian * weights[:, None, None]).flatten(0, 1).mT
+            gradient = gradient + weighted @ errors.flatten()
+            hessian = hessian + weighted @ jacobian.flatten(0, 1)
+    return gradient, hessian, following
+
+
+def _groups(array: ArrayResponse) -> tuple[Tensor, Tensor]:
+    """Which prior (K,) each free parameter has, and that prior's widest deviation."""
+    names, widest = [], []
+    for side in array.sides:
+        by_class = side.by_distance.new_ones(len(side.by_distance))
+        by_class = by_class.index_put((side.classes,), side.distances.to(by_class))
+        distances = {"by_distance": by_class[:, None], "by_pair": side.distances[..., None]}
+        for name, values in side.named_parameters():
+            if values.requires_grad:
+                distance = distances.get(name, values.new_ones(())).expand_as(values).flatten()
+                names.append(100 * len(names) + (1.5 * distance.log2()).round())
+                widest.append(_WIDEST[name] / distance)
+    return torch.cat(names).unique(return_inverse=True)[1], torch.cat(widest)
