@@ -65,6 +65,11 @@ def test_the_calibration_example_learns(example):
     assert last < first - 10
 
 
+def test_the_array_example_learns(example):
+    errors = example("learn_an_array.py")[0]["errors"]
+    assert errors["learned"] < errors["true"] + 0.5 < errors["nominal"] - 10
+
+
 def test_the_training_example_improves(example):
     scope, _ = example("train_for_a_geometry.py")
     assert scope["after"] < scope["before"] - 1

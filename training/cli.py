@@ -17,6 +17,7 @@ from lightning.pytorch.loggers import CSVLogger
 from mfanm_torch.cli.errors import reporting_errors
 
 from . import config_files
+from .array import ArrayTraining, CaptureFile
 from .data import SyntheticChannels
 from .from_file import FileChannels
 from .module import NetworkTraining
@@ -80,7 +81,9 @@ class _Train(_Command):
             isinstance(callback, ModelCheckpoint) for callback in callbacks
         ):
             callbacks.append(ModelCheckpoint(filename="last", enable_version_counter=False))
-        kwargs["callbacks"] = [*callbacks, ExportNetwork(config)]
+        if isinstance(self.model, NetworkTraining):
+            callbacks.append(ExportNetwork(config))
+        kwargs["callbacks"] = callbacks
         kwargs["plugins"] = [*_as_list(settings.get("plugins")), SafeCheckpoints()]
         if settings.get("logger") in (None, True):
             kwargs["logger"] = CSVLogger(settings.get("default_root_dir") or "runs", name="")
@@ -115,15 +118,15 @@ def _with_clean_configs(arguments: list[str], scratch: Path) -> list[str]:
     return parts
 
 
-def _names_a_file(arguments: list[str]) -> bool:
-    """Whether a flag or a config sets `data.file`."""
+def _sets(arguments: list[str], section: str, key: str) -> bool:
+    """Whether a flag or a config sets this `key` of a `section`."""
     for flag, value in zip(arguments, [*arguments[1:], ""], strict=True):
-        if flag.split("=")[0] == "--data.file":
+        if flag.split("=")[0] == f"--{section}.{key}":
             return True
         if flag in ("--config", "-c") and value:
             config = yaml.load(Path(value).read_text("ascii"), yaml.BaseLoader)
-            if "data.file" in config or (
-                isinstance(config.get("data"), dict) and "file" in config["data"]
+            if f"{section}.{key}" in config or (
+                isinstance(config.get(section), dict) and key in config[section]
             ):
                 return True
     return False
@@ -155,8 +158,11 @@ def _run(arguments: list[str]) -> None:
             "gradient_clip_val": 5.0,
             "log_every_n_steps": 10,
         }
-        data = FileChannels if _names_a_file(arguments) else SyntheticChannels
-        _Train(NetworkTraining, data, trainer_defaults=defaults, args=arguments, **shared)
+        model: Any = NetworkTraining
+        data: Any = FileChannels if _sets(arguments, "data", "file") else SyntheticChannels
+        if _sets(arguments, "model", "learn"):
+            model, data = ArrayTraining, CaptureFile
+        _Train(model, data, trainer_defaults=defaults, args=arguments, **shared)
 
 
 if __name__ == "__main__":

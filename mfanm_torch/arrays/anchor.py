@@ -7,9 +7,12 @@ the directions that exist, as for a ring whose sources lie all around it in its 
 import copy
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..model.antennas.array import Array
+from ..model.antennas.lobes import likeness
 from ..paths.objective.evidence import PathSet, evaluate
 from .fitting import Fitted
 from .known import KnownAngles, cosines_of
@@ -17,11 +20,13 @@ from .response import ArrayResponse
 from .scenes import view_of
 
 _MOST_VOTERS, _MOST_TRIALS, _REWEIGHTINGS = 16, 3, 8
-# The angles are anchored if a shift of so many of a usual path's deviations costs so many nats,
-# and so many standard errors. The shift is then known better than one path is.
-_SHIFT, _LEAST_RISE, _LEAST_ERRORS = 3.0, 7.0, 1.9
+# The angles are anchored if a shift of so many of a usual path's deviations costs so many nats on
+# average, and so many standard errors. The shift is then known about as well as one path is.
+_SHIFT, _LEAST_RISE, _LEAST_ERRORS = 5.0, 7.0, 1.9
 # A known angle agrees within so many variances. It tells a direction that has this share of it.
 _AGREEING, _LEAST_TOLD = 16.0, 0.1
+# Lobes of this squared coherence, within so long a shift, undo the edges of the directions.
+_LOBE, _WRAPPING = 0.6, 2.5
 
 
 def turned_to_known(state: Fitted) -> Fitted:
@@ -34,9 +39,11 @@ def turned_to_known(state: Fitted) -> Fitted:
         shifts, trials = _shifts(known, resolution), []
         for shift in shifts:
             array, paths = _turned(state, side, shift)
-            far = bool((shift.abs() > resolution / 4).any())
-            trial = Fitted.searched(array, state.captures, state.fit.count, paths, state.floor)
-            trials.append(trial if far else state.on(array, paths))
+            if (shift.abs() > resolution / 4).any():  # some paths may have wrapped around
+                count = state.fit.count
+                trials.append(Fitted.searched(array, state.captures, count, floor=state.floor))
+            else:
+                trials.append(state.on(array, paths))
         like = trials[0]
         state = min(trials, key=lambda own: float(own.fit.cost.sum()) + own.angle_cost(like))
     return state
@@ -44,37 +51,60 @@ def turned_to_known(state: Fitted) -> Fitted:
 
 def is_anchored(state: Fitted) -> bool:
     """Whether no shift of either side's direction cosines fits about as well."""
-    for side, known in enumerate(state.known):
-        if not (rank := state.array.sides[side].array.rank):
+    atom, fit = state.view.atom, state.fit
+    for side in range(2):
+        if not state.array.sides[side].array.rank:
             continue
-        told = state.fit.cost.new_zeros(rank, rank)
-        if len(known.rows):
-            agreeing = known.scores() < _AGREEING * known.scatter()
-            # Of two paths that are about as strong, either may be the known one.
-            sure = (known.errors[..., 0].isfinite().sum(1) == 1) | (agreeing.sum() > 1)
-            if 2 * agreeing.sum() > len(agreeing):
-                told = known.nearest()[2][agreeing & sure].sum(0)
-        shares, directions = torch.linalg.eigh(told)
+        shares, directions = torch.linalg.eigh(_told(state, side))
         for direction in directions.T[shares < _LEAST_TOLD]:
-            if not all(_resists(state, side, sign * direction) for sign in (1, -1)):
+            rate = (atom.rates[cosines_of(state.view, side)] * direction).norm()
+            shift = _SHIFT * direction / (rate * (2 * fit.explained[fit.used].median()).sqrt())
+            rises = torch.stack([_rises(state, side, own) for own in (shift, -shift)])
+            if not _is_clear(rises.mean(0)) or rises.sum(1).min() < _LEAST_RISE / 4:
                 return False
     return True
 
 
-def _resists(state: Fitted, side: int, direction: Tensor) -> bool:
+def _told(state: Fitted, side: int) -> Tensor:
+    """The sum (rank, rank) of the projectors on the cosines that the known angles fix."""
+    known, rank = state.known[side], state.array.sides[side].array.rank
+    if not len(known.rows):
+        return state.fit.cost.new_zeros(rank, rank)
+    agreeing = known.scores() < _AGREEING * known.scatter()
+    slots, _, told, _ = known.nearest()
+    sure = bool(2 * agreeing.sum() > len(agreeing))
+    if sure and agreeing.sum() == 1:
+        # Of two paths that are about as strong, either may be the known one.
+        errors = known.errors[agreeing].index_fill(1, slots[agreeing], torch.inf)[0]
+        sure = all(_is_clear(_rises(state, side, -own)) for own in errors if own.isfinite().all())
+    return told[agreeing & sure].sum(0)
+
+
+def _is_clear(rises: Tensor) -> bool:
+    error = float((rises - rises.mean()).norm())
+    return float(rises.sum()) > max(_LEAST_RISE, _LEAST_ERRORS * error)
+
+
+def _rises(state: Fitted, side: int, shift: Tensor) -> Tensor:
+    """What a `shift` (rank,) adds to each capture's cost (B,)."""
     atom, fit, elements = state.view.atom, state.fit, state.array.sides[side]
-    rate = (atom.rates[cosines_of(state.view, side)] * direction).norm()
-    deviation = 1 / (rate * (2 * fit.explained[fit.used].median()).sqrt())
     # Cable delays are seen only in what a ramp leaves of them.
     hidden = elements.array.n <= elements.array.rank + 2
-    array, paths = _turned(state, side, _SHIFT * deviation * direction, hidden)
-    # On an array with grating lobes, a path that leaves at one edge comes back at the other.
-    if not (len(atom.factors[side].lobes()[0]) or elements.array.period):
+    array, paths = _turned(state, side, shift, hidden)
+    if not _wraps(state.array.nominal.arrays[side]):
         paths = replace(paths, params=atom.confined(paths.params))
     view = view_of(array.geometry, state.captures, state.floor)
-    rises = evaluate(view, paths)[0].cost - fit.cost
-    error = (rises - rises.mean()).norm()
-    return bool(rises.sum() > max(_LEAST_RISE, _LEAST_ERRORS * float(error)))
+    return evaluate(view, paths)[0].cost - fit.cost
+
+
+def _wraps(array: Array) -> bool:
+    """Whether a path that leaves the directions at one edge comes back at another, as a lobe."""
+    counts = (8 * _WRAPPING / array.resolution[: array.rank]).clip(max=4096 ** (1 / array.rank))
+    ticks = [np.linspace(-_WRAPPING, _WRAPPING, int(count)) for count in counts]
+    shifts = np.stack(np.meshgrid(*ticks), -1).reshape(-1, array.rank)
+    shifts = shifts[np.linalg.norm(shifts / array.resolution[: array.rank], axis=1) > 1]
+    centre = Array(array.name, array.places @ array.axes, array.cycles.mean(keepdims=True), None)
+    return bool(array.line or likeness(centre, shifts).max(initial=0) > _LOBE)
 
 
 def _turned(

@@ -1,9 +1,11 @@
 """Captures of one array, reduced to a few snapshots each."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +27,7 @@ class Captures:
     """B scenes of unit RMS.
 
     Attributes:
-        y, mask: (B, S, P, n_rx, n_tx) in complex128, and where (B, 1, P, n_rx, n_tx) it is measured.
+        y, mask: (B, S, P, n_rx, n_tx) in complex128, and where (B, 1, ...) it is measured.
         known: (B, 2, 2) each side's azimuth and elevation of the strongest path, or NaN.
     """
 
@@ -66,6 +68,20 @@ class Captures:
 
     def without_angles(self) -> "Captures":
         return replace(self, known=self.known * math.nan)
+
+
+def known_angles(given: Iterable[tuple[int, Any]], count: int) -> dict[str, np.ndarray]:
+    """The angles of `Captures.of`, from some captures' numbers and their first few angles."""
+    angles = np.full((4, count), np.nan)
+    for index, radians in given:
+        if not 0 <= index < count:
+            raise ValueError(
+                f"an angle is known for capture {index}, but there are {count}, from 0"
+            )
+        if not 1 <= len(radians) <= len(angles):
+            raise ValueError("a capture's known angles are its DOA, DOD and their two elevations")
+        angles[: len(radians), index] = radians
+    return dict(zip(("doa", "dod", "doa_elevation", "dod_elevation"), angles, strict=True))
 
 
 def _reduced(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..batching import take
-from ..model.measurement.normal import measured, superpose, whole_atoms
+from ..model.measurement.normal import coupled, superpose, whole_atoms
 from ..model.measurement.projection import gauss_newton, project
 from ..paths.objective.evidence import Fit, whitener
 from ..paths.objective.view import View
@@ -150,7 +150,7 @@ def _features(array: ArrayResponse, view: View, fit: Fit, side: int) -> list[tup
     """One side's (B, S, P, n_rx, n_tx, F), with the axis along which each stands for many."""
     elements, widths = array.sides[side], _widths(array.sides[side])
     ideal = view.atom.sides(fit.params)
-    seen = measured(view.atom.geometry, view.measurement, ideal)
+    seen = coupled(array.measurement(), ideal)
     amplitudes, chains = view.amplitudes(fit.params, fit.gains), elements.chains[..., None, None]
 
     def made(own: Tensor, factors: Tensor | float = 1.0) -> Tensor:

@@ -108,14 +108,14 @@ class Elements(nn.Module):
         cycles, lengths = shift.new_tensor(self.array.cycles), self._places @ shift
         ramp = 2 * math.pi * cycles.mean() * lengths
         pairs = self.coupling * (-1j * (ramp[:, None] - ramp)).exp()
-        self.phases += ramp
+        self.phases.add_(ramp)
         if self.lags.requires_grad:
-            self.lags -= 2 * math.pi * (cycles * self.detuning).mean() * lengths
+            self.lags.sub_(2 * math.pi * (cycles * self.detuning).mean() * lengths)
         if self.by_pair.requires_grad:
             pairs = torch.view_as_real(pairs.gather(1, self.neighbours))
-            self.by_distance.index_reduce_(
-                0, self.classes.flatten(), pairs.flatten(0, 1), "mean", include_self=False
-            )
+            classes = self.classes.flatten()
+            sums = torch.zeros_like(self.by_distance).index_add(0, classes, pairs.flatten(0, 1))
+            self.by_distance.copy_(sums / classes.bincount()[:, None])
             self.by_pair.copy_(pairs - self.by_distance[self.classes])
         self.unwrap()
 
@@ -124,7 +124,7 @@ class Elements(nn.Module):
         """Give the gains a common phase of 0, which the paths' own gains take up."""
         turns = (1j * self.phases).exp()
         self.phases.copy_((turns * turns.sum().conj()).angle())
-        self.phases -= self.phases.mean()
+        self.phases.sub_(self.phases.mean())
 
     @property
     def _places(self) -> Tensor:

@@ -12,19 +12,20 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from ..batching import take
-from ..paths.objective.evidence import Fit, PathSet
+from ..paths.objective.evidence import PathSet
 from ..paths.objective.view import View
+from ..paths.search.refine import Refined
 from .captures import Captures
 from .curvature import curvature, free_parameters
-from .known import KnownAngles, cosines_of
+from .known import KnownAngles, cosines_of, on_known_lobes
 from .response import ArrayResponse
 from .scenes import LEAST_VARIANCE, MOST_PATHS, find_paths, refined, view_of
 
 # The widest prior of each parameter, in nepers or radians. The coupling's falls with the distance.
 _WIDEST = {"levels": 1.0, "phases": 2.0, "lags": 10.0, "by_distance": 0.3, "by_pair": 0.2}
 _WIDEST |= {"shifts": 0.5}
-_NARROWEST = 1e-4
+# The narrowest prior, and the longest step in widest priors.
+_NARROWEST, _REACH = 1e-4, 2.0
 _PRIOR_UPDATES, _HALVINGS = 3, 3
 # In nats: steps end once they gain less than this, or than the second number a capture.
 _LEAST_GAIN, _LEAST_GAIN_EACH = 1.0, 0.05
@@ -41,7 +42,7 @@ class Fitted:
     array: ArrayResponse
     captures: Captures
     view: View
-    fit: Fit
+    fit: Refined
     floor: float
 
     @classmethod
@@ -54,9 +55,8 @@ class Fitted:
         floor: float = LEAST_VARIANCE,
     ) -> "Fitted":
         view = view_of(array.geometry, captures, floor)
-        return cls(
-            array, captures, view, find_paths(view, start or PathSet.empty(view), most), floor
-        )
+        fit = find_paths(view, start or PathSet.empty(view), most)
+        return cls(array, captures, view, on_known_lobes(view, fit, captures.known), floor)
 
     def on(self, array: ArrayResponse, paths: PathSet | None = None) -> "Fitted":
         """The same paths, or these, refined on another array."""
@@ -64,13 +64,13 @@ class Fitted:
         return replace(self, array=array, view=view, fit=refined(view, paths or self.fit))
 
     def again(self, most: int | Tensor = MOST_PATHS) -> "Fitted":
-        """Searched anew from these paths. No capture's noise is far under the usual one's."""
-        floor = max(float(self.fit.variance.median()) / 4, LEAST_VARIANCE)
-        return self.searched(self.array, self.captures, most, self.fit, floor)
+        """Searched anew from these paths."""
+        return self.searched(self.array, self.captures, most, self.fit, self.usual_floor)
 
-    def of(self, rows: Tensor) -> "Fitted":
-        captures, view, fit = take((self.captures, self.view, self.fit), rows)
-        return replace(self, captures=captures, view=view, fit=fit)
+    @property
+    def usual_floor(self) -> float:
+        """A capture that paths happen to fit exactly would otherwise outweigh all others."""
+        return max(float(self.fit.variance.median()) / 2, LEAST_VARIANCE)
 
     @cached_property
     def known(self) -> list[KnownAngles]:
@@ -103,6 +103,7 @@ def improved(state: Fitted, steps: int) -> Fitted:
             shares = (squares / told.clamp(min=1e-6))[groups].clamp(max=1)
             variances = (shares * widest.square()).clamp(min=_NARROWEST**2)
         step = _inverse(hessian, variances) @ (hessian @ values - gradient) - values
+        step = step / (step.abs() / widest / _REACH).max().clamp(min=1)
 
         def cost(
             own: Fitted, values: Tensor, variances: Tensor = variances, old: Fitted = state
@@ -146,7 +147,8 @@ def _quadratic(state: Fitted) -> tuple[Tensor, Tensor, Tensor]:
         )
     hessian, following = curvature(state.array, state.view, state.fit)
     # The paths are only near their optimum, and what they would still gain is not the array's.
-    gradient = parameters_to_vector(by_array) - by_paths.flatten() @ following.flatten(0, 2)
+    gradient = torch.cat([own.flatten() for own in by_array])
+    gradient = gradient - by_paths.flatten() @ following.flatten(0, 2)
     for side, known in enumerate(state.known):
         if len(known.rows):
             (slots, errors, told, _), weights = known.nearest(), known.weights(known.scatter())
@@ -159,7 +161,8 @@ def _quadratic(state: Fitted) -> tuple[Tensor, Tensor, Tensor]:
 
 def _groups(array: ArrayResponse) -> tuple[Tensor, Tensor]:
     """Which prior (K,) each free parameter has, and that prior's widest deviation."""
-    names, widest = [], []
+    names: list[Tensor] = []
+    widest = []
     for side in array.sides:
         by_class = side.by_distance.new_ones(len(side.by_distance))
         by_class = by_class.index_put((side.classes,), side.distances.to(by_class))

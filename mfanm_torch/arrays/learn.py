@@ -7,6 +7,7 @@ start from the cleanest captures -> fit with 1 path each, then 2, then all
 import copy
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,18 +21,21 @@ from .elements import PARTS
 from .fitting import Fitted, improved
 from .response import ArrayResponse, checked_parts
 from .scenes import MOST_PATHS, prior_of
-from .start import guessed, impurity
+from .start import guesses, impurity
+from .variety import check_variety
 
 _LEAST_CAPTURES, _CLEAN_CAPTURES, _HELD_OUT_EVERY = 6, 40, 4
+# Guesses of the phases. A start ends once it leaves so many times the best one's variance.
+_GUESSES, _HOPELESS = 4, 2.0
 # The most paths a capture in each round, and the most steps of the array.
-_ROUNDS = ((1, 4), (2, 3), (MOST_PATHS, 4), (MOST_PATHS, 4))
-# In nats: what a part must gain on the held-out captures, or on the known angles.
-_LEAST_HELP = 3.0
-# Paths within so many resolutions come from one direction.
-_SAME_DIRECTION = 0.1
+_ROUNDS = ((1, 2), (2, 2), (MOST_PATHS, 4), (MOST_PATHS, 4))
+# What a part must gain on the held-out captures or the known angles: in nats, and standard errors.
+_LEAST_HELP, _LEAST_ERRORS = 3.0, 2.0
+# The share of its gain on the other captures that the held-out ones must show.
+_BORNE_OUT = 1 / 3
 RELATIVE = (
     "the angles are relative: a ramp of phase across the array fits as well, so all of them may be "
-    "off by one shift of their sines. One capture with a known angle mends that"
+    "off by one shift of their sines. One clean capture at a known angle mends that"
 )
 
 
@@ -107,7 +111,7 @@ def learned(
             state.array.learn = ideal.learn
         announce(f"Fitting {'one path' if most == 1 else f'up to {most} paths'} a capture")
         state = improved(turned_to_known(state.again(most)), steps)
-    _check_scenes(state)
+    check_variety(state.view, state.fit)
 
     announce("Testing on held-out captures")
     test = Fitted.searched(state.array, testing, floor=state.floor)
@@ -118,8 +122,9 @@ def learned(
             test, state = rivals
     nominal = _without(ideal, *PARTS)
     before = Fitted.searched(nominal, testing, test.fit.count, floor=state.floor)
-    if not _helps(test, before, state, state.on(nominal)):
-        state, test = state.on(nominal), before
+    plain = Fitted.searched(nominal, training, state.fit.count, floor=state.floor)
+    if not _helps(test, before, state, plain):
+        state, test = plain, before
 
     announce("Fitting all captures")
     state = improved(Fitted.searched(state.array, captures, floor=state.floor), 3)
@@ -129,27 +134,34 @@ def learned(
 
 
 def _started(ideal: ArrayResponse, captures: Captures) -> Fitted:
-    """The best of three starts: the nominal array, and guessed phases without and with delays."""
+    """The best of a few starts: guessed phases, the nominal array, and a guess with delays."""
     clean = take(captures, slice(_CLEAN_CAPTURES)).without_angles()
-    chains = _without(ideal, "coupling", "positions")
-    starts = [_without(chains, "delays")]
-    starts.append(guessed(starts[0], clean))
-    if any(side.lags.requires_grad for side in chains.sides):
-        starts.append(guessed(chains, clean))
-    fits = [improved(Fitted.searched(own, clean, 1), 3) for own in starts]
-    # A later one must be clearly better, since it has turned the paths further.
-    costs = [float(_costs(own).sum()) + 2 * place * len(clean) for place, own in enumerate(fits)]
-    array = copy.deepcopy(fits[costs.index(min(costs))].array)
     # Delays would hide the squint before it has fixed the shift.
-    array.learn = [part for part in ideal.learn if part != "delays" or part in array.learn]
-    return Fitted.searched(array, captures, 1)
+    prompt = _without(ideal, "delays")
+    first, *others = guesses(prompt, clean, _GUESSES)
+    starts = [first, prompt, *others]
+    if any(side.lags.requires_grad for side in ideal.sides):
+        starts += guesses(ideal, clean, 1)
+    fits = [Fitted.searched(own, clean, 1) for own in starts]
+    floor = min(own.usual_floor for own in fits)
+    fits = [improved(replace(own, floor=floor).on(own.array), 2).again(1) for own in fits]
+    floor = min(own.floor for own in fits)
+    # Only those that still have a chance are fitted to the end.
+    lowest = min(float(own.fit.variance.median()) for own in fits)
+    fits = [own for own in fits if own.fit.variance.median() < _HOPELESS * lowest]
+    fits = [improved(replace(own, floor=floor).on(own.array), 3) for own in fits]
+    # A later one must be clearly better: of all shifts that fit, the first has the likeliest.
+    costs = [
+        float(_costs(own).sum()) + min(place, 2) * len(clean) for place, own in enumerate(fits)
+    ]
+    return Fitted.searched(fits[costs.index(min(costs))].array, captures, 1)
 
 
 def _without(array: ArrayResponse, *parts: str) -> ArrayResponse:
     array = copy.deepcopy(array)
     array.learn = [part for part in array.learn if part not in parts]
     for own in array.parameters():
-        own *= own.requires_grad
+        own.mul_(own.requires_grad)
     return array
 
 
@@ -158,33 +170,16 @@ def _costs(state: Fitted) -> Tensor:
 
 
 def _helps(test: Fitted, rival: Fitted, trained: Fitted, trained_rival: Fitted) -> bool:
-    """Whether an array is clearly better than its `rival`: on held-out captures, or known angles."""
-    gains = _costs(rival) - _costs(test)
+    """Whether an array is clearly better than its `rival`, on the captures or on known angles.
+
+    Few held-out captures prove little by themselves, so the others count if those bear them out.
+    """
+    held, own = _costs(rival) - _costs(test), _costs(trained_rival) - _costs(trained)
+    gains = torch.cat([held, own]) if held.mean() > _BORNE_OUT * own.mean() else held
+    clear = gains.sum() > _LEAST_ERRORS * (gains - gains.mean()).norm()
     on_angles = trained_rival.angle_cost(trained) - trained.angle_cost(trained)
-    error = float((gains - gains.mean()).norm())
-    return float(gains.sum()) > max(_LEAST_HELP, error) or on_angles > _LEAST_HELP
+    return bool(clear and held.sum() > _LEAST_HELP) or on_angles > _LEAST_HELP
 
 
 def _unexplained(state: Fitted) -> float:
     return float(10 * (state.fit.rss.sum() / state.view.energy.sum()).clamp(min=1e-30).log10())
-
-
-def _check_scenes(state: Fitted) -> None:
-    fit, atom = state.fit, state.view.atom
-    if (count := int((fit.count > 0).sum())) < max(_LEAST_CAPTURES // 2, len(fit.count) / 10):
-        raise ValueError(
-            f"only {count} of {len(fit.count)} captures hold a path, too few to learn the array "
-            "from: they may be noise, or have the wrong axes, frequencies or positions"
-        )
-    params, shares = fit.params[fit.used][:2048], fit.energies[fit.used][:2048]
-    near = atom.near(params[None], params[None], _SAME_DIRECTION)[0].to(shares)
-    left = shares
-    # One scene has no more directions than a capture has paths.
-    for _ in range(int(fit.count.double().quantile(0.9)) + 1):
-        left = left * (1 - near[(near @ left).argmax()])
-    if left.sum() < shares.sum() / 10:
-        raise ValueError(
-            "the captures all show the same one or two scenes, which cannot be told from the "
-            "array's errors: add captures with sources in other directions, or for one source at "
-            "a known angle, use calibration_from or --doa"
-        )

@@ -17,16 +17,23 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from ..model.antennas.directions import params_of
 from ..model.checks import real_array
-from ..model.factors.atom import ideal_channel
-from ..model.geometry import Geometry, check_geometry
+from ..model.factors.atom import atom_of, ideal_channel
+from ..model.geometry import Geometry, check_geometry, evenly_spread
 from ..model.measurement.inputs import checked_observation
+from ..paths.objective.evidence import PathSet
+from ..paths.objective.prior import Prior
+from ..paths.objective.view import View
+from ..paths.search.loop import search
 
 _ROUNDS = 6
 # Of the walk, against a frequency's mean weight. The last gives a constant.
 _STIFFNESS = (*10.0 ** np.arange(-4, 6), 1e9)
 # Cable delays are looked for this many cycles of the band either way.
 _MOST_CYCLES = 32
-_MOST_UNEXPLAINED = 0.3
+# Shares of the capture's energy: what noise may leave, and what a second source must have.
+_MOST_UNEXPLAINED, _LEAST_SECOND = 0.3, 0.02
+# With fewer chains any errors look like an echo. It must leave under this share of its own energy.
+_LEAST_CHAINS, _ECHO_LEAVES = 6, 0.1
 
 
 def calibration_from(
@@ -68,10 +75,11 @@ def calibration_from(
 
     fit = min((snapshots.fit(delays) for delays in (False, True)), key=lambda fit: fit.cost)
     response = _factored_if_it_fits(snapshots, fit, geometry.shape)
-    if (share := fit.residual / snapshots.energy) > _MOST_UNEXPLAINED:
+    if doubt := _doubt(geometry, snapshots, fit, ideal[order]):
         warnings.warn(
-            f"one source leaves {share:.0%} of the capture unexplained, so the calibration may be "
-            "poor: capture more snapshots, with less noise and no echoes",
+            f"the capture is not one clean source, so the calibration may make the angles worse: "
+            f"{doubt}. Capture again, or learn the array from many scenes with learn_array or "
+            "mfanm calibrate without --doa",
             stacklevel=2,
         )
     response = _normalised(response)[order.argsort()].reshape(geometry.shape)
@@ -113,7 +121,7 @@ class _Snapshots:
     """`z` and its `weights` (S, P, N), at rising frequencies `hertz`."""
 
     def __init__(self, z: np.ndarray, weights: np.ndarray, hertz: np.ndarray) -> None:
-        self.z, self.weights, self.weighted = z, weights, weights * z
+        self.z, self.weights, self.weighted, self.hertz = z, weights, weights * z, hertz
         levels = (weights * np.abs(z) ** 2).sum((0, 1))
         self.energy, self.strongest, self.live = levels.sum(), levels.argmax(), levels > 0
         self.dof = np.count_nonzero(weights) - np.count_nonzero(weights.any(2))
@@ -190,6 +198,41 @@ def cable_rates(sums: np.ndarray, places: np.ndarray) -> np.ndarray:
         best += shifts[np.abs(np.exp(-2j * np.pi * np.outer(shifts, places)) @ turned).argmax(0)]
         reach, step = step, step / 8
     return 2 * np.pi * best / width
+
+
+def _doubt(geometry: Geometry, snapshots: _Snapshots, fit: _Fit, ideal: np.ndarray) -> str | None:
+    """Why the capture seems to hold more than one source."""
+    if (share := fit.residual / snapshots.energy) > _MOST_UNEXPLAINED:
+        return f"one source leaves {share:.0%} of it unexplained"
+    left = snapshots.z - snapshots.source(fit.response)[..., None] * fit.response
+    rows = (left * np.sqrt(snapshots.weights)).reshape(-1, left.shape[2])[:, snapshots.live]
+    values, sizes = np.linalg.svd(rows, compute_uv=False) ** 2, np.array(rows.shape) - [0, 1]
+    if sizes.min() > 1:
+        noise = values[1:].sum() / np.prod(sizes - 1) * (np.sqrt(sizes).sum() + 2) ** 2
+        if (share := (values[0] - noise) / snapshots.energy) > _LEAST_SECOND:
+            return f"a second source has about {share:.0%} of its energy"
+    # A copy of the same signal leaves no residual. It makes the response itself a second wave.
+    if (share := _echo(geometry, fit.response * ideal, snapshots.hertz)) > _LEAST_SECOND:
+        return f"the response looks like an echo with {share:.0%} of the power, not like chains"
+    if len(snapshots.z) < 3 < len(snapshots.hertz) < 2 * fit.freedom:
+        jumps = np.abs(np.diff(np.abs(_normalised(fit.response)), axis=0)) ** 2
+        if jumps.mean() > _LEAST_SECOND:
+            return "the response jumps from one frequency to the next"
+    return None
+
+
+def _echo(geometry: Geometry, response: np.ndarray, hertz: np.ndarray) -> float:
+    """A second path's share of the first's power, if two explain `response` (P, N) ideally."""
+    if response.shape[1] < _LEAST_CHAINS:
+        return 0.0
+    some = evenly_spread(hertz, min(len(hertz), 8))
+    own = geometry.bare.at(hertz[some])
+    y = torch.from_numpy(response[some]).view(1, 1, *own.shape)
+    seen = checked_observation(own, y / y.abs().max(), None, y.device, True)[0]
+    view = View.of(atom_of(own, y.device), seen, y.dtype)
+    two = search(view, PathSet.empty(view), Prior.of(view, 2, 1e-3))
+    weaker, stronger = (two.explained[0] * two.variance).sort().values.tolist()
+    return weaker / stronger * bool(two.rss < _ECHO_LEAVES * weaker)
 
 
 def _factored_if_it_fits(

@@ -84,7 +84,7 @@ class ArrayResponse(nn.Module):
             wave.respond(params_of(wave.array, *own)[..., None, :])
             for wave, own in zip(self._waves(), (angles[:2], angles[2:]), strict=True)
         )
-        return self._measurement().calibrated((rx / rx[..., :1]).mT @ (tx / tx[..., :1]))
+        return self.measurement().calibrated((rx / rx[..., :1]).mT @ (tx / tx[..., :1]))
 
     def loss(self, captures: Any, *, snapshots: bool = False, mask: Any = None) -> Tensor:
         """How badly a few paths explain the `captures`, which are as for `learn_array`.
@@ -101,7 +101,7 @@ class ArrayResponse(nn.Module):
 
     def costs(self, view: View, paths: PathSet) -> Tensor:
         """Each capture's cost (B,) with these `paths`, and its gradient in the parameters."""
-        measurement, atom = self._measurement(), Atom(self.nominal, self._waves(), self._device)
+        measurement, atom = self.measurement(), Atom(self.nominal, self._waves(), self._device)
         view = replace(view, atom=atom, measurement=measurement, back=measurement.adjoint(view.y))
         return evaluate(view, paths)[0].cost
 
@@ -128,7 +128,8 @@ class ArrayResponse(nn.Module):
         each = zip(waves_of(self.nominal), self.sides, strict=True)
         return tuple(wave.moved(side.moves) for wave, side in each)
 
-    def _measurement(self) -> Measurement:
+    def measurement(self) -> Measurement:
+        """Each side's chains and coupling, as one matrix."""
         rx, tx = (side.chains[..., None] * side.coupling for side in self.sides)
         return Measurement(self.nominal.shape, rx_coupling=rx, tx_coupling=tx)
 

@@ -20,6 +20,9 @@ from .response import ArrayResponse
 
 _GUESSED_CAPTURES, _MOST_GUESSES, _MOST_DIRECTIONS, _FREQUENCIES = 4, 64, 2048, 6
 _OVERSAMPLING = 4
+# Strong coupling misleads the score. So guesses with this share of the best one's are tried too,
+# unless their phases correlate this much with a better one's. For rings of phases alone.
+_RUNNER_UP, _ALIKE = 0.8, 0.6
 # Of guesses that fit alike, the one wins that is nearest the nominal array, and else the one that
 # has the paths about broadside. These are their weights, in shares of the energy.
 _NOMINAL_WEIGHT, _BROADSIDE_WEIGHT = 0.04, 0.02
@@ -39,43 +42,57 @@ def impurity(captures: Captures) -> Tensor:
     return (2 - (values[:, 0] + even) / values.sum(1)).nan_to_num(torch.inf)
 
 
-def guessed(array: ArrayResponse, clean: Captures) -> ArrayResponse:
-    """A copy of `array` with the best guess, from captures that are sorted cleanest first."""
-    array = copy.deepcopy(array)
+def guesses(array: ArrayResponse, clean: Captures, most: int) -> list[ArrayResponse]:
+    """Copies of `array` with the few best guesses, from captures that are sorted cleanest first."""
+    arrays, counts = [copy.deepcopy(array) for _ in range(most)], [1]
     for index, (side, wave) in enumerate(zip(array.sides, waves_of(array.nominal), strict=True)):
-        if side.phases.requires_grad:
-            # The other side's antennas are further snapshots.
-            rows = (clean.y.mT if index == 0 else clean.y).transpose(1, 2).flatten(2, 3)
-            live = (rows != 0).any(2).sum((0, 1))
-            levels = (power(rows).sum((0, 1, 2)) / live).log() / 2
-            levels = (levels - levels.nanmean()).nan_to_num()
-            _, values, vectors = torch.linalg.svd(rows / levels.exp(), full_matrices=False)
-            phases, lags = _best_guess(side, wave, values[..., :1] * vectors[:, :, 0])
-            for own, new in ((side.levels, levels), (side.phases, phases), (side.lags, lags)):
-                own.copy_(new)
-            side.unwrap()
-    return array
+        if not side.phases.requires_grad:
+            continue
+        # The other side's antennas are further snapshots.
+        rows = (clean.y.mT if index == 0 else clean.y).transpose(1, 2).flatten(2, 3)
+        levels = (power(rows).sum((0, 1, 2)) / (rows != 0).any(2).sum((0, 1))).log() / 2
+        levels = (levels - levels.nanmean()).nan_to_num()
+        _, values, vectors = torch.linalg.svd(rows / levels.exp(), full_matrices=False)
+        best = _distinct(_scored(side, wave, values[..., :1] * vectors[:, :, 0]), most)
+        counts.append(len(best))
+        for place, own in enumerate(one.sides[index] for one in arrays):
+            phases, lags = best[place % len(best)]
+            for values, new in ((own.levels, levels), (own.phases, phases), (own.lags, lags)):
+                values.copy_(new)
+            own.unwrap()
+    return arrays[: max(counts)]
 
 
-def _best_guess(side: Elements, wave: PlaneWave, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The phases and the lags (n,), from each capture's principal component `y` (B, P, n)."""
+def _distinct(tried: list[tuple[float, Tensor, Tensor]], most: int) -> list[tuple[Tensor, Tensor]]:
+    tried = sorted(tried, key=lambda trial: -trial[0])
+    kept: list[tuple[Tensor, Tensor]] = []
+    for score, phases, lags in tried:
+        if len(kept) == most or score < _RUNNER_UP * tried[0][0]:
+            break
+        if all((1j * (phases - other)).exp().mean().abs() < _ALIKE for other, _ in kept):
+            kept.append((phases, lags))
+    return kept
+
+
+def _scored(side: Elements, wave: PlaneWave, y: Tensor) -> list[tuple[float, Tensor, Tensor]]:
+    """Each guess's score, phases and lags (n,), from principal components `y` (B, P, n)."""
     some = evenly_spread(side.detuning.cpu().numpy(), min(_FREQUENCIES, y.shape[1]))
     directions = _grid(wave, _MOST_DIRECTIONS).to(y.device)
     beams = wave.respond(directions)[some].conj().to(torch.complex64)
     others = y[:, some].transpose(0, 1).to(torch.complex64)
     off_axis = directions[:, : side.array.rank].square().sum(1)
-    guesses, tried = _grid(wave, _MOST_GUESSES**wave.array.rank // 16 ** (wave.array.rank - 1)), []
+    points, tried = _grid(wave, _MOST_GUESSES**wave.array.rank // 16 ** (wave.array.rank - 1)), []
     for capture in y[:_GUESSED_CAPTURES]:
         peak = power(wave.respond(directions).conj() @ capture[..., None]).sum(0).argmax()
-        params = torch.cat([directions[peak, None], guesses.to(y.device)])
+        params = torch.cat([directions[peak, None], points.to(y.device)])
         for phases, lags in zip(*_implied(side, wave, capture, params), strict=True):
             chains = (1j * (phases - side.detuning[some, None] * lags)).exp().to(others.dtype)
             heights, places = power(others * chains[:, None].conj() @ beams.mT).sum(0).max(1)
             fit = heights.sum() / (power(others).sum() * side.array.n)
             ideal = power(chains.mean(1)).mean()
-            score = fit + _NOMINAL_WEIGHT * ideal**2 - _BROADSIDE_WEIGHT * off_axis[places].mean()
+            score = fit + _NOMINAL_WEIGHT * ideal**8 - _BROADSIDE_WEIGHT * off_axis[places].mean()
             tried.append((float(score), phases, lags))
-    return max(tried, key=lambda trial: trial[0])[1:]
+    return tried
 
 
 def _implied(side: Elements, wave: PlaneWave, y: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,56 +1,21 @@
-"""`mfanm calibrate`."""
+"""`mfanm calibrate`: learn an array from captures of many scenes, or measure it from one source."""
 
 import math
 from argparse import Namespace
 
-import numpy as np
-
-from ..files.measured import Signs
-from ..files.outputs import check_output
-from ..files.versions import save_arrays
-from .display import print_line, print_table
-from .loading import input_files, open_input
-
-_MOST_ROWS = 32
+from ..files.outputs import PLOT_SUFFIXES, check_output
+from .loading import input_files
 
 
 def run(options: Namespace) -> None:
-    check_output(options.out, (".npz",), *input_files(options))
-    ranges = {name: getattr(options, name) for name in ("rx_range", "tx_range")}
-    if options.near_field is None and min(ranges.values()) < math.inf:
-        options.near_field = min(ranges.values())
-    with open_input(options) as source:
-        data = source.part(source.chosen)
-    if data.pilots:
-        raise ValueError(f"{options.file} was measured through beams, not antenna by antenna")
-
-    from ..arrays.one_source import calibration_from
-
-    response = calibration_from(
-        data.geometry,
-        data.y,
-        options.doa,
-        options.dod,
-        doa_elevation=options.doa_elevation,
-        dod_elevation=options.dod_elevation,
-        mask=data.mask,
-        **ranges,
-    )
-    # In the capture's own signs, as a channel file's `calibration` is.
-    response = Signs(options.conjugate, options.reverse).applied(response)
-    save_arrays(options.out, 1, calibration=response, frequencies=data.geometry.frequencies)
-    print_line(source.describe())
-    middle = response[np.argsort(data.geometry.frequencies[: len(response)])[len(response) // 2]]
-    print(f"\nThe response {'in the middle of' if len(response) > 1 else 'throughout'} the band:")
-    print_table(
-        ["rx", "tx", "gain (dB)", "phase (deg)"],
-        (
-            [
-                *map(str, chain),
-                f"{20 * np.log10(abs(value) + 1e-15):.1f}",
-                f"{np.angle(value, True):.1f}",
-            ]
-            for chain, value in list(np.ndenumerate(middle))[:_MOST_ROWS]
-        ),
-    )
-    print_line(f"Wrote {options.out}: pass it to mfanm estimate as --calibration")
+    for path, suffixes in ((options.out, (".npz",)), (options.plot, PLOT_SUFFIXES)):
+        if path is not None:
+            check_output(path, suffixes, *options.files, *input_files(options))
+    ranges = (options.rx_range, options.tx_range)
+    if options.near_field is None and min(ranges) < math.inf:
+        options.near_field = min(ranges)
+    if options.doa is None and options.dod is None:
+        from .learn_array import run
+    else:
+        from .one_source import run
+    run(options)

@@ -1,7 +1,8 @@
 """Tables and progress bars."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from rich import box
@@ -32,6 +33,17 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         table.add_row(*map(Text, row))
     # Wide enough that no number is ever cut short to fit.
     Console(width=240).print(table)
+
+
+@contextmanager
+def stages() -> Iterator[Callable[[str], None]]:
+    """A function that shows the present stage of a long job, if standard error is a terminal."""
+    console = Console(stderr=True)
+    if not console.file.isatty():
+        yield lambda stage: None
+        return
+    with console.status("Starting") as status:
+        yield status.update
 
 
 def progress(items: Sequence[Item], label: str) -> Iterable[Item]:

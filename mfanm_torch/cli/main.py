@@ -30,7 +30,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_estimate(
         command("estimate", "Print the paths of the channels in a file, or a recording's sources.")
     )
-    _add_calibrate(command("calibrate", "Measure the antennas' responses from one known source."))
+    _add_calibrate(command("calibrate", "Learn the array from captures, or from one known source."))
     _add_simulate(command("simulate", "Write synthetic channels and their true paths."))
     _add_certify(command("certify", "Estimate the paths and try to prove them unique."))
     _add_input(
@@ -98,8 +98,19 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
 
 def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", help="a channel file or a recording of one source; a batch is several looks at it")
+    add("files", nargs="+", metavar="CAPTURES", help="channel files or recordings of many scenes")
     add("--out", metavar="FILE", required=True, help="the .npz file to write")
+    add("--plot", metavar="FILE", help="draw what was learned to .png, .pdf or .svg")
+    add(
+        "--known",
+        type=units.known_angles,
+        action="append",
+        default=[],
+        metavar="CAPTURE:DEG",
+        help="the strongest path's DOA in a capture, from 0; add ,DOD and both elevations if known",
+    )
+    add("--learn", default="auto", metavar="PARTS", help="of gains,delays,coupling,positions")
+    add = parser.add_argument_group("one known source, of which a batch is snapshots").add_argument
     for angle, side in (("doa", "rx"), ("dod", "tx")):
         add(
             f"--{angle}",
@@ -118,8 +129,10 @@ def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     add("--channel", type=int, metavar="I", help="use only this channel of a batch")
     flags.add_arrays(parser, calibration=False)
     flags.add_reading(parser)
-    flags.add_recording(parser)
-    parser.set_defaults(calibration="none", window=None, assume_ideal=True)
+    flags.add_recording(parser).add_argument(
+        "--window", type=units.seconds, metavar="T", help="a capture's length; 0.5s by default"
+    )
+    parser.set_defaults(calibration="none", assume_ideal=True)
 
 
 def _add_certify(parser: argparse.ArgumentParser) -> None:

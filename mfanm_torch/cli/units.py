@@ -101,6 +101,13 @@ def sector(text: str) -> dict[str, list[float]]:
     return found
 
 
+def known_angles(text: str) -> tuple[int, list[float]]:
+    """A capture's number and its angles in radians, from CAPTURE:DOA or CAPTURE:DOA,DOD."""
+    if not (match := re.fullmatch(r"\s*(\d{1,9})\s*:(.+)", text)):
+        raise ArgumentTypeError(f"expected CAPTURE:DEG, as in 0:25 or 0:25,-10, got {text!r}")
+    return int(match[1]), _quantities(match[2].split(","), _RADIANS, "0:25")
+
+
 def indices(text: str) -> list[int]:
     """A comma-separated list of numbers and of ranges that include both ends."""
     found: list[int] = []

@@ -80,9 +80,10 @@ class CalibrationFile:
     def applied_to(self, geometry: Geometry, signs: Signs | None = None) -> Geometry:
         """The nominal `geometry` with all of this. `signs` are those of its channel file."""
         signs = signs if signs and self.anchored is None else Signs()
-        if self.anchored is not None and np.shape(self.response)[1:] != geometry.shape[1:]:
-            learned, given = np.shape(self.response)[1:], geometry.shape[1:]
-            raise ValueError(f"the array was learned for {learned} antennas, not for {given}")
+        if self.anchored is not None and self.response is not None:
+            learned, given = self.response.shape[1:], geometry.shape[1:]
+            if learned != given:
+                raise ValueError(f"the array was learned for {learned} antennas, not for {given}")
         if any(own is not None for own in self.offsets):
             geometry = geometry.moved(*self.offsets)
         geometry = geometry.with_coupling(*map(signs.coupling, range(2), self.couplings))

@@ -43,7 +43,7 @@ class PlaneWave(Factor):
         )
 
     def moved(self, offsets: Tensor) -> "PlaneWave":
-        """The same with elements `offsets` (n, rank) metres along the axes, which may be learned."""
+        """The same with elements `offsets` (n, rank) metres along the axes, with gradients."""
         wave = copy.copy(self)
         wave._offsets = offsets
         return wave

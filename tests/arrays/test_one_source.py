@@ -1,8 +1,11 @@
+import warnings
+
 import numpy as np
 import pytest
 
 from mfanm_torch import Geometry
 from mfanm_torch.arrays.one_source import calibration_from
+from mfanm_torch.bench.scenes import arriving
 
 HERTZ = np.linspace(5.7e9, 5.78e9, 48)
 LINE = Geometry.ula(4, 1, HERTZ, 0.026)
@@ -98,3 +101,26 @@ def test_bad_captures_name_the_cause(ideal):
             calibration_from(LINE, *arguments, **options)
     with pytest.warns(UserWarning, match="unexplained"):
         calibration_from(LINE, normal(np.random.default_rng(3), 8, 48, 4, 1), 0.0)
+
+
+def two_sources(rng, geometry, shape, second, coherent):
+    """At 0 and 35 degrees, at 30 dB."""
+    signals = normal(rng, *shape, 2)
+    signals = signals[..., :1] * [1, 1j] if coherent else signals
+    waves = arriving(geometry, np.radians([[0, 35]]), (signals * [1, second])[None])[0]
+    return (waves + 0.03 * normal(rng, *waves.shape))[..., None]
+
+
+@pytest.mark.parametrize(
+    ("shape", "coherent"), [((50, 1), 0), ((50, 1), 1), ((1, 24), 0), ((4, 24), 1)]
+)
+def test_a_second_source_is_warned_of(shape, coherent):
+    rng = np.random.default_rng(5)
+    geometry = Geometry.ula(8, 1, 2.4e9 + 1e6 * np.arange(shape[1]), 0.06)
+    chains = 1 if coherent else np.exp(0.2 * normal(rng, 8, 1) + 6j * rng.uniform(size=(8, 1)))
+    with pytest.warns(UserWarning, match="not one clean source"):
+        calibration_from(geometry, chains * two_sources(rng, geometry, shape, 0.35, coherent), 0.0)
+    with warnings.catch_warnings(action="error"):
+        for spread in (0.05, 0.3, 2):
+            chains = np.exp(0.2 * rng.normal(size=(8, 1)) + 1j * spread * rng.normal(size=(8, 1)))
+            calibration_from(geometry, chains * two_sources(rng, geometry, shape, 0, 0), 0.0)

@@ -1,0 +1,49 @@
+"""Whether captures can tell an array at all. Held-out ones cannot say, if they show the same."""
+
+import torch
+
+from ..paths.objective.evidence import Fit
+from ..paths.objective.view import View
+from .scenes import prior_of
+
+_LEAST_CLEAR, _MOST_PATHS_COMPARED = 3, 2048
+# Paths within so many resolutions come from one direction.
+_SAME_DIRECTION = 0.1
+# One scene's subspace leaves at most so many times the noise.
+_ONE_SUBSPACE = 1.3
+
+
+def check_variety(view: View, fit: Fit) -> None:
+    """`ValueError` if the captures hold no paths, or all show one scene."""
+    count = int((fit.explained.amax(1) > prior_of(view).threshold).sum())
+    if count < max(_LEAST_CLEAR, len(fit.count) / 10):
+        raise ValueError(
+            f"only {count} of {len(fit.count)} captures hold a path, too few to learn the array "
+            "from: they may be noise, or have the wrong axes, frequencies or positions"
+        )
+    usual = int(fit.count.double().quantile(0.9))
+    if _share_beyond(view, fit, usual + 1) < 0.1 or _left_by(view, fit, usual) < _ONE_SUBSPACE:
+        raise ValueError(
+            "the captures all show the same scene or two, which cannot be told from the array's "
+            "errors: add captures with sources in other directions, or for one source at a known "
+            "angle, use calibration_from or --doa"
+        )
+
+
+def _share_beyond(view: View, fit: Fit, directions: int) -> float:
+    """The share of the paths' energy that does not come from so many `directions`."""
+    params, energies = (own[fit.used][:_MOST_PATHS_COMPARED] for own in (fit.params, fit.energies))
+    near, left = view.atom.near(params[None], params[None], _SAME_DIRECTION)[0].double(), energies
+    for _ in range(directions):
+        left = left * (1 - near[(near @ left).argmax()])
+    return float(left.sum() / energies.sum())
+
+
+def _left_by(view: View, fit: Fit, rank: int) -> float:
+    """The variance that one subspace of this `rank` a frequency leaves, over that of the fit."""
+    rows = view.y.flatten(3).flatten(0, 1).transpose(0, 1)
+    sizes = [(rows != 0).any(axis).sum(1) for axis in (1, 2)]
+    rank = min(rank, *(int(own.max()) // 2 for own in sizes))
+    dof = ((sizes[0] - rank).clamp(min=0) * (sizes[1] - rank).clamp(min=0)).sum()
+    left = torch.linalg.svdvals(rows)[:, rank:].square().sum() / dof
+    return float(left / (fit.rss.sum() / fit.dof.sum()))
