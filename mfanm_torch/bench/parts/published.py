@@ -1,5 +1,6 @@
 """The published set-ups: a large array through few beams, against sparse recovery on a grid."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ...batching import take
 from ...estimator import Estimator
+from ...model.channel import phasor, power
 from ...model.geometry import Geometry
 from ...model.simulation.scenarios import SCENARIOS
 from ...model.simulation.simulate import Channels
@@ -21,6 +23,8 @@ from ..peers.on_grid import Dictionary, somp, sparse_bayes
 _SNRS_DB = (0, 10, 20)
 # By beams and SNR, from the public plotting script of J. Gao and co-authors.
 _PUBLISHED_DB = {(32, 10): -8.1, (64, 0): -5.6, (64, 10): -12.0, (64, 20): -17.9}
+# Their own untrained baseline at 10 dB, by beams: M-SBL with 100 steps on 512 plane waves.
+_PUBLISHED_MSBL_DB = {32: -4.6, 64: -8.7}
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,52 @@ def published(settings: Settings) -> Iterator[Table]:
             f"peaked at {peak:.0f} MB."
         )
         yield Table(name, f"Scenario `{name}`", note, rows)
+    yield _without_delays(settings)
+
+
+def _without_delays(settings: Settings) -> Table:
+    """The published network ties no frequency's gains to another's. Here nothing else does."""
+    scenario, count, rows = SCENARIOS["terahertz"], settings.size(16, 1), []
+    estimator = Estimator(scenario.geometry, delays=False).to(settings.device)
+    for beams in settings.size((32, 64), (32,)):
+        channels = settings.draw(scenario, count, n_beams=beams, snr_db=settings.size(10, -10))
+        baseline = _msbl(scenario.geometry, settings.place(channels), settings.size(100, 1))
+        rows.append(
+            {"beams": beams}
+            | mean_db("M-SBL", channel_errors(baseline, channels.clean))
+            | {"published M-SBL (dB)": _PUBLISHED_MSBL_DB[beams]}
+            | mean_db("ours", _ours(estimator, channels, settings)[0])
+            | {"published network (dB)": _PUBLISHED_DB[beams, 10]}
+        )
+    note = (
+        f"{count} channels at 10 dB, with a free gain at each frequency for every method. M-SBL "
+        "is the authors' own baseline, run on our channels: it shows whether they are like theirs."
+    )
+    return Table("terahertz-free-gains", "Scenario `terahertz` without delays", note, rows)
+
+
+def _msbl(geometry: Geometry, channels: Channels, steps: int) -> Tensor:
+    """The channels (B, P, n_rx, 1) by expectation maximisation, on twice as many sines as antennas."""
+    assert channels.pilots is not None
+    assert channels.pilots.rx is not None
+    n, beams = geometry.n_rx, channels.pilots.rx
+    cycles = geometry.spacing[0] * torch.tensor(geometry.frequencies) / geometry.speed
+    sines = (torch.arange(2 * n) + 0.5) / n - 1
+    phases = cycles[:, None, None] * torch.arange(n)[:, None] * sines
+    waves = phasor(-2 * math.pi * phases).to(beams) / math.sqrt(n)
+    seen, found = beams @ waves, []
+    noise = channels.noise_std[0].square() * torch.eye(len(beams), device=beams.device)
+    for y in channels.y:
+        powers = torch.ones_like(seen.real[:, :1])
+        for _ in range(steps):
+            root = torch.linalg.cholesky((seen * powers) @ seen.mH + noise)
+            white, data = (
+                torch.linalg.solve_triangular(root, own, upper=False) for own in (seen, y)
+            )
+            gains = powers * (data.mT @ white.conj())
+            powers = power(gains).mean(0) + powers - powers**2 * power(white).sum(1, keepdim=True)
+        found.append(waves @ gains.mT)
+    return torch.stack(found)
 
 
 def _published_rows(
