@@ -1,66 +1,44 @@
 """`Estimator` behind the interface of Sionna's channel estimators."""
 
-from dataclasses import dataclass, fields
-from functools import cached_property
+import math
 from typing import Any
 
-import numpy as np
 import torch
 from sionna.phy.ofdm import BaseChannelEstimator
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..estimator import Estimator
 from ..model.channel import power
-from ..model.geometry import Geometry
+from ..model.checks import finite_number
 from .convert import polarisations, to_geometry
-from .slot import Comb, combs_of, doppler_error, time_basis
+from .doppler import Spectra, unseen_drift
+from .search import Search
+from .slot import Comb, alike, block_means, combs_of
+from .smoothing import Smoothed
 
-# Of the delay range. The first path is at 0, and its estimate must be free to fall before that.
-_EARLY_SHARE = 0.1
-# A false path costs the channel no more than a missed one, so `Estimator`'s default is too strict.
-_FALSE_ALARM = 0.1
-
-
-@dataclass(frozen=True, repr=False)
-class _ShortRange(Geometry):
-    """A geometry whose delays are sought over `span` seconds only, and do not wrap.
-
-    A null at DC shifts half of a comb. Its aliases then differ, but by too little for noisy pilots
-    to tell, and a path at one of them is wrong between the pilots.
-    """
-
-    span: float = 0.0
-
-    @classmethod
-    def of(cls, geometry: Geometry, span: float) -> "_ShortRange":
-        return cls(**{own.name: getattr(geometry, own.name) for own in fields(geometry)}, span=span)
-
-    @cached_property
-    def delay_step(self) -> None:
-        return None
-
-    @cached_property
-    def delay_range(self) -> float:
-        return self.span
+# Each leaves of a cover code's leakage about the share that leaked at first.
+_CANCELLING_ROUNDS = 3
+# Of the pilots' power. It stands for a `no` of 0.
+_LEAST_NOISE = 1e-10
 
 
 class PathChannelEstimator(BaseChannelEstimator):
-    """Takes the place of `LSChannelEstimator`: it fits paths, and needs no statistics.
+    """Takes the place of `LSChannelEstimator` or `PUSCHLSChannelEstimator`, with no statistics.
 
     Args:
-        resource_grid: with pilots that no two streams share, as "kronecker" gives.
+        resource_grid: with combs of pilots, which streams may share under cover codes as in 5G.
         array: the receivers' `PanelArray` or `AntennaArray`, with 2 places or more.
         carrier: in Hz.
         earliest_delay: seconds. Delays are sought from there over one range, which is 1 over the
-            spacing of a stream's pilots. `None` starts a tenth of the range before 0.
+            spacing of a stream's despread pilots. `None` starts a tenth of the range before 0.
+        speed: the transmitters', in m/s, if it is known. `None` takes the motion from each slot.
 
     It is called with `y` [batch, rx, rx_ant, symbols, fft] and the noise variance `no`, which may
     differ between batch entries and receivers. It returns `h_hat` and `err_var`, both
     [batch, rx, rx_ant, tx, streams, symbols, effective subcarriers].
 
-    Each stream is estimated alone, so its precoding must be the same on all subcarriers. Two
-    polarisations share their paths, with gains of their own. In time the channel is a polynomial
-    of degree up to 2; with one pilot symbol it is constant, and `err_var` knows of no Doppler.
+    A transmitter's streams and both polarisations share their paths, with gains of their own, so
+    the precoding must be the same on all subcarriers. The gains follow the Doppler spectrum that
+    the pilots show, and `err_var` adds the drift that only the data symbols show.
     """
 
     def __init__(
@@ -70,33 +48,31 @@ class PathChannelEstimator(BaseChannelEstimator):
         carrier: float,
         *,
         earliest_delay: float | None = None,
+        speed: float | None = None,
         precision: Any = None,
         device: str | None = None,
     ) -> None:
         super().__init__(resource_grid, precision=precision, device=device)
         spacing = resource_grid.subcarrier_spacing
         bins = resource_grid.effective_subcarrier_ind - resource_grid.dc_ind
-        geometry = to_geometry(array, None, spacing * bins, carrier)
+        self._bins = torch.as_tensor(bins, device=self.device)
         self._antennas = polarisations(array).to(self.device)
         self._shape = [
             self._antennas.numel(),
             resource_grid.num_ofdm_symbols,
             resource_grid.fft_size,
         ]
-        self._estimators = nn.ModuleList()
+        geometry = to_geometry(array, None, spacing * bins, carrier)
+        self._search = Search(geometry, spacing, earliest_delay)
+        shift = None
+        if speed is not None:
+            if finite_number("speed", speed) < 0:
+                raise ValueError(f"speed must be at least 0 m/s, got {speed}")
+            seconds = resource_grid.ofdm_symbol_duration
+            shift = 2 * math.pi * float(speed / geometry.speed * carrier * seconds)
+        self._spectra = Spectra.of(resource_grid.num_ofdm_symbols, shift, self.device)
         for comb in combs_of(self._pilot_pattern):
-            gaps = np.diff(bins[comb.subcarriers.tolist()])
-            span = 1 / (spacing * gaps.min())
-            own = _ShortRange.of(geometry, span) if (gaps % gaps.min()).any() else geometry
-            earliest = -_EARLY_SHARE * span if earliest_delay is None else earliest_delay
-            estimator = Estimator(
-                own,
-                delays=True,
-                false_alarm=_FALSE_ALARM,
-                earliest_delay=earliest,
-                assume_ideal=True,
-            )
-            self._estimators.append(estimator.to(self.device))
+            self._search.estimator(comb, self._bins[comb.subcarriers])
 
     @torch.compiler.disable
     def call(self, y: Tensor, no: Any) -> tuple[Tensor, Tensor]:
@@ -106,19 +82,94 @@ class PathChannelEstimator(BaseChannelEstimator):
                 f"y must have shape [batch, rx, {expected}] for this array and resource grid, "
                 f"got {list(y.shape)}"
             )
-        variance = _one_variance_per_receiver(no, y)
-        y = self._remove_nulled_scs(y)[:, :, self._antennas]
-        # The pilots are read anew, since users may set or train them.
-        streams = [
-            _estimate_stream(estimator, comb, y, variance)
-            for estimator, comb in zip(self._estimators, combs_of(self._pilot_pattern), strict=True)
-        ]
+        variance = _one_variance_per_receiver(no, y).flatten().double()
+        received = self._remove_nulled_scs(y)[:, :, self._antennas].flatten(0, 1)
+        h_hat, err_var = self._estimated(received, variance)
         order, layout = self._antennas.flatten().argsort(), self._pilot_pattern.mask.shape[:2]
-        h_hat, err_var = (
-            torch.stack(parts, 4).flatten(2, 3)[:, :, order].unflatten(3, layout)
-            for parts in zip(*streams, strict=True)
+        h_hat = h_hat.flatten(1, 2)[:, order].unflatten(2, layout).unflatten(0, y.shape[:2])
+        err_var = err_var.to(y.real.dtype).unflatten(1, layout).unflatten(0, y.shape[:2])
+        return h_hat, err_var[:, :, None].expand(h_hat.shape).contiguous()
+
+    def _estimated(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+        """From `y` (B, polarisations, n, symbols, P) and `no` (B,).
+
+        The channels are (B, polarisations, n, streams, symbols, P), and their error variances
+        (B, streams, symbols, P). Until then, each stream is scaled by its pilots' modulus.
+        """
+        # The pilots are read anew, since users may set or train them.
+        combs = combs_of(self._pilot_pattern)
+        level = power(combs[0].of(y.detach())).flatten(1).mean(1).double()
+        no = no.maximum(_LEAST_NOISE * level).clamp(min=1e-100)
+        fits, residuals = self._fitted(y, no, combs)
+
+        channels, errors, scatters = [], [], []
+        for comb, (fit, which), residual in zip(combs, fits, residuals, strict=True):
+            bins = self._bins - self._bins[comb.subcarriers[0]]
+            channels.append((fit.channels(which, bins, slice(None)) / comb.modulus).to(y.dtype))
+            # What was too weak to become a path stays in the residual.
+            entries = residual[0, 0].numel()
+            taken = sum(fits[index][0].fitted for index in comb.sharers) / entries
+            unfitted = power(residual.detach()).flatten(1).mean(1) - no * (1 - taken)
+            shifted = no * fit.waves.unknowns / (entries * fit.gains.shape[1])
+            rest = unfitted.clamp(min=0) / len(comb.sharers) + shifted
+            errors.append((fit.errors(bins) + rest[:, None, None]) / comb.modulus.square())
+            responses = fit.waves.responses.detach() / comb.modulus.detach()
+            scatters.append(responses.mT @ responses.conj())
+        h_hat, err_var = torch.stack(channels, 3), torch.stack(errors, 1)
+        return h_hat, err_var + self._drift(y, h_hat, err_var, torch.stack(scatters, 1))
+
+    def _fitted(
+        self, y: Tensor, no: Tensor, combs: list[Comb]
+    ) -> tuple[list[tuple[Smoothed, slice]], list[Tensor]]:
+        """Each stream's fit with its channels in that, and what all fits leave on its comb."""
+        groups = alike(combs, self._bins, self._pilot_pattern.mask.shape[1])
+        bins = [self._bins[own.subcarriers] - self._bins[own.subcarriers[0]] for own in combs]
+        received = [comb.of(y).to(torch.complex128) for comb in combs]
+        seen = [_despread(own, comb) for own, comb in zip(received, combs, strict=True)]
+
+        def stacked(group: list[int]) -> Tensor:
+            return torch.cat([seen[index] for index in group], 1)
+
+        found = [
+            self._search(stacked(own).to(y.dtype), combs[own[0]], bins[own[0]], no)
+            for own in groups
+        ]
+        # Despreading is exact only for a flat channel. So each stream is fitted again, to its own
+        # resource elements less the other streams' fits.
+        shared = any(len(comb.sharers) > 1 for comb in combs)
+        for _ in range(1 + _CANCELLING_ROUNDS * shared):
+            fits, heard, width = {}, {}, y.shape[1]
+            for group, waves in zip(groups, found, strict=True):
+                comb, own = combs[group[0]], bins[group[0]]
+                fit = Smoothed.of(waves, stacked(group), comb, own, no, self._spectra)
+                for place, index in enumerate(group):
+                    fits[index] = fit, slice(place * width, (place + 1) * width)
+                    heard[index] = fit.channels(fits[index][1], own, comb.symbols)
+            residuals = [
+                own - sum(heard[index] * combs[index].phases for index in comb.sharers)
+                for own, comb in zip(received, combs, strict=True)
+            ]
+            seen = [heard[i] + residuals[i] * comb.phases.conj() for i, comb in enumerate(combs)]
+        return [fits[index] for index in range(len(combs))], residuals
+
+    @torch.no_grad()
+    def _drift(self, y: Tensor, h_hat: Tensor, err_var: Tensor, scatters: Tensor) -> Tensor:
+        """The variance (B, streams, symbols, 1) of a drift that the pilots do not show."""
+        both = torch.eye(y.shape[1]).to(scatters)
+        share = unseen_drift(
+            y.flatten(1, 2).movedim(1, 3).to(scatters),
+            h_hat.flatten(1, 2).permute(0, 3, 4, 1, 2).to(scatters),
+            err_var.mean(3).mT,
+            torch.kron(both[None, None], scatters.contiguous()),
+            self._pilot_pattern.mask.flatten(0, 1).any(0).any(1).bool(),
         )
-        return h_hat, err_var
+        return (scatters[..., 0, 0].real[..., None] * share[:, None])[..., None]
+
+
+def _despread(received: Tensor, comb: Comb) -> Tensor:
+    """A stream's channel (..., S, K) on its comb, as if it were flat over each block of its cover."""
+    means = block_means(received * comb.phases.conj(), comb.cover)
+    return means.repeat_interleave(comb.cover[0], -2).repeat_interleave(comb.cover[1], -1)
 
 
 def _one_variance_per_receiver(no: Any, y: Tensor) -> Tensor:
@@ -132,44 +183,3 @@ def _one_variance_per_receiver(no: Any, y: Tensor) -> Tensor:
     if (no != no[..., :1]).any():
         raise ValueError("no must be the same at all antennas of a receiver")
     return no[..., 0]
-
-
-def _estimate_stream(estimator: Any, comb: Comb, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
-    """The channel and its error variance, like `y` (batch, rx, polarisations, n, symbols, P).
-
-    Each polynomial's coefficient is a channel of its own. If nothing moves, only the first holds
-    paths, and it has the pilots of all symbols behind it.
-    """
-    exact_basis = time_basis(comb.symbols, y.shape[-2])
-    basis = exact_basis.to(y.real.dtype)
-    least_squares = y[..., comb.symbols[:, None], comb.subcarriers] / comb.values.to(y.dtype)
-    seen = torch.einsum("brwnsk,sd->brdwkn", least_squares, basis[comb.symbols].to(y.dtype))
-    variance = (no / power(comb.values).mean())[..., None].to(basis.dtype)
-    fitted, errors = _denoised(estimator, seen, comb.subcarriers, variance)
-
-    h_hat = torch.einsum("brdwpn,td->brwntp", fitted, basis.to(y.dtype))
-    err_var = torch.einsum("brdwpn,td->brwntp", errors, basis.square())
-    first, last = (h_hat.detach()[..., comb.symbols[i], :].flatten(2) for i in (0, -1))
-    level = (power(first) + power(last)).mean(-1) / 2
-    correlation = 1 - power(first - last).mean(-1) / (2 * level).clamp(
-        min=torch.finfo(level.dtype).tiny
-    )
-    missed = level[..., None] * doppler_error(exact_basis, comb.symbols, correlation)
-    return h_hat, err_var + missed[:, :, None, None, :, None]
-
-
-def _denoised(
-    estimator: Estimator, seen: Tensor, subcarriers: Tensor, variance: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Channels (..., polarisations, P, n) and their error variances, from some `subcarriers`."""
-    n_freq = estimator.geometry.n_freq
-    mask = torch.isin(torch.arange(n_freq, device=seen.device), subcarriers)
-    y = seen.new_zeros(*seen.shape[:-2], n_freq, seen.shape[-1]).index_copy(-2, subcarriers, seen)
-    paths = estimator(
-        y[..., None], noise_std=variance.sqrt(), snapshots=True, mask=mask[:, None, None]
-    )
-    fitted, errors = paths.channel[..., 0], paths.channel_variance[..., 0]
-    # The paths' own errors leave out what was too weak to become a path. The residual holds it.
-    residual = power(seen - fitted[..., subcarriers, :]) + errors[..., subcarriers, :]
-    unfitted = (residual.mean((-3, -2, -1)) - variance).clamp(min=0)
-    return fitted, errors + unfitted[..., None, None, None]

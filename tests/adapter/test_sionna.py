@@ -118,7 +118,34 @@ def test_the_wrong_array_shows_in_the_error_variance():
     grid, no = grid_of(), torch.tensor(1e-3)
     y, h = slots(grid, array(2, 4), 2, no)
     h_hat, err_var = PathChannelEstimator(grid, array(1, 8), CARRIER)(y, no)
-    assert float(err_var.mean()) > mean_square(h_hat - h) / 2
+    assert 0.5 < float(err_var.mean()) / mean_square(h_hat - h) < 2
+
+
+def test_silence_and_no_noise():
+    grid, station = grid_of(), array(1, 4)
+    estimator = PathChannelEstimator(grid, station, CARRIER)
+    h = torch.exp(1j * (0.7 * torch.arange(4)[:, None] - 0.2 * torch.arange(40)))
+    h = h[:, None, None, None] * torch.tensor([1, 0]).reshape(2, 1, 1, 1, 1, 1, 1)
+    x = ofdm.ResourceGridMapper(grid)(mapping.QAMSource(2)([2, 1, 1, grid.num_data_symbols]))
+    h_hat, err_var = estimator(channel.ApplyOFDMChannel()(x, h.expand(2, 1, 4, 1, 1, 14, 40)), 0.0)
+    truth = ofdm.RemoveNulledSubcarriers(grid)(h).expand(h_hat.shape)
+    torch.testing.assert_close(h_hat, truth, atol=1e-4, rtol=0)
+    assert 0 <= err_var.min() <= err_var.max() < 1e-8
+
+
+def test_the_gradient_is_that_of_a_small_step():
+    grid, station, no = grid_of(), array(1, 4), torch.tensor(0.05)
+    y, h = slots(grid, station, 1, no)
+    estimator = PathChannelEstimator(grid, station, CARRIER, speed=0)
+
+    def loss(y):
+        return (estimator(y, no)[0] - h).abs().square().sum()
+
+    (gradient,) = torch.autograd.grad(loss(y.requires_grad_()), y)
+    step = 0.02 * gradient / gradient.norm()
+    with torch.no_grad():
+        change = loss(y + step) - loss(y - step)
+    assert float(change) == pytest.approx(0.04 * float(gradient.norm()), rel=0.1)
 
 
 def pattern_of(pilots):
@@ -131,7 +158,8 @@ def pattern_of(pilots):
 @pytest.mark.parametrize(
     ("pilots", "cause"),
     [
-        ([np.ones((2, 32)), (-1.0) ** np.arange(64).reshape(2, 32)], "share"),
+        ([np.ones((2, 32)), 1j * np.ones((2, 32))], "no cover code"),
+        ([np.ones((2, 32)), np.tile([1, 0], (2, 16))], "no cover code"),
         ([np.indices((2, 32)).sum(0) % 2], "same subcarriers"),
         ([1 + np.arange(64).reshape(2, 32) % 2], "one modulus"),
         ([np.zeros((2, 32))], "at least 2"),
@@ -152,6 +180,7 @@ def test_bad_input_is_refused():
         (lambda: estimator(y, torch.ones(3)), "first 0 to 3 axes"),
         (lambda: estimator(y, torch.rand(2, 1, 4)), "same at all antennas"),
         (lambda: PathChannelEstimator(grid_of(), array(1, 1, True), CARRIER), "2 antennas"),
+        (lambda: PathChannelEstimator(grid_of(), array(1, 4), CARRIER, speed=-1), "at least 0"),
         (lambda: to_geometry(np.zeros((4, 3)), None, [0.0], CARRIER), "PanelArray"),
         (lambda: to_geometry(array(1, 4), None, [CARRIER], CARRIER), "offsets"),
         (lambda: to_channels(y, array(1, 4), None), "h must have shape"),
@@ -164,8 +193,8 @@ def test_the_uplink_example_decodes(root, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["sionna_uplink.py", "2"])
     rates = runpy.run_path(str(root / "examples" / "sionna_uplink.py"))["rates"]
-    assert rates["Paths"][-1] < rates["Least squares"][0]
-    assert sum(rates["Paths"]) <= sum(rates["Least squares"])
+    assert rates["Paths"][-1] == rates["Perfect knowledge"][-1] == 0
+    assert sum(rates["Perfect knowledge"]) <= sum(rates["Paths"]) < sum(rates["Least squares"])
     assert (tmp_path / "sionna_uplink.png").exists()
 
 
@@ -173,4 +202,5 @@ def test_the_manuals_code_runs(root):
     scope, page = {}, (root / "docs" / "sionna.md").read_text("utf-8")
     for block in re.findall(r"```python\n(.*?)```", page, re.S):
         exec(block, scope)
+    assert scope["decoded"].equal(scope["bits"])
     assert abs(float(scope["paths"].doa[0, 0, 0, 0])) < 0.05

@@ -1,4 +1,4 @@
-"""The Sionna adapter against Sionna's own channel estimators."""
+"""The Sionna adapter against Sionna's own channel estimators, on its plain grid and on 5G's."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -8,70 +8,169 @@ import torch
 from torch import Tensor
 
 from ...model.channel import energy
-from ..harness import Settings, Table, ratio, ratio_db, timed, with_error
+from ..harness import Settings, Table, percentage, ratio_db, timed, with_error
 from .cdl import axis_covariance
 
 _CARRIER = 3.5e9
-# Speeds (m/s) and SNRs (dB).
-_CASES: dict[float, tuple[int, ...]] = {1.0: (0, 10), 30.0: (10,)}
+_INTERPOLATIONS = ("lin", "lin_time_avg")
 _ORDERS = ("t-f-s", "f-t-s", "s-t-f", "t-s-f")
+# Speeds (m/s) and SNRs (dB).
+_PLAIN_CASES = ((30, 10), (1, 10), (1, 0))
+# By layers: an SNR (dB) at which perfect knowledge of the channel loses few blocks.
+_PUSCH_SNRS = {2: 3, 1: 0, 4: 10}
+# Each type, length and count of additional positions.
+_LAYOUTS = (
+    *((1, 2, more) for more in range(2)),
+    *((1, 1, more) for more in range(4)),
+    *((2, length, more) for length in (1, 2) for more in range(2)),
+)
 
 
 def uplink(settings: Settings) -> Iterator[Table]:
-    count = settings.size(48, 1)
-    cases = list(_CASES.items())[settings.size(0, -1) :]
-    rows = [row for speed, snrs in cases for row in _rows(speed, snrs, count, settings)]
+    from sionna.phy import config
+
+    config.seed = settings.seed
+    first, count = slice(settings.size(None, 1)), settings.size(48, 1)
     note = (
         f"Channel error over {count} slots of CDL-C with 300 ns spread at 3.5 GHz: 8 receive "
         "antennas, 64 subcarriers of 30 kHz, pilots in 2 of 14 symbols. Least squares has its best "
-        "interpolation, and LMMSE the true covariances and its best order. The last ratio is our "
+        "interpolation, and LMMSE the true covariances and its best order. Stated over true is our "
         "mean `err_var` over our mean squared error."
     )
+    rows = [_plain_row(*case, count, settings) for case in _PLAIN_CASES[first][::-1]]
     yield Table("uplink", "An uplink in Sionna", note, rows)
 
+    count = settings.size(100, 1)
+    note = (
+        f"The same channel and peers in `PUSCHReceiver`, over {count} slots: 4 resource blocks, "
+        "16-QAM at rate 0.54, and DMRS in 2 symbols. Held still is ours with `speed=0`."
+    )
+    rows = [
+        _pusch_row(layers, speed, count, settings)
+        for layers in sorted(list(_PUSCH_SNRS)[first])
+        for speed in (1, 30)[first]
+    ]
+    yield Table("pusch", "5G's uplink", note, rows)
 
-def _rows(
-    speed: float, snrs: tuple[int, ...], count: int, settings: Settings
-) -> Iterator[dict[str, Any]]:
-    from sionna.phy import channel, config, mapping, ofdm
-    from sionna.phy.channel.tr38901 import CDL, AntennaArray
+    count = settings.size(24, 1)
+    note = f"Our mean `err_var` over our mean squared error, for one layer and {count} slots."
+    rows = [_layout_row(layout, count, settings) for layout in sorted(_LAYOUTS[first])]
+    yield Table("dmrs-layouts", "The error variance for each DMRS layout", note, rows)
 
-    from ...sionna import PathChannelEstimator
 
-    config.seed = settings.seed
+class _Link:
+    """CDL-C from a handset with an antenna for each stream of `grid`, to 8 antennas."""
+
+    def __init__(self, grid: Any, speed: float, snr_db: float) -> None:
+        from sionna.phy import channel, ofdm
+        from sionna.phy.channel.tr38901 import CDL, AntennaArray
+
+        from ...sionna import PathChannelEstimator
+
+        handset, station = (
+            AntennaArray(1, n, "single", "V", "omni", _CARRIER)
+            for n in (grid.num_streams_per_tx, 8)
+        )
+        cdl = CDL(
+            "C", 300e-9, _CARRIER, handset, station, "uplink", min_speed=speed, max_speed=speed
+        )
+        self._draw, self._apply = channel.GenerateOFDMChannel(cdl, grid), channel.ApplyOFDMChannel()
+        self._without_nulls = ofdm.RemoveNulledSubcarriers(grid)
+        self.no = torch.tensor(10 ** (-snr_db / 10))
+        self.ours: Any = partial(PathChannelEstimator, grid, station, _CARRIER)
+
+    def carry(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """What is received of the slots `x`, and their channels."""
+        h = self._draw(len(x))
+        return self._apply(x, h, self.no), self._without_nulls(h)
+
+    def peers(
+        self, least_squares: Any, lmmse: Any, x: Tensor, settings: Settings
+    ) -> dict[str, Any]:
+        """Each of the two, in the setting that does best on the slots `x`."""
+        # In parts, since Sionna holds every ray of every slot at once.
+        parts = [self._draw(settings.size(50, 8)) for _ in range(settings.size(8, 1))]
+        examples = self._without_nulls(torch.cat(parts))
+        covariances = [axis_covariance(examples, axis) for axis in (5, 6, 2)]
+        variants = {
+            "least squares": [least_squares(way) for way in _INTERPOLATIONS],
+            "LMMSE": [lmmse(*covariances, order) for order in _ORDERS[: settings.size(4, 1)]],
+        }
+        y, h = self.carry(x)
+        return {
+            name: min(own, key=lambda each: float((each(y, self.no)[0] - h).norm()))
+            for name, own in variants.items()
+        }
+
+
+def _plain_row(speed: int, snr: int, count: int, settings: Settings) -> dict[str, Any]:
+    from sionna.phy import mapping, ofdm
+
     grid = ofdm.ResourceGrid(14, 76, 30e3, 1, 1, 6, (5, 6), True, "kronecker", [2, 11])
-    handset, station = (AntennaArray(1, n, "single", "V", "omni", _CARRIER) for n in (1, 8))
-    cdl = CDL("C", 300e-9, _CARRIER, handset, station, "uplink", min_speed=speed, max_speed=speed)
-    draw, without_nulls = channel.GenerateOFDMChannel(cdl, grid), ofdm.RemoveNulledSubcarriers(grid)
-    examples = without_nulls(draw(settings.size(500, 8)))
-    covariances = [axis_covariance(examples, axis) for axis in (5, 6, 2)]
-    peers = {
-        "least squares": [ofdm.LSChannelEstimator(grid, way) for way in ("lin", "lin_time_avg")],
-        "LMMSE": [
-            ofdm.LMMSEChannelEstimator(grid, *covariances, order)
-            for order in _ORDERS[: settings.size(4, 1)]
-        ],
-    }
-    ours: Any = PathChannelEstimator(grid, station, _CARRIER)
+    link, tuning = _Link(grid, speed, snr), settings.size(8, 1)
+    data = mapping.QAMSource(2)([tuning + count, 1, 1, grid.num_data_symbols])
+    x = ofdm.ResourceGridMapper(grid)(data)
+    kinds = partial(ofdm.LSChannelEstimator, grid), partial(ofdm.LMMSEChannelEstimator, grid)
+    peers = link.peers(*kinds, x[:tuning], settings)
+    return {"speed (m/s)": speed, "SNR (dB)": snr} | _scores(link, peers, x[tuning:])[0]
 
-    def slots(count: int, no: Tensor) -> tuple[Tensor, Tensor]:
-        h, data = draw(count), mapping.QAMSource(2)([count, 1, 1, grid.num_data_symbols])
-        return channel.ApplyOFDMChannel()(
-            ofdm.ResourceGridMapper(grid)(data), h, no
-        ), without_nulls(h)
 
-    for snr in snrs:
-        no = torch.tensor(10 ** (-snr / 10))
-        (tuning, tuning_h), (y, h) = slots(settings.size(8, 1), no), slots(count, no)
-        (h_hat, err_var), seconds = timed(partial(ours, y, no))
-        estimates = {}
-        for name, variants in peers.items():
-            misses = torch.stack([(each(tuning, no)[0] - tuning_h).norm() for each in variants])
-            estimates[name] = variants[int(misses.argmin())](y, no)[0].cpu()
-        h = h.cpu()
-        row: dict[str, Any] = {"speed (m/s)": round(speed), "SNR (dB)": snr}
-        for name, estimate in (estimates | {"ours": h_hat}).items():
-            row |= with_error(f"{name} (dB)", ratio_db, energy(estimate - h), energy(h))
-        stated = err_var.flatten(1).sum(1)
-        row |= with_error("stated / true", ratio, stated, energy(h_hat - h))
-        yield row | {"our ms per slot": 1e3 * seconds / count}
+def _pusch_row(layers: int, speed: int, count: int, settings: Settings) -> dict[str, Any]:
+    from sionna.phy import nr
+
+    send = _transmitter(layers, (1, 1, 1))
+    link, shared = (
+        _Link(send.resource_grid, speed, _PUSCH_SNRS[layers]),
+        (send.resource_grid, 1, 1, 2),
+    )
+    kinds = (
+        partial(nr.PUSCHLSChannelEstimator, *shared),
+        partial(nr.PUSCHLMMSEChannelEstimator, *shared),
+    )
+    peers = link.peers(*kinds, send(settings.size(8, 1))[0], settings)
+    x, bits = send(count)
+    row, y, estimates = _scores(link, peers | {"held still": link.ours(speed=0)}, x)
+    for name, estimate in estimates.items():
+        receive = nr.PUSCHReceiver(send, channel_estimator=lambda *_, own=estimate: own)
+        row |= percentage(f"{name}: blocks lost", (receive(y, link.no) != bits).any(-1).cpu())
+    return {"layers": layers, "speed (m/s)": speed, "SNR (dB)": _PUSCH_SNRS[layers]} | row
+
+
+def _layout_row(layout: tuple[int, int, int], count: int, settings: Settings) -> dict[str, Any]:
+    send = _transmitter(1, layout)
+    row: dict[str, Any] = dict(zip(("type", "length", "additional positions"), layout, strict=True))
+    for speed, snr in ((1, -1), (30, -1), (1, 10), (30, 10))[: settings.size(4, 1)]:
+        link = _Link(send.resource_grid, speed, snr)
+        y, h = link.carry(send(count)[0])
+        row |= _stated(f"{speed} m/s at {snr} dB", *link.ours()(y, link.no), h)
+    return row
+
+
+def _transmitter(layers: int, layout: tuple[int, int, int]) -> Any:
+    from sionna.phy import nr
+
+    pusch = nr.PUSCHConfig()
+    pusch.carrier.subcarrier_spacing, pusch.carrier.n_size_grid = 30, 4
+    pusch.num_antenna_ports = pusch.num_layers = layers
+    pusch.dmrs.config_type, pusch.dmrs.length, pusch.dmrs.additional_position = layout
+    return nr.PUSCHTransmitter(pusch)
+
+
+def _scores(
+    link: _Link, peers: dict[str, Any], x: Tensor
+) -> tuple[dict[str, Any], Tensor, dict[str, tuple[Tensor, Tensor]]]:
+    """The columns of channel errors, what was received of `x`, and each one's estimate."""
+    y, h = link.carry(x)
+    ours, seconds = timed(partial(link.ours(), y, link.no))
+    estimates = {name: peer(y, link.no) for name, peer in peers.items()}
+    estimates["ours"] = tuple(own.to(y.device) for own in ours)
+    row: dict[str, Any] = {}
+    for name, (h_hat, _) in estimates.items():
+        row |= with_error(f"{name} (dB)", ratio_db, energy(h_hat - h).cpu(), energy(h).cpu())
+    row |= _stated("stated over true", *estimates["ours"], h)
+    return row | {"our ms per slot": 1e3 * seconds / len(x)}, y, estimates
+
+
+def _stated(name: str, h_hat: Tensor, err_var: Tensor, h: Tensor) -> dict[str, float]:
+    stated = err_var.flatten(1).sum(1)
+    return with_error(f"{name} (dB)", ratio_db, stated.cpu(), energy(h_hat - h).cpu())
