@@ -12,11 +12,9 @@ from ..model.checks import finite_number
 from .convert import polarisations, to_geometry
 from .doppler import Spectra, unseen_drift
 from .search import Search
-from .slot import Comb, alike, block_means, combs_of
-from .smoothing import Smoothed
+from .slot import alike, combs_of
+from .streams import Streams
 
-# Each leaves of a cover code's leakage about the share that leaked at first.
-_CANCELLING_ROUNDS = 3
 # Of the pilots' power. It stands for a `no` of 0.
 _LEAST_NOISE = 1e-10
 
@@ -29,7 +27,8 @@ class PathChannelEstimator(BaseChannelEstimator):
         array: the receivers' `PanelArray` or `AntennaArray`, with 2 places or more.
         carrier: in Hz.
         earliest_delay: seconds. Delays are sought from there over one range, which is 1 over the
-            spacing of a stream's despread pilots. `None` starts a tenth of the range before 0.
+            spacing of a stream's despread pilots, or over 70% of it under a cover code in
+            frequency. `None` starts a tenth of the range before 0.
         speed: the transmitters', in m/s, if it is known. `None` takes the motion from each slot.
 
     It is called with `y` [batch, rx, rx_ant, symbols, fft] and the noise variance `no`, which may
@@ -100,7 +99,9 @@ class PathChannelEstimator(BaseChannelEstimator):
         combs = combs_of(self._pilot_pattern)
         level = power(combs[0].of(y.detach())).flatten(1).mean(1).double()
         no = no.maximum(_LEAST_NOISE * level).clamp(min=1e-100)
-        fits, residuals = self._fitted(y, no, combs)
+        groups = alike(combs, self._bins, self._pilot_pattern.mask.shape[1])
+        streams = Streams(y, combs, groups, self._bins)
+        fits, residuals = streams.fitted(self._search, self._spectra, no, level)
 
         channels, errors, scatters = [], [], []
         for comb, (fit, which), residual in zip(combs, fits, residuals, strict=True):
@@ -118,40 +119,6 @@ class PathChannelEstimator(BaseChannelEstimator):
         h_hat, err_var = torch.stack(channels, 3), torch.stack(errors, 1)
         return h_hat, err_var + self._drift(y, h_hat, err_var, torch.stack(scatters, 1))
 
-    def _fitted(
-        self, y: Tensor, no: Tensor, combs: list[Comb]
-    ) -> tuple[list[tuple[Smoothed, slice]], list[Tensor]]:
-        """Each stream's fit with its channels in that, and what all fits leave on its comb."""
-        groups = alike(combs, self._bins, self._pilot_pattern.mask.shape[1])
-        bins = [self._bins[own.subcarriers] - self._bins[own.subcarriers[0]] for own in combs]
-        received = [comb.of(y).to(torch.complex128) for comb in combs]
-        seen = [_despread(own, comb) for own, comb in zip(received, combs, strict=True)]
-
-        def stacked(group: list[int]) -> Tensor:
-            return torch.cat([seen[index] for index in group], 1)
-
-        found = [
-            self._search(stacked(own).to(y.dtype), combs[own[0]], bins[own[0]], no)
-            for own in groups
-        ]
-        # Despreading is exact only for a flat channel. So each stream is fitted again, to its own
-        # resource elements less the other streams' fits.
-        shared = any(len(comb.sharers) > 1 for comb in combs)
-        for _ in range(1 + _CANCELLING_ROUNDS * shared):
-            fits, heard, width = {}, {}, y.shape[1]
-            for group, waves in zip(groups, found, strict=True):
-                comb, own = combs[group[0]], bins[group[0]]
-                fit = Smoothed.of(waves, stacked(group), comb, own, no, self._spectra)
-                for place, index in enumerate(group):
-                    fits[index] = fit, slice(place * width, (place + 1) * width)
-                    heard[index] = fit.channels(fits[index][1], own, comb.symbols)
-            residuals = [
-                own - sum(heard[index] * combs[index].phases for index in comb.sharers)
-                for own, comb in zip(received, combs, strict=True)
-            ]
-            seen = [heard[i] + residuals[i] * comb.phases.conj() for i, comb in enumerate(combs)]
-        return [fits[index] for index in range(len(combs))], residuals
-
     @torch.no_grad()
     def _drift(self, y: Tensor, h_hat: Tensor, err_var: Tensor, scatters: Tensor) -> Tensor:
         """The variance (B, streams, symbols, 1) of a drift that the pilots do not show."""
@@ -164,12 +131,6 @@ class PathChannelEstimator(BaseChannelEstimator):
             self._pilot_pattern.mask.flatten(0, 1).any(0).any(1).bool(),
         )
         return (scatters[..., 0, 0].real[..., None] * share[:, None])[..., None]
-
-
-def _despread(received: Tensor, comb: Comb) -> Tensor:
-    """A stream's channel (..., S, K) on its comb, as if it were flat over each block of its cover."""
-    means = block_means(received * comb.phases.conj(), comb.cover)
-    return means.repeat_interleave(comb.cover[0], -2).repeat_interleave(comb.cover[1], -1)
 
 
 def _one_variance_per_receiver(no: Any, y: Tensor) -> Tensor:

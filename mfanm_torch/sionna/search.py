@@ -14,6 +14,8 @@ from .slot import Comb, block_means
 
 # Of the delay range. The first path is at 0, and its estimate must be free to fall before that.
 _EARLY_SHARE = 0.1
+# Under a cover code, a path at the end of one stream's range looks like another stream's first.
+_COVERED_SHARE = 0.7
 # A false path costs the channel no more than a missed one, so `Estimator`'s default is too strict.
 _FALSE_ALARM = 0.1
 _HIGHEST_DEGREE = 2
@@ -67,22 +69,24 @@ class Search(nn.Module):
     def __init__(self, geometry: Geometry, spacing: float, earliest_delay: float | None) -> None:
         super().__init__()
         self.geometry, self.spacing, self.earliest_delay = geometry, spacing, earliest_delay
+        self.carrier = float(geometry.carrier or 0)
         self.estimators = nn.ModuleDict()
 
     def estimator(self, comb: Comb, bins: Tensor) -> nn.Module:
         """That for the middles of the cover's blocks. `bins` (K,) are the comb's."""
         middles = block_means(bins[None].double(), (1, comb.cover[1]))[0]
         gaps = middles.diff()
-        key = str(gaps.tolist()).replace(".", "_")
+        key = str((comb.cover[1], gaps.tolist())).replace(".", "_")
         if key not in self.estimators:
             wide = gaps > gaps.min()
             # Pilots in pairs repeat with the pairs. One wide gap is the null at DC.
             period = gaps.sum() / wide.sum() if 4 * wide.sum() > len(gaps) + 4 else gaps.min()
-            span, carrier = 1 / (self.spacing * float(period)), self.geometry.carrier
-            geometry = self.geometry.at(carrier + self.spacing * (middles - middles.mean()))
+            span = 1 / (self.spacing * float(period))
+            geometry = self.geometry.at(self.carrier + self.spacing * (middles - middles.mean()))
             earliest = -_EARLY_SHARE * span if self.earliest_delay is None else self.earliest_delay
+            share = _COVERED_SHARE if comb.cover[1] > 1 else 1
             self.estimators[key] = Estimator(
-                _ShortRange.of(geometry, span) if wide.any() else geometry,
+                _ShortRange.of(geometry, share * span) if wide.any() or share < 1 else geometry,
                 delays=True,
                 false_alarm=_FALSE_ALARM,
                 earliest_delay=earliest,
@@ -115,7 +119,7 @@ class Search(nn.Module):
         directions = torch.stack(
             [level * azimuth.cos(), level * azimuth.sin(), elevation.sin()], -1
         )
-        places = delay.new_tensor(self.geometry.points(0)) * self.geometry.carrier
+        places = delay.new_tensor(self.geometry.points(0)) * self.carrier
         responses = phasor(2 * math.pi * directions @ places.T / self.geometry.speed)
         unknowns = paths.count * (1 + self.geometry.arrays[0].rank) / 2
         return Waves(responses * safe_sqrt(powers)[..., None], delay * self.spacing, unknowns)

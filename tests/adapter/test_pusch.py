@@ -62,7 +62,7 @@ class Uplink:
         return int((decoded != self.bits).any(-1).sum())
 
 
-@pytest.mark.parametrize(("layers", "snr_db"), [(1, -1), (2, 2), (4, 9)])
+@pytest.mark.parametrize(("layers", "snr_db"), [(1, -1), (2, 2), (4, 5)])
 def test_it_beats_least_squares_in_the_receiver(layers, snr_db):
     link = Uplink(8, snr_db, ports=[list(range(layers))])
     error, stated = link.scores(link.ours())
@@ -85,17 +85,18 @@ def test_the_error_variance_holds_for_any_layout(kind, length, more, speed):
     [([[0, 1]], {}), ([[0], [1]], {"config_type": 2}), ([[0], [1], [4]], {"length": 2})],
     ids=["layers", "handsets", "in time too"],
 )
-def test_cover_codes_leave_no_floor(ports, dmrs):
+def test_the_leakage_of_cover_codes_is_cancelled(ports, dmrs):
     """Despreading alone, as least squares does, leaks the other streams."""
     link = Uplink(2, 25, 3.0, ports, antennas=4, **dmrs)
     error, stated = link.scores(link.ours())
-    assert error < min(-28, link.scores(link.least_squares())[0] - 4)
+    assert error < link.scores(link.least_squares())[0] - 6
     assert abs(stated) < 3
 
 
 def test_following_the_motion_pays():
-    link = Uplink(4, 5, 30.0)
-    assert link.scores(link.ours())[0] < link.scores(link.ours(speed=0))[0] - 3
+    link = Uplink(4, 10, 30.0)
+    best_constant = 10 * math.log10(float(link.h.var(-2, correction=0).mean()))
+    assert link.scores(link.ours())[0] < best_constant < link.scores(link.ours(speed=0))[0]
 
 
 def test_a_known_speed_covers_what_no_symbol_shows():

@@ -93,7 +93,7 @@ def _without_delays(settings: Settings) -> Table:
 
 
 def _msbl(geometry: Geometry, channels: Channels, steps: int) -> Tensor:
-    """The channels (B, P, n_rx, 1) by expectation maximisation, on twice as many sines as antennas."""
+    """The channels (B, P, n_rx, 1) by expectation maximisation, on 2 n_rx sines."""
     assert channels.pilots is not None
     assert channels.pilots.rx is not None
     n, beams = geometry.n_rx, channels.pilots.rx

@@ -15,29 +15,28 @@ _CARRIER = 3.5e9
 _INTERPOLATIONS = ("lin", "lin_time_avg")
 _ORDERS = ("t-f-s", "f-t-s", "s-t-f", "t-s-f")
 # Speeds (m/s) and SNRs (dB).
-_PLAIN_CASES = ((30, 10), (1, 10), (1, 0))
+_PLAIN_CASES = [(1, 0), (1, 10), (30, 10)]
 # By layers: an SNR (dB) at which perfect knowledge of the channel loses few blocks.
-_PUSCH_SNRS = {2: 3, 1: 0, 4: 10}
+_PUSCH_SNRS = {1: 0, 2: 2, 4: 6}
 # Each type, length and count of additional positions.
-_LAYOUTS = (
-    *((1, 2, more) for more in range(2)),
-    *((1, 1, more) for more in range(4)),
-    *((2, length, more) for length in (1, 2) for more in range(2)),
-)
+_LAYOUTS = [
+    (kind, length, more) for kind in (1, 2) for length in (1, 2) for more in range(4 // length)
+]
 
 
 def uplink(settings: Settings) -> Iterator[Table]:
     from sionna.phy import config
 
     config.seed = settings.seed
-    first, count = slice(settings.size(None, 1)), settings.size(48, 1)
+    count = settings.size(48, 1)
     note = (
         f"Channel error over {count} slots of CDL-C with 300 ns spread at 3.5 GHz: 8 receive "
         "antennas, 64 subcarriers of 30 kHz, pilots in 2 of 14 symbols. Least squares has its best "
         "interpolation, and LMMSE the true covariances and its best order. Stated over true is our "
         "mean `err_var` over our mean squared error."
     )
-    rows = [_plain_row(*case, count, settings) for case in _PLAIN_CASES[first][::-1]]
+    cases = settings.size(_PLAIN_CASES, _PLAIN_CASES[:1])
+    rows = [_plain_row(speed, snr, count, settings) for speed, snr in cases]
     yield Table("uplink", "An uplink in Sionna", note, rows)
 
     count = settings.size(100, 1)
@@ -47,14 +46,14 @@ def uplink(settings: Settings) -> Iterator[Table]:
     )
     rows = [
         _pusch_row(layers, speed, count, settings)
-        for layers in sorted(list(_PUSCH_SNRS)[first])
-        for speed in (1, 30)[first]
+        for layers in settings.size(list(_PUSCH_SNRS), [2])
+        for speed in settings.size([1, 30], [30])
     ]
     yield Table("pusch", "5G's uplink", note, rows)
 
-    count = settings.size(24, 1)
+    count = settings.size(16, 1)
     note = f"Our mean `err_var` over our mean squared error, for one layer and {count} slots."
-    rows = [_layout_row(layout, count, settings) for layout in sorted(_LAYOUTS[first])]
+    rows = [_layout_row(own, count, settings) for own in settings.size(_LAYOUTS, _LAYOUTS[-1:])]
     yield Table("dmrs-layouts", "The error variance for each DMRS layout", note, rows)
 
 
@@ -142,7 +141,7 @@ def _layout_row(layout: tuple[int, int, int], count: int, settings: Settings) ->
     for speed, snr in ((1, -1), (30, -1), (1, 10), (30, 10))[: settings.size(4, 1)]:
         link = _Link(send.resource_grid, speed, snr)
         y, h = link.carry(send(count)[0])
-        row |= _stated(f"{speed} m/s at {snr} dB", *link.ours()(y, link.no), h)
+        row |= _stated(f"{speed} m/s at {snr} dB", link.ours()(y, link.no), h)
     return row
 
 
@@ -167,10 +166,11 @@ def _scores(
     row: dict[str, Any] = {}
     for name, (h_hat, _) in estimates.items():
         row |= with_error(f"{name} (dB)", ratio_db, energy(h_hat - h).cpu(), energy(h).cpu())
-    row |= _stated("stated over true", *estimates["ours"], h)
+    row |= _stated("stated over true", estimates["ours"], h)
     return row | {"our ms per slot": 1e3 * seconds / len(x)}, y, estimates
 
 
-def _stated(name: str, h_hat: Tensor, err_var: Tensor, h: Tensor) -> dict[str, float]:
+def _stated(name: str, estimate: tuple[Tensor, Tensor], h: Tensor) -> dict[str, float]:
+    h_hat, err_var = estimate
     stated = err_var.flatten(1).sum(1)
     return with_error(f"{name} (dB)", ratio_db, stated.cpu(), energy(h_hat - h).cpu())
