@@ -13,6 +13,7 @@ from .convert import polarisations, to_geometry
 from .doppler import Spectra, unseen_drift
 from .search import Search
 from .slot import alike, combs_of
+from .smoothing import excess_between
 from .streams import Streams
 
 # Of the pilots' power. It stands for a `no` of 0.
@@ -68,7 +69,8 @@ class PathChannelEstimator(BaseChannelEstimator):
             if finite_number("speed", speed) < 0:
                 raise ValueError(f"speed must be at least 0 m/s, got {speed}")
             seconds = resource_grid.ofdm_symbol_duration
-            shift = 2 * math.pi * float(speed / geometry.speed * carrier * seconds)
+            # The Jakes spectrum that is as wide as that of motion in any direction in space.
+            shift = 2 * math.pi * float(speed / geometry.speed * carrier * seconds) * (2 / 3) ** 0.5
         self._spectra = Spectra.of(resource_grid.num_ofdm_symbols, shift, self.device)
         for comb in combs_of(self._pilot_pattern):
             self._search.estimator(comb, self._bins[comb.subcarriers])
@@ -113,7 +115,10 @@ class PathChannelEstimator(BaseChannelEstimator):
             unfitted = power(residual.detach()).flatten(1).mean(1) - no * (1 - taken)
             shifted = no * fit.waves.unknowns / (entries * fit.gains.shape[1])
             rest = unfitted.clamp(min=0) / len(comb.sharers) + shifted
-            errors.append((fit.errors(bins) + rest[:, None, None]) / comb.modulus.square())
+            own = fit.errors(bins) + rest[:, None, None]
+            on_pilots = comb.of(own).mean((1, 2), True)
+            own = own + on_pilots * excess_between(fit.waves, comb, bins, no)[:, None]
+            errors.append(own / comb.modulus.square())
             responses = fit.waves.responses.detach() / comb.modulus.detach()
             scatters.append(responses.mT @ responses.conj())
         h_hat, err_var = torch.stack(channels, 3), torch.stack(errors, 1)

@@ -3,13 +3,17 @@
 import math
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ..estimator import Estimator
 from ..model.channel import phasor, power, safe_sqrt
 from ..model.geometry import Geometry
+from ..paths.report.result import Paths
+from ..slots import slots_in_use
 from .slot import Comb, block_means
 
 # Of the delay range. The first path is at 0, and its estimate must be free to fall before that.
@@ -18,7 +22,7 @@ _EARLY_SHARE = 0.1
 _COVERED_SHARE = 0.7
 # A false path costs the channel no more than a missed one, so `Estimator`'s default is too strict.
 _FALSE_ALARM = 0.1
-_HIGHEST_DEGREE = 2
+_HIGHEST_DEGREE, _ARRIVALS_PER_PATH = 2, 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,11 +113,16 @@ class Search(nn.Module):
         kept[:, 0] = True
         # A snapshot that is all zero counts as not measured.
         y = (y * kept[..., None, None, None]).flatten(1, 2)[..., None]
-        paths = self.estimator(comb, bins)(y, noise_std=variance.sqrt(), snapshots=True)
+        estimator: Any = self.estimator(comb, bins)
+        paths = estimator(y, noise_std=variance.sqrt(), snapshots=True)
 
-        powers = power(paths.gains[..., 0]).sum(1).double() / (seen.shape[1] * len(times))
-        azimuth, elevation, delay = (
-            own.double().nan_to_num() for own in (paths.doa, paths.doa_elevation, paths.delay)
+        chosen, powers, delay = _arrivals(paths, estimator.earliest_delay)
+        # Paths that cancel each other would overstate the channel's power, and so its drift.
+        whole = power(paths.channel).sum(1).mean((1, 2, 3))
+        scale = (whole / powers.sum(1).clamp(min=1e-100)).clamp(max=1)
+        powers = powers * scale[:, None] / (seen.shape[1] * len(times))
+        azimuth, elevation = (
+            own.double().nan_to_num().gather(1, chosen) for own in (paths.doa, paths.doa_elevation)
         )
         level = elevation.cos()
         directions = torch.stack(
@@ -123,3 +132,21 @@ class Search(nn.Module):
         responses = phasor(2 * math.pi * directions @ places.T / self.geometry.speed)
         unknowns = paths.count * (1 + self.geometry.arrays[0].rank) / 2
         return Waves(responses * safe_sqrt(powers)[..., None], delay * self.spacing, unknowns)
+
+
+def _arrivals(paths: Paths, earliest: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Which path each arrival (B, A) is of, its energy over the snapshots, and its delay.
+
+    The search may give each snapshot a timing offset. A path then arrives once for each.
+    """
+    energies, offsets = power(paths.gains[..., 0]).double(), paths.timing_offset.double()
+    timed, slots = (offsets != 0).any(1)[:, None, None], energies.shape[2]
+    merged = pad(energies.sum(1, True), (0, 0, 0, energies.shape[1] - 1))
+    energies = energies.where(timed, merged).flatten(1)
+    delays = paths.delay.double().nan_to_num()[:, None] + offsets[..., None]
+    if paths.geometry.delay_step:
+        delays = (earliest + (delays - earliest) % paths.geometry.delay_range).where(timed, delays)
+    most = (energies > 0).sum(1).minimum(_ARRIVALS_PER_PATH * paths.count)
+    energies, places = energies.topk(max(int(most.max()), 1))
+    energies = energies * slots_in_use(most, places.shape[1])
+    return places % slots, energies, delays.flatten(1).gather(1, places)

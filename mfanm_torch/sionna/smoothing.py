@@ -1,6 +1,6 @@
 """The Wiener filter for the gains of known paths, across a slot's symbols."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,6 +9,9 @@ from ..model.channel import power
 from .doppler import Spectra
 from .search import Waves
 from .slot import Comb
+
+# In resolution cells: the RMS distance of a fitted delay from rays that fill its cell.
+_DELAY_DOUBT = 12**-0.5
 
 
 @dataclass(frozen=True)
@@ -71,3 +74,22 @@ class Smoothed:
         )
         errors = [(ramps * ((own * overlap) @ ramps.conj())).real.sum(1) for own in covariances]
         return torch.stack(errors, 1).clamp(min=0)
+
+
+@torch.no_grad()
+def excess_between(waves: Waves, comb: Comb, bins: Tensor, no: Tensor) -> Tensor:
+    """By what share (B, P) the error at `bins` exceeds any on the pilots, for uncertain delays.
+
+    It is large only beyond the outer pilots, or between sparse ones, and at a high SNR.
+    """
+    doubt = _DELAY_DOUBT / bins[comb.subcarriers[-1]]
+    delays = torch.cat([waves.delays - doubt, waves.delays + doubt], 1)
+    responses, ramps = waves.responses.repeat(1, 2, 1), replace(waves, delays=delays).ramps(bins)
+    overlap, seen = responses @ responses.mH, ramps[..., comb.subcarriers]
+    gram = (overlap * (seen @ seen.mH)).conj() * len(comb.symbols) / (2 * no[:, None, None])
+    root = torch.linalg.cholesky(gram + torch.eye(gram.shape[1]).to(gram))
+    errors = (ramps * ((torch.cholesky_inverse(root) * overlap) @ ramps.conj())).real.sum(1)
+    worst = errors[:, comb.subcarriers].amax(1, True).clamp(min=1e-300)
+    return (errors - worst).clamp(min=0) / errors[:, comb.subcarriers].mean(1, True).clamp(
+        min=1e-300
+    )

@@ -93,6 +93,16 @@ def test_the_leakage_of_cover_codes_is_cancelled(ports, dmrs):
     assert abs(stated) < 3
 
 
+def test_layers_with_their_own_timing():
+    """As under cyclic delay diversity."""
+    link = Uplink(2, 10, ports=[[0, 1]])
+    link.h[:, :, :, :, 1] *= torch.exp(-2j * math.pi * 30e3 * 1e-6 * torch.arange(36))
+    link.y = channel.ApplyOFDMChannel()(link.send(2)[0], link.h, link.no)
+    error, stated = link.scores(link.ours())
+    assert error < link.scores(link.least_squares())[0] - 3
+    assert abs(stated) < 3
+
+
 def test_following_the_motion_pays():
     link = Uplink(4, 10, 30.0)
     best_constant = 10 * math.log10(float(link.h.var(-2, correction=0).mean()))

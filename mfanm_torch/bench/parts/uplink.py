@@ -39,7 +39,7 @@ def uplink(settings: Settings) -> Iterator[Table]:
     rows = [_plain_row(speed, snr, count, settings) for speed, snr in cases]
     yield Table("uplink", "An uplink in Sionna", note, rows)
 
-    count = settings.size(100, 1)
+    count = settings.size(64, 1)
     note = (
         f"The same channel and peers in `PUSCHReceiver`, over {count} slots: 4 resource blocks, "
         "16-QAM at rate 0.54, and DMRS in 2 symbols. Held still is ours with `speed=0`."
@@ -47,7 +47,7 @@ def uplink(settings: Settings) -> Iterator[Table]:
     rows = [
         _pusch_row(layers, speed, count, settings)
         for layers in settings.size(list(_PUSCH_SNRS), [2])
-        for speed in settings.size([1, 30], [30])
+        for speed in settings.size([30, 1], [30])
     ]
     yield Table("pusch", "5G's uplink", note, rows)
 
@@ -83,6 +83,12 @@ class _Link:
         h = self._draw(len(x))
         return self._apply(x, h, self.no), self._without_nulls(h)
 
+    def in_parts(self, estimator: Any, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Sionna's LMMSE takes up to 70 MB for each slot."""
+        h_hat, err_var = zip(*(estimator(part, self.no) for part in y.split(2)), strict=True)
+        errors = [own.expand(like.shape) for own, like in zip(err_var, h_hat, strict=True)]
+        return torch.cat(h_hat), torch.cat(errors)
+
     def peers(
         self, least_squares: Any, lmmse: Any, x: Tensor, settings: Settings
     ) -> dict[str, Any]:
@@ -97,7 +103,7 @@ class _Link:
         }
         y, h = self.carry(x)
         return {
-            name: min(own, key=lambda each: float((each(y, self.no)[0] - h).norm()))
+            name: min(own, key=lambda each: float((self.in_parts(each, y)[0] - h).norm()))
             for name, own in variants.items()
         }
 
@@ -128,7 +134,8 @@ def _pusch_row(layers: int, speed: int, count: int, settings: Settings) -> dict[
     )
     peers = link.peers(*kinds, send(settings.size(8, 1))[0], settings)
     x, bits = send(count)
-    row, y, estimates = _scores(link, peers | {"held still": link.ours(speed=0)}, x)
+    still = {"held still": link.ours(speed=0)} if speed > 1 and not settings.quick else {}
+    row, y, estimates = _scores(link, peers, x, **still)
     for name, estimate in estimates.items():
         receive = nr.PUSCHReceiver(send, channel_estimator=lambda *_, own=estimate: own)
         row |= percentage(f"{name}: blocks lost", (receive(y, link.no) != bits).any(-1).cpu())
@@ -156,12 +163,13 @@ def _transmitter(layers: int, layout: tuple[int, int, int]) -> Any:
 
 
 def _scores(
-    link: _Link, peers: dict[str, Any], x: Tensor
+    link: _Link, peers: dict[str, Any], x: Tensor, **variants: Any
 ) -> tuple[dict[str, Any], Tensor, dict[str, tuple[Tensor, Tensor]]]:
     """The columns of channel errors, what was received of `x`, and each one's estimate."""
     y, h = link.carry(x)
     ours, seconds = timed(partial(link.ours(), y, link.no))
-    estimates = {name: peer(y, link.no) for name, peer in peers.items()}
+    estimates = {name: link.in_parts(peer, y) for name, peer in peers.items()}
+    estimates |= {name: own(y, link.no) for name, own in variants.items()}
     estimates["ours"] = tuple(own.to(y.device) for own in ours)
     row: dict[str, Any] = {}
     for name, (h_hat, _) in estimates.items():
