@@ -8,7 +8,7 @@ from torch import Tensor
 from ..model.channel import power
 from .doppler import Spectra
 from .search import Waves
-from .slot import Comb
+from .slot import Comb, block_means
 
 # In resolution cells: the RMS distance of a fitted delay from rays that fill its cell.
 _DELAY_DOUBT = 12**-0.5
@@ -85,7 +85,9 @@ def excess_between(waves: Waves, comb: Comb, bins: Tensor, no: Tensor) -> Tensor
     doubt = _DELAY_DOUBT / bins[comb.subcarriers[-1]]
     delays = torch.cat([waves.delays - doubt, waves.delays + doubt], 1)
     responses, ramps = waves.responses.repeat(1, 2, 1), replace(waves, delays=delays).ramps(bins)
-    overlap, seen = responses @ responses.mH, ramps[..., comb.subcarriers]
+    # The change within a cover code is spent on telling its streams apart.
+    seen = block_means(ramps[..., comb.subcarriers], (1, comb.cover[1])) * comb.cover[1] ** 0.5
+    overlap = responses @ responses.mH
     gram = (overlap * (seen @ seen.mH)).conj() * len(comb.symbols) / (2 * no[:, None, None])
     root = torch.linalg.cholesky(gram + torch.eye(gram.shape[1]).to(gram))
     errors = (ramps * ((torch.cholesky_inverse(root) * overlap) @ ramps.conj())).real.sum(1)

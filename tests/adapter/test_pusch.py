@@ -87,7 +87,8 @@ def test_the_error_variance_holds_for_any_layout(kind, length, more, speed):
 )
 def test_the_leakage_of_cover_codes_is_cancelled(ports, dmrs):
     """Despreading alone, as least squares does, leaks the other streams."""
-    link = Uplink(2, 25, 3.0, ports, antennas=4, **dmrs)
+    # Type 2's error lies mostly beyond its last pilots, and scatters more from slot to slot.
+    link = Uplink(6 if "config_type" in dmrs else 2, 25, 3.0, ports, antennas=4, **dmrs)
     error, stated = link.scores(link.ours())
     assert error < link.scores(link.least_squares())[0] - 6
     assert abs(stated) < 3
