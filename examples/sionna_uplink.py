@@ -55,13 +55,22 @@ estimators = {
     "Paths": PathChannelEstimator(grid, station, CARRIER),
 }
 
+
+def estimate(name, y, no):
+    """A few slots at a time for Sionna's estimators, since its LMMSE takes much memory."""
+    parts = [estimators[name](part, no) for part in y.split(len(y) if name == "Paths" else 2)]
+    return [
+        torch.cat(own) for own in zip(*(torch.broadcast_tensors(*p) for p in parts), strict=True)
+    ]
+
+
 rates = {name: [] for name in (*estimators, "Perfect knowledge")}
 for snr_db in SNRS_DB:
     no = torch.tensor(10 ** (-snr_db / 10))
     bits, h = mapping.BinarySource()([SLOTS, 1, 1, n // 2]), draw_channels(SLOTS)
     y = channel.ApplyOFDMChannel()(to_grid(mapper(encoder(bits))), h, no)
     for name, own in rates.items():
-        h_hat, err_var = estimators[name](y, no) if name in estimators else (without_nulls(h), 0.0)
+        h_hat, err_var = estimate(name, y, no) if name in estimators else (without_nulls(h), 0.0)
         decoded = decoder(demapper(*equaliser(y, h_hat, err_var, no)))
         own.append(float((decoded != bits).any(-1).float().mean()))
     print(f"{snr_db} dB:", ", ".join(f"{name} {own[-1]:.3f}" for name, own in rates.items()))

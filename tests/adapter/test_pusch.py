@@ -94,6 +94,14 @@ def test_the_leakage_of_cover_codes_is_cancelled(ports, dmrs):
     assert abs(stated) < 3
 
 
+def test_adjacent_pilots_decode_as_well_as_with_the_true_variance():
+    link = Uplink(16, -1, length=2, additional_position=0)
+    h_hat, err_var = link.ours()(link.y, link.no)
+    true = (h_hat - link.h).abs().square().mean((1, 2, 3, 4, 5, 6), True).expand(h_hat.shape)
+    lost = [link.blocks_lost(lambda *_, own=own: (h_hat, own)) for own in (err_var, true)]
+    assert lost[0] <= lost[1] < link.blocks_lost(link.least_squares())
+
+
 def test_layers_with_their_own_timing():
     """As under cyclic delay diversity."""
     link = Uplink(2, 10, ports=[[0, 1]])
