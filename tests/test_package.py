@@ -23,7 +23,7 @@ LAYERS = [
     {"paths", "certificates"},
     {"estimator", "fixed"},
     {"files"},
-    {"recordings"},
+    {"recordings", "arrays"},
     {"plots", "comparison", "sionna"},
     {"bench"},
     {"cli"},

@@ -11,9 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..batching import take
 from ..model.antennas.array import Array
 from ..model.antennas.lobes import likeness
 from ..paths.objective.evidence import PathSet, evaluate
+from ..paths.search.candidates import peaks
 from .fitting import Fitted
 from .known import KnownAngles, cosines_of
 from .response import ArrayResponse
@@ -27,6 +29,8 @@ _SHIFT, _LEAST_RISE, _LEAST_ERRORS = 5.0, 7.0, 1.9
 _AGREEING, _LEAST_TOLD = 16.0, 0.1
 # Lobes of this squared coherence, within so long a shift, undo the edges of the directions.
 _LOBE, _WRAPPING = 0.6, 2.5
+# A wrong array presses paths against the edges too. They count if under this share is unexplained.
+_CLOSE_FIT = 0.1
 
 
 def turned_to_known(state: Fitted) -> Fitted:
@@ -77,6 +81,9 @@ def _told(state: Fitted, side: int) -> Tensor:
         # Of two paths that are about as strong, either may be the known one.
         errors = known.errors[agreeing].index_fill(1, slots[agreeing], torch.inf)[0]
         sure = all(_is_clear(_rises(state, side, -own)) for own in errors if own.isfinite().all())
+        view, fit = take((state.view, state.fit), known.rows[agreeing])
+        unfound = peaks(view, fit, torch.inf + fit.cost)[1][:, 0] * fit.variance
+        sure &= bool(unfound < fit.energies.max() / 2)
     return told[agreeing & sure].sum(0)
 
 
@@ -91,7 +98,8 @@ def _rises(state: Fitted, side: int, shift: Tensor) -> Tensor:
     # Cable delays are seen only in what a ramp leaves of them.
     hidden = elements.array.n <= elements.array.rank + 2
     array, paths = _turned(state, side, shift, hidden)
-    if not _wraps(state.array.nominal.arrays[side]):
+    close = fit.rss.sum() < _CLOSE_FIT * state.view.energy.sum()
+    if close and not _wraps(state.array.nominal.arrays[side]):
         paths = replace(paths, params=atom.confined(paths.params))
     view = view_of(array.geometry, state.captures, state.floor)
     return evaluate(view, paths)[0].cost - fit.cost

@@ -132,7 +132,7 @@ def _products(array: ArrayResponse, view: View, fit: Fit) -> tuple[Tensor, Tenso
 
 def _widths(side: Elements) -> list[int]:
     """How many features an antenna has for its gain, delay, coupling and position."""
-    parts = side.phases, side.lags, side.by_pair, side.shifts
+    parts = side.phases, side.lags, side.by_distance, side.shifts
     sizes = 1, 1, side.neighbours.shape[1], side.array.rank
     return [size * own.requires_grad for own, size in zip(parts, sizes, strict=True)]
 

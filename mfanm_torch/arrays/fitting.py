@@ -19,13 +19,15 @@ from .captures import Captures
 from .curvature import curvature, free_parameters
 from .known import KnownAngles, cosines_of, on_known_lobes
 from .response import ArrayResponse
-from .scenes import LEAST_VARIANCE, MOST_PATHS, find_paths, refined, view_of
+from .scenes import MOST_PATHS, find_paths, refined, view_of
 
 # The widest prior of each parameter, in nepers or radians. The coupling's falls with the distance.
 _WIDEST = {"levels": 1.0, "phases": 2.0, "lags": 10.0, "by_distance": 0.3, "by_pair": 0.2}
 _WIDEST |= {"shifts": 0.5}
 # The narrowest prior, and the longest step in widest priors.
 _NARROWEST, _REACH = 1e-4, 2.0
+# The share of the captures that weigh alike. For rings whose radios give phases alone.
+_EQUAL_SHARE = 0.8
 _PRIOR_UPDATES, _HALVINGS = 3, 3
 # In nats: steps end once they gain less than this, or than the second number a capture.
 _LEAST_GAIN, _LEAST_GAIN_EACH = 1.0, 0.05
@@ -52,11 +54,18 @@ class Fitted:
         captures: Captures,
         most: int | Tensor = MOST_PATHS,
         start: PathSet | None = None,
-        floor: float = LEAST_VARIANCE,
+        floor: float | None = None,
     ) -> "Fitted":
-        view = view_of(array.geometry, captures, floor)
+        """With at `most` so many paths each, and by default the `floor` that they suggest."""
+        view = view_of(array.geometry, captures)
         fit = find_paths(view, start or PathSet.empty(view), most)
-        return cls(array, captures, view, on_known_lobes(view, fit, captures.known), floor)
+        fit = on_known_lobes(view, fit, captures.known)
+        # Only the worst captures count less, or the array would suit a few at the cost of all.
+        floor = floor or float(fit.variance.quantile(_EQUAL_SHARE))
+        view = replace(view, floor=torch.full_like(view.floor, floor))
+        rise = (fit.variance / floor).clamp(max=1).log()[:, None]
+        paths = replace(fit.paths, log_power=fit.log_power + rise)
+        return cls(array, captures, view, refined(view, paths), floor)
 
     def on(self, array: ArrayResponse, paths: PathSet | None = None) -> "Fitted":
         """The same paths, or these, refined on another array."""
@@ -65,12 +74,7 @@ class Fitted:
 
     def again(self, most: int | Tensor = MOST_PATHS) -> "Fitted":
         """Searched anew from these paths."""
-        return self.searched(self.array, self.captures, most, self.fit, self.usual_floor)
-
-    @property
-    def usual_floor(self) -> float:
-        """A capture that paths happen to fit exactly would otherwise outweigh all others."""
-        return max(float(self.fit.variance.median()) / 2, LEAST_VARIANCE)
+        return self.searched(self.array, self.captures, most, self.fit)
 
     @cached_property
     def known(self) -> list[KnownAngles]:

@@ -21,18 +21,19 @@ from .elements import PARTS
 from .fitting import Fitted, improved
 from .response import ArrayResponse, checked_parts
 from .scenes import MOST_PATHS, prior_of
-from .start import guesses, impurity
+from .start import diffuse_guesses, guesses, impurity, known_guesses
 from .variety import check_variety
 
 _LEAST_CAPTURES, _CLEAN_CAPTURES, _HELD_OUT_EVERY = 6, 40, 4
 # Guesses of the phases. A start ends once it leaves so many times the best one's variance.
-_GUESSES, _HOPELESS = 4, 2.0
+_GUESSES, _HOPELESS = 3, 2.0
 # The most paths a capture in each round, and the most steps of the array.
 _ROUNDS = ((1, 2), (2, 2), (MOST_PATHS, 4), (MOST_PATHS, 4))
 # What a part must gain on the held-out captures or the known angles: in nats, and standard errors.
 _LEAST_HELP, _LEAST_ERRORS = 3.0, 2.0
 # The share of its gain on the other captures that the held-out ones must show.
 _BORNE_OUT = 1 / 3
+_NEARLY_NOMINAL, _POOR_DB = 0.85, -6.0
 RELATIVE = (
     "the angles are relative: a ramp of phase across the array fits as well, so all of them may be "
     "off by one shift of their sines. One clean capture at a known angle mends that"
@@ -130,6 +131,13 @@ def learned(
     state = improved(Fitted.searched(state.array, captures, floor=state.floor), 3)
     array = state.array
     array.anchored, array.held_out = is_anchored(state), (_unexplained(before), _unexplained(test))
+    if array.held_out[1] > _POOR_DB:
+        warnings.warn(
+            f"paths still leave {10 ** (array.held_out[1] / 10):.0%} of the held-out captures "
+            "unexplained. Unless noise and echoes are that strong, the array was not found: add "
+            "captures of one clear source, or a known angle",
+            stacklevel=5,
+        )
     return array
 
 
@@ -139,22 +147,31 @@ def _started(ideal: ArrayResponse, captures: Captures) -> Fitted:
     # Delays would hide the squint before it has fixed the shift.
     prompt = _without(ideal, "delays")
     first, *others = guesses(prompt, clean, _GUESSES)
-    starts = [first, prompt, *others]
+    starts = [*known_guesses(prompt, captures), first, prompt, *others]
+    starts += diffuse_guesses(prompt, captures)
     if any(side.lags.requires_grad for side in ideal.sides):
         starts += guesses(ideal, clean, 1)
-    fits = [Fitted.searched(own, clean, 1) for own in starts]
-    floor = min(own.usual_floor for own in fits)
-    fits = [improved(replace(own, floor=floor).on(own.array), 2).again(1) for own in fits]
+    for side in (side for own in starts for side in own.sides):
+        side.by_pair.requires_grad_(False)
+    fits = [improved(Fitted.searched(own, clean, 1), 2).again(1) for own in starts]
     floor = min(own.floor for own in fits)
     # Only those that still have a chance are fitted to the end.
-    lowest = min(float(own.fit.variance.median()) for own in fits)
-    fits = [own for own in fits if own.fit.variance.median() < _HOPELESS * lowest]
+    fits = [own for own in fits if own.floor < _HOPELESS * floor]
     fits = [improved(replace(own, floor=floor).on(own.array), 3) for own in fits]
-    # A later one must be clearly better: of all shifts that fit, the first has the likeliest.
-    costs = [
-        float(_costs(own).sum()) + min(place, 2) * len(clean) for place, own in enumerate(fits)
+    # Several shifts may fit alike. The likeliest is that of nearly nominal phases, and else the
+    # first start's, so any other must be clearly better.
+    likeness = [
+        min(float(side.gains.sgn().mean().abs()) for side in own.array.sides) for own in fits
     ]
-    return Fitted.searched(fits[costs.index(min(costs))].array, captures, 1)
+    likeliest = likeness.index(max(likeness)) if max(likeness) > _NEARLY_NOMINAL else 0
+    costs = [
+        float(_costs(own).sum())
+        + len(clean) * (place != likeliest) * (1 + ("delays" in own.array.learn))
+        for place, own in enumerate(fits)
+    ]
+    best = fits[costs.index(min(costs))].array
+    best.learn = best.learn  # each pair's own coupling too, which few captures cannot tell
+    return Fitted.searched(best, captures, 1)
 
 
 def _without(array: ArrayResponse, *parts: str) -> ArrayResponse:

@@ -19,10 +19,10 @@ from .captures import Captures
 # More paths, or weaker ones than this share of the strongest, would explain the array's errors.
 MOST_PATHS, _LEAST_SHARE = 8, 0.01
 _FALSE_ALARM = 1e-3
-LEAST_VARIANCE = 1e-6
+_LEAST_VARIANCE = 1e-6
 
 
-def view_of(geometry: Geometry, captures: Captures, floor: float = LEAST_VARIANCE) -> View:
+def view_of(geometry: Geometry, captures: Captures, floor: float = _LEAST_VARIANCE) -> View:
     """With free gains, and a noise variance of at least `floor` in each capture."""
     y, mask = captures.y, None if captures.mask.all() else captures.mask
     seen = Observation(y, mask, None, Measurement.of(geometry, None, y.device, y.dtype), True)

@@ -5,12 +5,15 @@ responses, and the best guess is that under which one path fits the other clean 
 """
 
 import copy
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..model.antennas.directions import params_of
 from ..model.channel import power
 from ..model.factors.atom import waves_of
+from ..model.factors.base import Axis
 from ..model.factors.plane_wave import PlaneWave
 from ..model.geometry import evenly_spread
 from .captures import Captures
@@ -18,10 +21,13 @@ from .elements import Elements
 from .one_source import cable_rates
 from .response import ArrayResponse
 
+# The phases and the lags (n,) of one side.
+Guess = tuple[Tensor, Tensor]
+
 _GUESSED_CAPTURES, _MOST_GUESSES, _MOST_DIRECTIONS, _FREQUENCIES = 4, 64, 2048, 6
-_OVERSAMPLING = 4
-# Strong coupling misleads the score. So guesses with this share of the best one's are tried too,
-# unless their phases correlate this much with a better one's. For rings of phases alone.
+_OVERSAMPLING, _NEAREST = 4, 1.2
+# Guesses with this share of the best one's score are tried too, unless their phases correlate this
+# much with a better one's.
 _RUNNER_UP, _ALIKE = 0.8, 0.6
 # Of guesses that fit alike, the one wins that is nearest the nominal array, and else the one that
 # has the paths about broadside. These are their weights, in shares of the energy.
@@ -44,28 +50,75 @@ def impurity(captures: Captures) -> Tensor:
 
 def guesses(array: ArrayResponse, clean: Captures, most: int) -> list[ArrayResponse]:
     """Copies of `array` with the few best guesses, from captures that are sorted cleanest first."""
-    arrays, counts = [copy.deepcopy(array) for _ in range(most)], [1]
+
+    def best(side: Elements, wave: PlaneWave, rows: Tensor) -> list[Guess]:
+        _, values, vectors = torch.linalg.svd(rows, full_matrices=False)
+        return _distinct(_scored(side, wave, values[..., :1] * vectors[:, :, 0]), most)
+
+    return _with_guesses(array, clean, best)
+
+
+def diffuse_guesses(array: ArrayResponse, captures: Captures) -> list[ArrayResponse]:
+    """Over many scenes, neighbours correlate with one sign, the more so the more they couple.
+
+    Strong coupling misleads the other guesses, as on a ring whose radios give phases alone.
+    """
+
+    def both_signs(side: Elements, _: PlaneWave, rows: Tensor) -> list[Guess]:
+        rows = rows.flatten(0, 2)
+        nearest = torch.zeros_like(side.coupling.real)
+        nearest.scatter_(1, side.neighbours, (side.distances < _NEAREST).double())
+        vectors = torch.linalg.eigh(
+            (rows.mT @ rows.conj()).sgn() * (nearest + nearest.T)
+        ).eigenvectors
+        return [(vectors[:, place].angle(), 0 * side.lags) for place in (-1, 0)]
+
+    return _with_guesses(array, captures, both_signs)
+
+
+def known_guesses(array: ArrayResponse, captures: Captures) -> list[ArrayResponse]:
+    """The phases that the known angles imply, if there are any."""
+
+    def implied(side: Elements, wave: PlaneWave, rows: Tensor) -> list[Guess]:
+        angles = captures.known[:, wave.axis - Axis.RX]
+        ideal = wave.respond(params_of(side.array, *angles.unbind(1))[:, None])
+        rows = (rows * ideal.conj())[captures.has_angle].flatten(0, 2)
+        return [
+            (torch.linalg.eigh(rows.mT @ rows.conj()).eigenvectors[:, -1].angle(), 0 * side.lags)
+        ]
+
+    return _with_guesses(array, captures, implied) if captures.has_angle.any() else []
+
+
+def _with_guesses(
+    array: ArrayResponse,
+    captures: Captures,
+    guess: Callable[[Elements, PlaneWave, Tensor], list[Guess]],
+) -> list[ArrayResponse]:
+    """A copy of `array` for each `guess` from a side's levelled rows (B, P, rows, n)."""
+    found = {}
     for index, (side, wave) in enumerate(zip(array.sides, waves_of(array.nominal), strict=True)):
-        if not side.phases.requires_grad:
-            continue
-        # The other side's antennas are further snapshots.
-        rows = (clean.y.mT if index == 0 else clean.y).transpose(1, 2).flatten(2, 3)
-        levels = (power(rows).sum((0, 1, 2)) / (rows != 0).any(2).sum((0, 1))).log() / 2
-        levels = (levels - levels.nanmean()).nan_to_num()
-        _, values, vectors = torch.linalg.svd(rows / levels.exp(), full_matrices=False)
-        best = _distinct(_scored(side, wave, values[..., :1] * vectors[:, :, 0]), most)
-        counts.append(len(best))
-        for place, own in enumerate(one.sides[index] for one in arrays):
-            phases, lags = best[place % len(best)]
-            for values, new in ((own.levels, levels), (own.phases, phases), (own.lags, lags)):
+        if side.phases.requires_grad:
+            # The other side's antennas are further snapshots.
+            rows = (captures.y if index else captures.y.mT).transpose(1, 2).flatten(2, 3)
+            levels = (power(rows).sum((0, 1, 2)) / (rows != 0).any(2).sum((0, 1))).log() / 2
+            levels = (levels - levels.nanmean()).nan_to_num()
+            found[index] = [(levels, *own) for own in guess(side, wave, rows / levels.exp())]
+    arrays = [copy.deepcopy(array) for _ in range(max(map(len, found.values()), default=1))]
+    for place, own in enumerate(arrays):
+        for index, each in found.items():
+            side = own.sides[index]
+            for values, new in zip(
+                (side.levels, side.phases, side.lags), each[place % len(each)], strict=True
+            ):
                 values.copy_(new)
-            own.unwrap()
-    return arrays[: max(counts)]
+            side.unwrap()
+    return arrays
 
 
-def _distinct(tried: list[tuple[float, Tensor, Tensor]], most: int) -> list[tuple[Tensor, Tensor]]:
+def _distinct(tried: list[tuple[float, Tensor, Tensor]], most: int) -> list[Guess]:
     tried = sorted(tried, key=lambda trial: -trial[0])
-    kept: list[tuple[Tensor, Tensor]] = []
+    kept: list[Guess] = []
     for score, phases, lags in tried:
         if len(kept) == most or score < _RUNNER_UP * tried[0][0]:
             break

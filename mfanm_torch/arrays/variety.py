@@ -7,8 +7,8 @@ from ..paths.objective.view import View
 from .scenes import prior_of
 
 _LEAST_CLEAR, _MOST_PATHS_COMPARED = 3, 2048
-# Paths within so many resolutions come from one direction.
-_SAME_DIRECTION = 0.1
+# Paths within so many resolutions come from one direction. Strong ones have this share.
+_SAME_DIRECTION, _STRONG = 0.1, 0.1
 # One scene's subspace leaves at most so many times the noise.
 _ONE_SUBSPACE = 1.3
 
@@ -21,7 +21,9 @@ def check_variety(view: View, fit: Fit) -> None:
             f"only {count} of {len(fit.count)} captures hold a path, too few to learn the array "
             "from: they may be noise, or have the wrong axes, frequencies or positions"
         )
-    usual = int(fit.count.double().quantile(0.9))
+    strong = (fit.energies > _STRONG * fit.energies.amax(1, keepdim=True)).sum(1)
+    usual = int(strong.double().quantile(0.9))
+    # Weak or close paths scatter further, but then one subspace holds all the captures.
     if _share_beyond(view, fit, usual + 1) < 0.1 or _left_by(view, fit, usual) < _ONE_SUBSPACE:
         raise ValueError(
             "the captures all show the same scene or two, which cannot be told from the array's "
@@ -43,7 +45,7 @@ def _left_by(view: View, fit: Fit, rank: int) -> float:
     """The variance that one subspace of this `rank` a frequency leaves, over that of the fit."""
     rows = view.y.flatten(3).flatten(0, 1).transpose(0, 1)
     sizes = [(rows != 0).any(axis).sum(1) for axis in (1, 2)]
-    rank = min(rank, *(int(own.max()) // 2 for own in sizes))
+    rank = min(rank, int(sizes[0].max()) // 2, max(1, int(sizes[1].max()) // 5))
     dof = ((sizes[0] - rank).clamp(min=0) * (sizes[1] - rank).clamp(min=0)).sum()
     left = torch.linalg.svdvals(rows)[:, rank:].square().sum() / dof
     return float(left / (fit.rss.sum() / fit.dof.sum()))

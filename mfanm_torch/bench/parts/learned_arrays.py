@@ -23,7 +23,7 @@ from ..peers.self_calibration import friedlander_weiss
 _CARRIER, _SNR_DB, _FRESH = 28e9, 10.0, 80
 _HALF_WAVE = SPEED_OF_LIGHT / _CARRIER / 2
 # The coupled neighbours and the rounds with which Friedlander and Weiss do best, on other arrays.
-BAND, ROUNDS = 3, 30
+_BAND, _ROUNDS = 3, 10
 _ONE_SOURCE_SNAPSHOTS = 20
 
 
@@ -107,13 +107,10 @@ def _scores(
     one = simulate(true, n_paths=1, snr_db=_SNR_DB, snapshots=_ONE_SOURCE_SNAPSHOTS, seed=seed)
     response = calibration_from(nominal, one.y[0], float(one.doa))
     yield "One known source", _score(nominal.with_calibration(response), fresh, True)
-    # From the nominal phases it does not converge, so it is given that calibration as its start.
-    counts = np.concatenate([[own.doa.shape[1]] * len(own.y) for own in scenes])
-    cycles = nominal.spacing[0] * _CARRIER / nominal.speed
-    start = response[len(response) // 2, :, 0]
-    gains, coupling = friedlander_weiss(
-        y.cpu().numpy()[..., 0], counts, cycles, start, BAND, ROUNDS
-    )
+    # It does best from that calibration, and on the captures of one path alone, so it gets both.
+    single, start = scenes[0].y.numpy()[..., 0], response[len(response) // 2, :, 0]
+    counts, cycles = np.ones(len(single), int), np.array(nominal.sides[0].nu)
+    gains, coupling = friedlander_weiss(single, counts, cycles, start, _BAND, _ROUNDS)
     peer = nominal.with_calibration(gains[:, None]).with_coupling(coupling)
     yield "Friedlander and Weiss", _score(peer, fresh, False)
 

@@ -1,7 +1,8 @@
 """Friedlander and Weiss's self-calibration of a uniform line, in NumPy, over many captures.
 
 It lowers the MUSIC cost `sum norm(noise subspace^H G C a(sine))^2` in turn over the sines, the
-chains' gains `G` and a banded symmetric Toeplitz coupling `C`. The frequencies serve as snapshots.
+chains' gains `G` and a banded symmetric Toeplitz coupling `C`. The frequencies serve as snapshots,
+once the squint of each capture's strongest path is undone.
 """
 
 import numpy as np
@@ -10,17 +11,21 @@ _GRID = np.linspace(-1, 1, 1001)
 
 
 def friedlander_weiss(
-    y: np.ndarray, counts: np.ndarray, cycles: float, gains: np.ndarray, band: int, rounds: int
+    y: np.ndarray, counts: np.ndarray, cycles: np.ndarray, gains: np.ndarray, band: int, rounds: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gains (n,) and the coupling (n, n) of captures `y` (B, P, n) of `counts` (B,) paths.
 
-    `cycles` is the spacing in wavelengths, and `gains` are where it starts. Elements couple to
+    `cycles` (P,) is the spacing in wavelengths, and `gains` are where it starts. Elements couple to
     `band` neighbours on each side.
     """
     index = np.arange(y.shape[2])
+    waves = np.exp(-2j * np.pi * cycles.mean() * np.outer(_GRID, index))
+    strongest = _GRID[(np.abs(y / gains @ waves.conj().T) ** 2).sum(1).argmax(1)]
+    y = y * np.exp(
+        2j * np.pi * np.multiply.outer(strongest, np.outer(cycles - cycles.mean(), index))
+    )
     vectors = np.linalg.svd(y.swapaxes(1, 2))[0] * (index >= counts[:, None, None])
     noise = vectors @ vectors.conj().swapaxes(1, 2)
-    waves = np.exp(-2j * np.pi * cycles * np.outer(_GRID, index))
     bands = np.array([np.abs(index[:, None] - index) == gap for gap in range(band + 1)], float)
     coupling = bands[0]
     for _ in range(rounds):
