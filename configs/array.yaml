@@ -1,7 +1,7 @@
 # Learns a real array from your captures: add --data.file captures.npz
 format: 1
 model:
-  learn: auto
+  parts: auto
 data:
   batch_size: 64
   steps_per_epoch: 50

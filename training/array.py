@@ -96,16 +96,16 @@ class ArrayTraining(lightning.LightningModule):
 
     Args:
         geometry: That of the file.
-        learn: Some of gains, delays, coupling and positions, or auto for those that help the start.
+        parts: Some of gains, delays, coupling and positions, or auto for those that help the start.
         learning_rate: Adam's first, in radians and nepers. It falls to 0 over the run.
     """
 
     def __init__(
-        self, geometry: Geometry, learn: str | list[str] = "auto", learning_rate: float = 1e-3
+        self, geometry: Geometry, parts: str | list[str] = "auto", learning_rate: float = 1e-3
     ) -> None:
         super().__init__()
-        self.choose = learn == "auto"
-        self.array = ArrayResponse(geometry, PARTS if self.choose else learn)
+        self.choose = parts == "auto"
+        self.array = ArrayResponse(geometry, PARTS if self.choose else parts)
         self.learning_rate = positive_number("learning_rate", learning_rate)
 
     @property
@@ -121,7 +121,7 @@ class ArrayTraining(lightning.LightningModule):
         if stage == "fit" and not self.array.learn:
             raise ValueError(
                 f"the nominal array fits the first {len(first)} captures as well as any, so there "
-                "is nothing to train: raise data.start_size, or name the parts in model.learn"
+                "is nothing to train: raise data.start_size, or name some in model.parts"
             )
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:

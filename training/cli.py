@@ -160,7 +160,7 @@ def _run(arguments: list[str]) -> None:
         }
         model: Any = NetworkTraining
         data: Any = FileChannels if _sets(arguments, "data", "file") else SyntheticChannels
-        if _sets(arguments, "model", "learn"):
+        if _sets(arguments, "model", "parts"):
             model, data = ArrayTraining, CaptureFile
         _Train(model, data, trainer_defaults=defaults, args=arguments, **shared)
 

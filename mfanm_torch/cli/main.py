@@ -64,7 +64,7 @@ def _add_input(parser: argparse.ArgumentParser, what: str, one: bool = False) ->
 
 
 def _add_estimate(parser: argparse.ArgumentParser) -> None:
-    _add_input(parser, f"{_CHANNEL_FILE}, or a WAV or FLAC recording")
+    _add_input(parser, f"{_CHANNEL_FILE}, or a WAV, FLAC or SigMF recording")
     add = parser.add_argument
     add("--solver", choices=("network", "admm", "exact"), default="network")
     add("--delays", choices=("auto", "on", "off"), default="auto", help="fit a delay to each path")

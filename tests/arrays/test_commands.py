@@ -126,7 +126,7 @@ def training(folder, captured, *more):
         "data.start_size": 16,
         "data.batch_size": 16,
         "data.steps_per_epoch": 3,
-        "model.learn": "[gains, coupling]",
+        "model.parts": "[gains, coupling]",
         "trainer.max_epochs": 2,
         "trainer.default_root_dir": folder,
         "trainer.enable_progress_bar": "false",
