@@ -112,6 +112,7 @@ class ArrayTraining(lightning.LightningModule):
     def source(self) -> CaptureFile:
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
+    @torch.inference_mode(False)
     def setup(self, stage: str) -> None:
         """Every process finds the same start. A checkpoint then takes its place."""
         wanted, first = self.array.learn, self.source.captures(self.source.first, self.device)

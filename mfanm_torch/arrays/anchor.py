@@ -29,8 +29,9 @@ _SHIFT, _LEAST_RISE, _LEAST_ERRORS = 5.0, 7.0, 1.9
 _AGREEING, _LEAST_TOLD = 16.0, 0.1
 # Lobes of this squared coherence, within so long a shift, undo the edges of the directions.
 _LOBE, _WRAPPING = 0.6, 2.5
-# A wrong array presses paths against the edges too. They count if under this share is unexplained.
-_CLOSE_FIT = 0.1
+# A wrong array resists shifts too. The edges count if under the first share of the energy is
+# unexplained, and the squint under the second.
+_CLOSE_FIT, POOR_FIT = 0.1, 0.25
 
 
 def turned_to_known(state: Fitted) -> Fitted:
@@ -61,6 +62,8 @@ def is_anchored(state: Fitted) -> bool:
             continue
         shares, directions = torch.linalg.eigh(_told(state, side))
         for direction in directions.T[shares < _LEAST_TOLD]:
+            if fit.rss.sum() > POOR_FIT * state.view.energy.sum():
+                return False
             rate = (atom.rates[cosines_of(state.view, side)] * direction).norm()
             shift = _SHIFT * direction / (rate * (2 * fit.explained[fit.used].median()).sqrt())
             rises = torch.stack([_rises(state, side, own) for own in (shift, -shift)])

@@ -1,7 +1,7 @@
 """Learning an array: the one on which many captures hold the fewest paths is the true one.
 
-start from the cleanest captures -> fit with 1 path each, then 2, then all
--> keep the parts that help held-out captures -> fit all captures -> anchor
+It starts on the cleanest captures, fits 1 path each, then 2, then all, keeps the parts that help
+held-out captures, and anchors the angles.
 """
 
 import copy
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..batching import rows_where, take
 from ..model.geometry import Geometry
-from .anchor import is_anchored, turned_to_known
+from .anchor import POOR_FIT, is_anchored, turned_to_known
 from .captures import Captures
 from .elements import PARTS
 from .fitting import Fitted, improved
@@ -33,13 +33,15 @@ _ROUNDS = ((1, 2), (2, 2), (MOST_PATHS, 4), (MOST_PATHS, 4))
 _LEAST_HELP, _LEAST_ERRORS = 3.0, 2.0
 # The share of its gain on the other captures that the held-out ones must show.
 _BORNE_OUT = 1 / 3
-_NEARLY_NOMINAL, _POOR_DB = 0.85, -6.0
+# The size of the mean phasor of nearly nominal phases.
+_NEARLY_NOMINAL = 0.85
 RELATIVE = (
     "the angles are relative: a ramp of phase across the array fits as well, so all of them may be "
     "off by one shift of their sines. One clean capture at a known angle mends that"
 )
 
 
+@torch.inference_mode(False)
 def learn_array(
     geometry: Geometry,
     captures: Any,
@@ -77,11 +79,10 @@ def learn_array(
     own = Captures.of(geometry, captures, snapshots, mask, device, **angles)
     array = learned(array, own, learn == "auto")
     if array.learn and not array.anchored:
-        warnings.warn(RELATIVE, stacklevel=2)
+        warnings.warn(RELATIVE, stacklevel=3)
     return array
 
 
-@torch.inference_mode(False)
 @torch.no_grad()
 def learned(
     ideal: ArrayResponse,
@@ -131,9 +132,9 @@ def learned(
     state = improved(Fitted.searched(state.array, captures, floor=state.floor), 3)
     array = state.array
     array.anchored, array.held_out = is_anchored(state), (_unexplained(before), _unexplained(test))
-    if array.held_out[1] > _POOR_DB:
+    if (share := 10 ** (array.held_out[1] / 10)) > POOR_FIT:
         warnings.warn(
-            f"paths still leave {10 ** (array.held_out[1] / 10):.0%} of the held-out captures "
+            f"paths still leave {share:.0%} of the held-out captures "
             "unexplained. Unless noise and echoes are that strong, the array was not found: add "
             "captures of one clear source, or a known angle",
             stacklevel=5,

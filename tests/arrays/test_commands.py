@@ -94,6 +94,18 @@ def test_a_saved_array_opens_whole_and_version_1_readers_refuse_it(mfanm):
     assert load_channels("z.npz")[0].couplings == array.geometry.couplings
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_calibration_files_open(root, version):
+    save_channels("y.npz", LINE, np.ones(LINE.shape, complex))
+    path = root / "tests" / "fixtures" / f"calibration-{version}.npz"
+    geometry = load_channels("y.npz", calibration=path)[0]
+    phases = np.angle(geometry.calibration.values[0, :, 0])
+    np.testing.assert_allclose(np.diff(phases), 0.3, atol=1e-6)
+    if version == 2:
+        assert geometry.couplings[0].values[0, 0, 1] == 0.1j
+        assert geometry.points(0)[0, 1] == pytest.approx(1e-4)
+
+
 def test_simulate_keeps_the_faults_from_the_file(mfanm):
     mfanm("simulate", "y.npz", "--faults", 1, "--snr", 40, "--paths", 1)
     geometry, y = load_channels("y.npz")
