@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .solvers.base import Solution
     from .solvers.dual_sdp import DualSDP
     from .solvers.exact import ExactSDP
+    from .solvers.extraction.extractor import VandermondeExtractor
     from .solvers.unrolled import UnrolledADMM
 
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "Pilots",
     "Solution",
     "UnrolledADMM",
+    "VandermondeExtractor",
     "calibration_from",
     "certify",
     "cramer_rao_bound",
@@ -72,6 +74,7 @@ _HOMES = {
     "Pilots": "model.measurement.pilots",
     "Solution": "solvers.base",
     "UnrolledADMM": "solvers.unrolled",
+    "VandermondeExtractor": "solvers.extraction.extractor",
     "calibration_from": "arrays.one_source",
     "certify": "certificates.certify",
     "cramer_rao_bound": "model.simulation.bounds",

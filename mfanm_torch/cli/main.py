@@ -38,7 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
         _CHANNEL_FILE,
         one=True,
     )
-    _add_export(command("export", "Write a fixed-work estimator that runs with torch alone."))
+    _add_export(command("export", "Write a fixed-work estimator for ONNX Runtime or torch."))
     _add_schedule(command("schedule", "Show the parameters that a network has learned."))
     _add_bench(command("bench", "Measure accuracy and speed against other methods."))
     return parser
@@ -169,8 +169,9 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
 def _add_export(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", help="a channel file like those to come, for its arrays, frequencies and beams")
-    add("--out", metavar="FILE", required=True, help="the .pt2 file to write")
+    add("--out", metavar="FILE", required=True, help="the .onnx or .pt2 file to write")
     add("--paths", type=int, metavar="N", required=True, help="the number of paths")
+    add("--at-most", action="store_true", help="--paths is an upper bound; the data tell the count")
     add("--steps", type=int, default=3, help="Gauss-Newton steps; 3 by default")
     add("--checkpoint", metavar="NETWORK", help="a .safetensors file, or a shipped network's name")
     add("--masked", action="store_true", help="take a mask too, as it does if the file has one")
