@@ -1,107 +1,153 @@
-"""The search's least squares, with a fixed ridge where the search weighs the evidence."""
+"""Least squares for the gains, and Gauss-Newton steps on the sines with the gains projected out."""
 
-import math
-from dataclasses import replace
+from dataclasses import dataclass
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..model.channel import energy
-from ..model.factors.plane_wave import plane_waves, wave_tables
-from ..model.geometry import Geometry
-from ..model.measurement import normal, projection
-from ..model.measurement.inputs import Observation
-from ..model.measurement.weights import Weights
-from ..solvers.relaxation.table import Table, tables_at, tables_of
+from ..slots import picked
+from . import stages
+from .sensing import Sensing
+from .sweeps import inverse_in, ridged, strongest, swept
+from .waves import Rows, Waves
 
-# Shares of an atom's energy. Paths that alias at one frequency make its Gram matrix singular.
-_ROUGH_RIDGE, _PRUNING_RIDGE, _LEAST_RIDGE = 1e-2, 1e-2, 1e-5
+# A share of an atom's energy. Paths that alias at one frequency make its Gram matrix singular.
+LEAST_RIDGE = 1e-5
 _DAMPING = 1e-3
+# Keeps the pivots of a path or a frequency that is not there from 0.
+_LEAST_PIVOT = 1e-9
 
 
-class PlaneWaves(nn.Module):
-    """Fits paths with the real arrays' parameters (B, L, D) to an observation of unit scale."""
+@dataclass(frozen=True)
+class Step:
+    """The outcome of a Gauss-Newton step.
 
-    def __init__(self, geometry: Geometry) -> None:
-        super().__init__()
-        # A compiler cannot read a geometry's calibration, so that comes with the measurement.
-        self.ideal = replace(geometry, calibration=None)
-        arrays = self.ideal.arrays
-        for array in arrays:
-            _ = array.symmetric  # nor can it fill a cached property
-        self.ranks = [array.rank for array in arrays]
-        rates, places = zip(*map(wave_tables, arrays), strict=True)
-        self.tables = tables_of([rates[0], *places])
-        self.resolution = Table(torch.tensor(np.concatenate([own.resolution for own in arrays])))
+    Attributes:
+        sines: (B, L, 2) after it.
+        inverse: (B, D L, D L) the inverse Hessian before it, per `Rows.units`, by sine and path.
+        unexplained: (B,) the share of the energy that the paths left before it.
+    """
 
-    def step(self, seen: Observation, params: Tensor, rough: bool) -> Tensor:
-        """The parameters after one Gauss-Newton step.
+    sines: Tensor
+    inverse: Tensor
+    unexplained: Tensor
 
-        A `rough` step keeps the gains small, as suits paths of which some are still wrong.
+
+class Fit:
+    """Fits paths with free gains to `y` (B, S, P, K, J, 2), of unit energy.
+
+    Args:
+        mask: (B, S or 1, P or 1, K or 1, J or 1, 1) of ones and zeros.
+        turned: (B, P, 2 S, rows, columns) `y` on the turned lines, if they are measured whole.
+            Responses are then real, and a complex snapshot counts as two real ones.
+    """
+
+    def __init__(
+        self, waves: Waves, sensing: Sensing, y: Tensor, mask: Tensor | None, turned: Tensor | None
+    ) -> None:
+        self.waves, self.sensing, self.mask, self.snapshots = waves, sensing, mask, y.shape[1]
+        self.rows: Rows = waves.on_arrays if turned is None else waves.on_lines
+        self.separable = mask is None and sensing.sides is not None and not sensing.paired
+        # It gives a measured atom about unit length, as the sweeps need.
+        antennas = waves.on_arrays.widths[0] * waves.on_arrays.widths[1] / 4
+        self.weight = (antennas * len(sensing.powers) / sensing.powers.sum()).sqrt()
+        self.gain_unit = self.weight / antennas**0.5
+        y = y.transpose(1, 2)
+        if turned is not None:
+            self.data = turned.flatten(2, 3).mT
+        elif self.separable:
+            rows = y.flatten(-2)
+            self.data = torch.stack([rows, -stages.times_j(rows)], -2).flatten(2, 4).mT
+        else:
+            self.data = y.flatten(3).mT
+            if mask is not None and mask.shape[1] > 1:
+                self.data = y.flatten(3).flatten(1, 2)[..., None]
+
+    def step(
+        self,
+        sines: Tensor,
+        used: Tensor | None = None,
+        ridge: Tensor | float = LEAST_RIDGE,
+        damping: Tensor | float = _DAMPING,
+        length: Tensor | float = 1.0,
+    ) -> Step:
+        """One step from `sines` (B, L, 2). Paths that are not `used` (B, L) take no part."""
+        slots, parts, seen = sines.shape[1], self.rows.parts, self.rows.seen
+        atoms, normal = parts * slots, self._normal(sines, True, used)
+        table = swept(ridged(normal, ridge, _LEAST_PIVOT, atoms), slots, parts)
+        size = table.shape[2]
+        gains = table[:, :, :atoms, size:]
+        weights = torch.cat([gains] * seen, 2)
+        weights = torch.cat([weights @ weights.mT, weights], 3)
+        system = (table[:, :, atoms:, atoms:] * weights).sum(1)
+        # The parts of a path share its sines, and all right-hand sides add up to the descent.
+        together = torch.eye(seen * slots, dtype=sines.dtype, device=sines.device)
+        if parts > 1:
+            together = together.unflatten(0, (seen, 1, slots)).repeat(1, parts, 1, 1).flatten(0, 2)
+            system = together.T @ system
+        system = system @ torch.block_diag(together, sines.new_ones(gains.shape[3], 1))
+        solved = swept(ridged(system, damping, _LEAST_PIVOT), seen * slots)
+        move = solved[:, :, -1].unflatten(1, (seen, slots)).mT
+        reach = self.waves.reach.at(sines.dtype)
+        move = (move * (length * self.rows.units.at(sines.dtype))).maximum(-reach).minimum(reach)
+        return Step(sines + move, inverse_in(solved[:, :, :-1]), _left(normal[:, :, :atoms], gains))
+
+    def pruned(self, sines: Tensor, count: int, ridge: float) -> tuple[Tensor, Tensor]:
+        """`count` of the paths, without those that the others make up for.
+
+        Also gives the share (B,) of the energy that all of them leave unexplained.
         """
-        slots = params.shape[1]
-        gram, match = self._normal(seen, self._sides(params, derivatives=True))
-        whiten = _whitener(gram[..., :slots, :slots], _ROUGH_RIDGE if rough else _LEAST_RIDGE)
-        descent, hessian = projection.gauss_newton(projection.project(gram, match, whiten))
-        diagonal = hessian.diagonal(dim1=1, dim2=2).abs()
-        damping = _DAMPING * diagonal + 1e-6 * (diagonal.amax(1, keepdim=True) + 1)
-        factor = torch.linalg.cholesky_ex(hessian + damping.diag_embed()).L
-        step = projection.step_along(descent, factor)
-        return params + projection.within_reach(step, self.resolution.at(params.dtype))
+        normal = self._normal(sines.detach(), False, None).detach()
+        table = swept(ridged(normal, ridge, _LEAST_PIVOT), sines.shape[1], self.rows.parts)
+        kept = picked(sines, strongest(table, self.rows.parts, count)) if count else sines
+        return kept, _left(normal, table[..., table.shape[2] :])
 
-    def pruned(self, seen: Observation, params: Tensor, count: int) -> Tensor:
-        """`count` of the paths, without those that the others make up for."""
-        gram, match = (own.detach() for own in self._normal(seen, self._sides(params.detach())))
-        whiten = _whitener(gram, _PRUNING_RIDGE)
-        inverse, used = whiten.mH @ whiten, torch.ones_like(params[..., 0], dtype=torch.bool)
-        used = projection.pruned(inverse, inverse @ match, used, count, params.shape[1] - count)
-        kept = (~used).float().argsort(dim=1, stable=True)[:, :count]
-        return params.gather(1, kept[..., None].expand(-1, -1, params.shape[2]))
+    def gains(self, sines: Tensor, used: Tensor | None, ridge: Tensor) -> Tensor:
+        """The gains (B, S, L, P, 2) at the arrays' centres, in `gain_unit`s. `ridge` is (B,)."""
+        slots, parts = sines.shape[1], self.rows.parts
+        table = ridged(self._normal(sines, False, used), ridge[:, None, None, None], _LEAST_PIVOT)
+        gains = swept(table, slots, parts)[..., parts * slots :]
+        # Axes: frequency, snapshot with a mask of its own, part, path, right-hand side.
+        gains = gains.unflatten(2, (parts, slots)).unflatten(1, (len(self.sensing.powers), -1))
+        gains = gains.permute(0, 4, 1, 2, 5, 3).flatten(3).unflatten(3, (self.snapshots, 2))
+        return gains.permute(0, 3, 1, 2, 4)
 
-    def fitted(self, seen: Observation, params: Tensor) -> tuple[Tensor, Tensor]:
-        """The gains (B, S, L, P) at the first elements, and the ideal channel (B, S, P, ...)."""
-        rx, tx = self._sides(params)
-        gram, match = self._normal(seen, (rx, tx))
-        # The share of the energy that is left over stands for the noise, over the paths' power.
-        explained = energy(_whitener(gram, _LEAST_RIDGE) @ match)
-        left = (1 - explained / (energy(seen.y) + 1e-12)).clamp(min=0)
-        ridge = _LEAST_RIDGE + left[:, None, None] / (seen.y.shape[3] * seen.y.shape[4])
-        whiten = _whitener(gram, ridge)
-        gains = projection.as_complex(whiten.mH @ (whiten @ match))
-        amplitudes = normal.by_snapshot(gains)[..., 0].unflatten(1, seen.y.shape[1:3])
-        first = (rx[..., 0] * tx[..., 0])[:, None]
-        return (amplitudes * first).mT, normal.superpose(rx, tx, amplitudes)
+    def _normal(self, sines: Tensor, derivatives: bool, used: Tensor | None) -> Tensor:
+        """`[B^T B, B^T Y]` (B, G, M, M + R), for each frequency, and snapshot if masks differ."""
+        rx, tx = self.rows(sines, derivatives, used)
+        if self.rows.parts == 2:
+            rx = rx * self.weight
+            if self.sensing.sides is not None:
+                rx, tx = (
+                    stages.forward(own, rows.unflatten(-1, (-1, 2))).flatten(-2)
+                    for own, rows in zip(self.sensing.sides, (rx, tx), strict=True)
+                )
+        if not self.separable:
+            atoms = self._whole_atoms(rx, tx)
+            return torch.cat([atoms @ atoms.mT, atoms @ self.data], -1)
+        gram = (rx @ rx.mT) * (tx @ tx.mT)
+        if self.rows.parts == 2:
+            gram = gram - (rx @ stages.times_j(rx).mT) * (tx @ stages.times_j(tx).mT)
+        beams = (tx @ self.data).unflatten(-1, (-1, rx.shape[-1]))
+        return torch.cat([gram, (beams * rx[:, :, :, None]).sum(-1)], -1)
 
-    def entries(self, seen: Observation, slots: int) -> int:
-        """About the working size of one block."""
-        apart = normal.separable(self.ideal, seen.measurement, _weights(seen))
-        return 12 * slots * (sum if apart else math.prod)(self.ideal.shape[1:])
-
-    def _sides(self, params: Tensor, derivatives: bool = False) -> normal.Sides:
-        rates, *places = tables_at(self.tables, params.dtype)
-        repeats = [(0, self.ranks[1]), (self.ranks[0], 0)] if derivatives else [None, None]
-        rx, tx = (
-            plane_waves(rates, *side).flatten(2, -2)
-            for side in zip(places, params.split(self.ranks, -1), repeats, strict=True)
-        )
-        return rx, tx
-
-    def _normal(self, seen: Observation, sides: normal.Sides) -> tuple[Tensor, Tensor]:
-        """`B^H B` and, in its dtype, `B^H Y`."""
-        gram = normal.grams(self.ideal, seen.measurement, _weights(seen), sides)
-        match = normal.matches(sides, seen.measurement.adjoint(seen.y))
-        if gram.shape[1] > match.shape[1]:
-            match = normal.by_snapshot(match)
-        return gram, projection.in_field_of(gram, match)
+    def _whole_atoms(self, rx: Tensor, tx: Tensor) -> Tensor:
+        """What is measured (B, G, M, 2 K J) of the products of the two sides' rows."""
+        sensing, rx = self.sensing, rx.unflatten(-1, (-1, 2))
+        if sensing.paired and sensing.sides is not None:
+            atoms = stages.Scaling.of(*rx.unbind(-1)).forward(tx.unflatten(-1, (-1, 2)))
+        else:
+            atoms = rx @ torch.stack([tx, stages.times_j(tx)], -2)
+        if sensing.sides is None:
+            ideal = atoms.unflatten(-1, (-1, 2)).transpose(1, 2)
+            atoms = stages.forward([*sensing.antennas, *sensing.beams], ideal).transpose(1, 2)
+        atoms = atoms.flatten(3)
+        if self.mask is None:
+            return atoms
+        mask = self.mask.transpose(1, 2).expand(-1, -1, -1, *sensing.powers.shape[1:], 2)
+        return (atoms[:, :, None] * mask.flatten(3)[:, :, :, None]).flatten(1, 2)
 
 
-def _weights(seen: Observation) -> Weights | None:
-    if seen.mask is None:
-        return None
-    return Weights(torch.ones_like(seen.y.real[:, 0, :, 0, 0]), holes=seen.mask)
-
-
-def _whitener(gram: Tensor, ridge: Tensor | float) -> Tensor:
-    """With a `ridge` that is relative to the diagonal."""
-    return projection.inverse_factor(gram, ridge * gram.diagonal(dim1=2, dim2=3).real + 1e-6)
+def _left(normal: Tensor, gains: Tensor) -> Tensor:
+    """The share (B,) of the energy that `gains` leave, given the atoms' rows of their table."""
+    return (1 - (normal[..., -gains.shape[3] :] * gains).sum((1, 2, 3))).clamp(min=0)

@@ -12,7 +12,7 @@ from ..model.geometry import Geometry
 from . import step
 from .anderson import History
 from .base import Solver
-from .data_term import DataTerm
+from .data_term import DataTerm, Decomposed
 from .implicit import state_at_optimum
 from .relaxation.problem import Cones, Variables
 
@@ -52,7 +52,7 @@ class ADMM(Solver):
         self.tol = positive_number("tol", tol)
         self.max_iter = whole_number("max_iter", max_iter, 1)
 
-    def _solve(self, data: DataTerm, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
+    def _solve(self, data: Decomposed, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
         with torch.no_grad():
             points, penalties, converged = self._iterate_to_tolerance(data, tau)
         state = state_at_optimum(self.problem, data, tau, points, penalties, self.tol)

@@ -20,9 +20,10 @@ from ..batching import (
 from ..model.geometry import Geometry, check_geometry
 from ..model.measurement.inputs import Observation, checked_observation, computing
 from ..model.measurement.pilots import Pilots
-from .data_term import DataTerm, working_entries
+from .data_term import Decomposed, working_entries
 from .embedding import Embedding
 from .posing import Posed, pose
+from .relaxation.arithmetic import as_complex
 from .relaxation.problem import Problem, Variables, check_size
 
 # The moments (B, size) of each side with several antennas.
@@ -117,7 +118,7 @@ class Solver(nn.Module, ABC):
         posed = self._pose(observation)
         x = self._solve(posed.data, posed.tau)[0]
         moments = self.problem.angular(x)
-        channel = x.channel.unflatten(1, observation.y.shape[1:3])
+        channel = as_complex(x.channel).unflatten(1, observation.y.shape[1:3])
         moments, channel = map_tensors(
             lambda field: field * per_channel(posed.scale, field), (moments, channel)
         )
@@ -158,9 +159,9 @@ class Solver(nn.Module, ABC):
             field * per_channel(posed.scale, field)
             for field in (x.channel, self.problem.value(x), *self.problem.toeplitz_pair(x))
         )
-        channel = self.embedding(channel.unflatten(1, observation.y.shape[1:3]))
+        channel = self.embedding(as_complex(channel).unflatten(1, observation.y.shape[1:3]))
         channel = measurement.to(channel.dtype).calibrated(channel)
-        dual = posed.data.on_measurements(dual) / posed.gain
+        dual = posed.data.on_measurements(as_complex(dual)) / posed.gain
         dual = dual[..., 0] if measurement.paired else dual
         if not observation.snapshots:
             channel, dual = channel[:, 0], dual[:, 0]
@@ -168,7 +169,7 @@ class Solver(nn.Module, ABC):
         return _like(observation.y, solution)
 
     @abstractmethod
-    def _solve(self, data: DataTerm, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
+    def _solve(self, data: Decomposed, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
         """The variables, the dual `Q` (like `X`) and `converged`, for channels of unit RMS."""
 
     def extra_repr(self) -> str:

@@ -15,7 +15,9 @@ from torch import Tensor
 from ..atomic import atomic_write
 from ..model.checks import one_of
 
-FORMAT = 1
+# Format 2 adds the numbers of a `FixedEstimator`'s chain. A file without them is written as format 1.
+FORMAT = 2
+_CHAIN = "chain."
 _LARGEST_FILE = 2**24
 
 
@@ -26,6 +28,7 @@ class Stored:
     norm: str
     sign_steps: int | None
     config: dict[str, Any] | None
+    chain: dict[str, Tensor]
 
 
 def shipped(name: str) -> Path:
@@ -38,11 +41,13 @@ def shipped(name: str) -> Path:
 
 
 def write(path: str | os.PathLike[str], stored: Stored) -> None:
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in stored.tensors.items()}
+    settings = dict(vars(stored))
+    tensors = settings.pop("tensors") | {_CHAIN + k: v for k, v in settings.pop("chain").items()}
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"not writing {path}: the network's parameters are not finite")
-    header = json.dumps({key: value for key, value in vars(stored).items() if key != "tensors"})
-    metadata = {"format": str(FORMAT), "network": header, "sha256": _digest(header, tensors)}
+    header, version = json.dumps(settings), FORMAT if stored.chain else 1
+    metadata = {"format": str(version), "network": header, "sha256": _digest(header, tensors)}
     with atomic_write(path) as stream:
         stream.write(safetensors.torch.save(tensors, metadata))
 
@@ -66,11 +71,12 @@ def read(path: str | os.PathLike[str]) -> Stored:
             f"{path} has checkpoint format {version}, newer than this release's {FORMAT}: "
             "upgrade mfanm-torch"
         )
-    if version != str(FORMAT) or "network" not in metadata:
+    if version not in ("1", "2") or "network" not in metadata:
         raise ValueError(f"{path} is not an mfanm-torch checkpoint")
     if metadata.get("sha256") != _digest(metadata["network"], tensors):
         raise ValueError(f"{path} is damaged: its checksum does not match")
-    return Stored(tensors, **json.loads(metadata["network"]))
+    chain = {k.removeprefix(_CHAIN): tensors.pop(k) for k in list(tensors) if k.startswith(_CHAIN)}
+    return Stored(tensors, **json.loads(metadata["network"]), chain=chain)
 
 
 def _digest(header: str, tensors: dict[str, Tensor]) -> str:

@@ -4,18 +4,22 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..model.geometry import Geometry
+from . import checkpoint
 from .base import Solver
 from .embedding import SOLVER_FREQUENCIES
 from .embedding import thinned as thinned
-from .unrolled import UnrolledADMM
+from .unrolled import UnrolledADMM, default_network
 
 
 def named_network(geometry: Geometry, name: str | None, refine: bool = True) -> UnrolledADMM:
     """The network in the file `name`, or the shipped one so called, set up for an `Estimator`."""
     geometry = thinned(geometry, SOLVER_FREQUENCIES) if refine else geometry
-    if name is not None and (Path(name).suffix or Path(name).is_file()):
-        return UnrolledADMM.load(name, geometry)
-    return UnrolledADMM.pretrained(geometry, name)
+    return UnrolledADMM.load(network_file(name or default_network(geometry)), geometry)
+
+
+def network_file(name: str) -> str | Path:
+    """`name` if it is a file's, or else the file of the shipped network so called."""
+    return name if Path(name).suffix or Path(name).is_file() else checkpoint.shipped(name)
 
 
 def frequencies_of(solver: Solver, geometry: Geometry) -> slice | list[int]:

@@ -6,7 +6,8 @@
         = target + K^H (K K^H + odds)^-1 (y - K(target))
 
 and one decomposition of `K K^H` serves every `odds`. Snapshots and frequencies share one axis of
-`X`, (B, S P, rows, columns), since each of them is one block of the problem.
+`X`, (B, S P, rows, columns, 2), since each of them is one block of the problem. The last axis holds
+the real and the imaginary part.
 """
 
 import math
@@ -18,14 +19,15 @@ from torch import Tensor
 
 from ..batching import needs_gradient, per_channel
 from ..limits import MAX_SOLVER_ENTRIES
-from ..model.channel import between, power
+from ..model.channel import as_real, power
 from ..model.measurement.inputs import to_unit_rms
 from ..model.measurement.noise import by_side
 from ..model.measurement.operator import Measurement
 from .embedding import Embedding
+from .relaxation.arithmetic import as_complex
 
 # The first guess damps what is measured with less than this share of the mean weight.
-_GUESS_DAMPING = 0.1
+GUESS_DAMPING = 0.1
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,14 @@ class DataTerm(ABC):
     def fit(self, target: Tensor, odds: Tensor) -> Tensor:
         """The minimiser above, for `odds` (B,). At 0, the `X` nearest `target` that fits best."""
 
+
+@dataclass(frozen=True)
+class Decomposed(DataTerm):
+    """A term whose `K K^H` is diagonalised, so that its `fit` is exact."""
+
     @abstractmethod
     def on_measurements(self, dual: Tensor) -> Tensor:
-        """The least `w` (B, S, P, K, J) with `K^H w = dual`."""
+        """The least `w` (B, S, P, K, J) with `K^H w = dual`. Both are complex."""
 
     @abstractmethod
     def equations(self) -> tuple[Tensor, Tensor]:
@@ -56,7 +63,7 @@ class DataTerm(ABC):
 
 def data_term(
     embedding: Embedding, measurement: Measurement, y: Tensor, mask: Tensor | None
-) -> DataTerm:
+) -> Decomposed:
     """That of `y` (B, S, P, K, J), which is 0 where `mask` is false."""
     mixes = measurement.mixes or embedding.interpolates
     if not mixes and embedding.complete and mask is None and measurement.calibration is None:
@@ -66,13 +73,22 @@ def data_term(
         y.shape[1:].numel() if mask is None else mask.expand(y.shape).flatten(1).sum(1).clamp(min=1)
     )
     mean_weight = path_energies(measurement, y, mask).sum(1) / counts
-    rough = term.fit(term.guess, _GUESS_DAMPING * mean_weight)
-    return replace(term, guess=to_unit_rms(rough, None)[0])
+    rough = as_complex(term.fit(term.guess, GUESS_DAMPING * mean_weight))
+    return replace(term, guess=as_real(to_unit_rms(rough, None)[0]))
 
 
-def whole_channel(embedding: Embedding, channel: Tensor) -> DataTerm:
-    """The term of `channel` (B, S P, rows, columns), measured entry by entry on the two lines."""
-    return _Diagonal(channel, channel, None, embedding, None)
+def whole_channel(embedding: Embedding, channel: Tensor) -> Decomposed:
+    """The term of the complex `channel` (B, S P, rows, columns), measured whole on the lines."""
+    known = as_real(channel)
+    return _Diagonal(known, known, None, embedding, None)
+
+
+def entrywise_fit(known: Tensor, weights: Tensor | None, target: Tensor, odds: Tensor) -> Tensor:
+    """`DataTerm.fit` where `K^H K` is the diagonal `weights`, and `K^H y = weights * known`."""
+    odds = per_channel(odds, target)
+    if weights is None:
+        return known.lerp(target, odds / (1 + odds))
+    return target.lerp(known, weights / (weights + odds).where(weights > 0, 1))
 
 
 def path_energies(measurement: Measurement, y: Tensor, mask: Tensor | None) -> Tensor:
@@ -102,10 +118,10 @@ def working_entries(embedding: Embedding, measurement: Measurement, mask: Tensor
 
 
 @dataclass(frozen=True)
-class _Diagonal(DataTerm):
+class _Diagonal(Decomposed):
     """Each measurement is of one entry of `X`, which it puts at `known` with a weight.
 
-    `weights` (B, S P, rows, columns) are `None` if they are all 1. `factors` (B, ...) are the
+    `weights` (B, S P, rows, columns, 1) are `None` if they are all 1. `factors` (B, ...) are the
     calibration times the mask.
     """
 
@@ -122,15 +138,11 @@ class _Diagonal(DataTerm):
         factors = factors.expand(y.shape)
         weights = power(factors)
         known = embedding.adjoint(y / factors.where(weights > 0, 1) * (weights > 0)).flatten(1, 2)
-        weights = embedding.adjoint(weights).flatten(1, 2)
+        known, weights = as_real(known), embedding.adjoint(weights).flatten(1, 2)[..., None]
         return cls(torch.zeros_like(known), known, weights, embedding, factors)
 
     def fit(self, target: Tensor, odds: Tensor) -> Tensor:
-        odds = per_channel(odds, target)
-        if self.weights is None:
-            return between(self.known, target, (odds / (1 + odds))[..., None])
-        trust = self.weights / (self.weights + odds).where(self.weights > 0, 1)
-        return between(target, self.known, trust[..., None])
+        return entrywise_fit(self.known, self.weights, target, odds)
 
     def on_measurements(self, dual: Tensor) -> Tensor:
         dual = self.embedding(dual.unflatten(1, (-1, self.embedding.lines.n_freq)))
@@ -140,17 +152,17 @@ class _Diagonal(DataTerm):
         return dual / self.factors.conj().where(measured, 1) * measured
 
     def equations(self) -> tuple[Tensor, Tensor]:
-        known = self.known.flatten(2)
+        known = as_complex(self.known).flatten(2)
         roots = torch.ones_like(known.real) if self.weights is None else self.weights.sqrt()
         return roots.flatten(2)[..., None].to(known.dtype), roots.flatten(2) * known
 
     def weight_range(self) -> tuple[Tensor, Tensor]:
-        weights = torch.ones_like(self.known.real) if self.weights is None else self.weights
+        weights = torch.ones_like(self.known) if self.weights is None else self.weights
         return weights.flatten(1).amin(1), weights.flatten(1).amax(1)
 
 
 @dataclass(frozen=True)
-class _Mixed(DataTerm):
+class _Mixed(Decomposed):
     """`K K^H` is `kron(left, right)` of two eigenvector bases, with the eigenvalues `values`.
 
     Where the sides do not separate, `left` (B, S or 1, P or 1, K J, K J) is the whole basis.
@@ -176,12 +188,12 @@ class _Mixed(DataTerm):
             own.expand(y.shape[0], -1, -1, -1, -1) for own in (left, right, values)
         )
         n_freq, *sizes = embedding.lines.shape
-        nothing = y.new_zeros(y.shape[0], y.shape[1] * n_freq, *sizes)
+        nothing = y.real.new_zeros(y.shape[0], y.shape[1] * n_freq, *sizes, 2)
         return cls(nothing, y, mask, left, right, values, embedding, measurement)
 
     def fit(self, target: Tensor, odds: Tensor) -> Tensor:
-        misfit = self.y - self._forward(target.unflatten(1, self.y.shape[1:3]))
-        return target + self._adjoint(self._solve(misfit, odds)).flatten(1, 2)
+        misfit = self.y - self._forward(as_complex(target).unflatten(1, self.y.shape[1:3]))
+        return target + as_real(self._adjoint(self._solve(misfit, odds))).flatten(1, 2)
 
     def on_measurements(self, dual: Tensor) -> Tensor:
         seen = self._forward(dual.unflatten(1, self.y.shape[1:3]))

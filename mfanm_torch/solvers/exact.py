@@ -1,5 +1,6 @@
 """The semidefinite problem as a cvxpylayers layer: the reference for the iterative solvers."""
 
+import cmath
 import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -16,8 +17,9 @@ from ..model.geometry import Geometry
 from ..model.measurement.inputs import Observation
 from . import conic, step
 from .base import Solver
-from .data_term import DataTerm
+from .data_term import Decomposed
 from .implicit import state_at_optimum
+from .relaxation.arithmetic import packed, unpacked
 from .relaxation.problem import Cones, Problem, Variables
 
 # SCS measures its residuals in another norm than ours, and after scaling the problem.
@@ -57,7 +59,7 @@ class ExactSDP(Solver):
         starts = range(0, max(len(observation.y), 1), _CHANNELS_PER_CALL)
         return (function(take(observation, slice(at, at + _CHANNELS_PER_CALL))) for at in starts)
 
-    def _solve(self, data: DataTerm, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
+    def _solve(self, data: Decomposed, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
         problem, blocks = self.problem, data.guess.shape[1]
         _check_size(problem, blocks)
         if not len(tau):
@@ -117,19 +119,27 @@ def _sizes(problem: Problem, blocks: int) -> list[int]:
 def _variables(problem: Problem, blocks: int, flat: Tensor) -> Variables:
     channel, *rest = flat.split(_sizes(problem, blocks), dim=1)
     shape, sides = (blocks, *problem.geometry.shape[1:]), len(problem.lifted)
-    lags = [part.unflatten(1, (shape[0], -1)) for part in rest[sides:]]
-    free = (torch.cat([part[..., :1], 0 * part[..., :1], part[..., 1:]], -1) for part in lags)
-    return Variables(
-        torch.view_as_complex(channel.reshape(-1, *shape, 2).contiguous()),
-        tuple(rest[:sides]),
-        tuple(torch.view_as_complex(part.unflatten(-1, (-1, 2))) for part in free),
-    )
+    free = []
+    for part in rest[sides:]:
+        # The unknowns are the lags' real and imaginary parts, in which SCS's matrix is sparsest.
+        part = part.unflatten(1, (blocks, -1))
+        real, imag = part[..., 1::2], part[..., 2::2]
+        free.append(torch.cat([(real - imag).flip(-1), part[..., :1], real + imag], -1))
+    return Variables(channel.reshape(-1, *shape, 2), tuple(rest[:sides]), tuple(free))
 
 
-def _real_cones(cones: Cones) -> list[Tensor]:
-    """Every cone as a real matrix (B, m, m) of its own."""
-    groups = [conic.embed(cones[0]).flatten(1, 2), *cones[1:]]
-    return [matrix for group in groups for matrix in group.unbind(1)]
+def _turns(problem: Problem, like: Tensor) -> Tensor:
+    """The factors on a block's entries that take its eighth of a turn off `X` again."""
+    _, n_rx, n_tx = problem.geometry.shape
+    each = [1] * n_rx + [cmath.exp(-0.25j * math.pi)] * n_tx
+    turns = torch.tensor(each, dtype=torch.complex128, device=like.device)
+    return turns[:, None] * turns.conj()
+
+
+def _real_cones(problem: Problem, cones: Cones) -> list[Tensor]:
+    """Every cone as a real symmetric matrix (B, m, m) of its own."""
+    blocks = conic.embed(unpacked(cones[0]) * _turns(problem, cones[0]))
+    return [matrix for group in (blocks.flatten(1, 2), *cones[1:]) for matrix in group.unbind(1)]
 
 
 def _multipliers(problem: Problem, like: Cones, duals: list[Tensor]) -> Cones:
@@ -138,12 +148,13 @@ def _multipliers(problem: Problem, like: Cones, duals: list[Tensor]) -> Cones:
     blocks, *rest = (
         torch.stack([next(stream) for _ in range(cone.shape[1:-2].numel())], 1) for cone in like
     )
-    return conic.embed_adjoint(blocks).reshape(like[0].shape), *rest
+    blocks = packed(conic.embed_adjoint(blocks) * _turns(problem, blocks).conj())
+    return blocks.reshape(like[0].shape), *rest
 
 
 @lru_cache(maxsize=8)
 def _compiled(geometry: Geometry, norm: str, shape: tuple[int, int, int]) -> Any:
-    """The layer for `DataTerm.equations` whose matrices have this `shape`.
+    """The layer for `Decomposed.equations` whose matrices have this `shape`.
 
     It is cached here because a module that holds one cannot be copied or pickled.
     """
@@ -155,7 +166,7 @@ def _compiled(geometry: Geometry, norm: str, shape: tuple[int, int, int]) -> Any
     for units in torch.arange(sum(sizes)).split(128):
         x = _variables(problem, blocks, torch.nn.functional.one_hot(units, sum(sizes)).double())
         costs.append(problem.value(x))
-        images = [cone.flatten(1) for cone in _real_cones(problem.cones(x))]
+        images = [cone.flatten(1) for cone in _real_cones(problem, problem.cones(x))]
         columns.append([scipy.sparse.csr_array((m * (m.abs() > 1e-13)).numpy()) for m in images])
 
     unknowns, scaled_noise = cp.Variable(sum(sizes)), cp.Variable(2 * blocks * rows)

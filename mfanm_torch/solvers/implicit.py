@@ -34,8 +34,9 @@ def state_at_optimum(
         return step.advance(problem, data, tau, points, penalties)
 
     def state_of(flat: Tensor) -> step.State:
+        blocks, *symmetric = step.unflatten(flat, points, penalties)
         # The step would pass a skew part through unchanged, and its adjoint would never settle.
-        cones = tuple((w + w.mH) / 2 for w in step.unflatten(flat, points, penalties))
+        cones = blocks, *((w + w.mT) / 2 for w in symmetric)
         return step.advance(problem, data, tau, cones, penalties)
 
     def image(flat: Tensor) -> Tensor:

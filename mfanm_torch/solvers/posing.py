@@ -11,8 +11,9 @@ from ..model.geometry import Geometry
 from ..model.measurement.inputs import Observation, to_unit_rms
 from ..model.measurement.noise import estimate_noise, noise_by_pursuit
 from ..model.measurement.operator import Measurement
-from .data_term import DataTerm, data_term, path_energies
+from .data_term import Decomposed, data_term, path_energies
 from .embedding import Embedding
+from .relaxation.arithmetic import as_complex
 from .relaxation.problem import noise_weight
 
 # Weights that differ by less than this share leave the noise on `X` as good as white.
@@ -27,32 +28,24 @@ class Posed:
         scale: (B,) from `X` to the ideal channel in the user's units; 0 for an empty channel.
         noise_std: (B,) in the user's units.
         gain: the factor that was taken out of `K`.
-        seen: the observation in the units of `X`.
     """
 
-    data: DataTerm
+    data: Decomposed
     tau: Tensor
     scale: Tensor
     noise_std: Tensor
     gain: Tensor | float
-    seen: Observation
 
 
 def pose(
     geometry: Geometry,
     embedding: Embedding,
     observation: Observation,
-    dtype: torch.dtype,
-    assumed_noise: float | None = None,
+    dtype: torch.dtype
 ) -> Posed:
-    """The problem of an observation, in the complex `dtype`.
-
-    `assumed_noise`, a share of the RMS of `y`, takes the place of a given or estimated level.
-    """
+    """The problem of an observation, in the complex `dtype`."""
     y, noise_std, unit = to_unit_rms(observation.y.to(dtype), observation.noise_std)
-    if assumed_noise is not None:
-        noise_std = torch.full_like(unit, assumed_noise)
-    measurement, gain = _of_unit_gain(observation.measurement, dtype)
+    measurement, gain = of_unit_gain(observation.measurement, dtype)
     mask = observation.mask
     plain = mask is None and not measurement.tables
     energies = None
@@ -64,17 +57,16 @@ def pose(
         noise_std = None if noise_std is None else noise_std * level
     data = data_term(embedding, measurement, y, mask)
     if noise_std is None and plain and embedding.complete:
-        noise_std = estimate_noise(data.guess)
+        noise_std = estimate_noise(as_complex(data.guess))
     elif noise_std is None:
         noise_std = _noise_of(geometry, measurement, y, mask, data)
     # An all-zero channel has the optimum 0, wherever the iteration has got to.
     unit = unit * (y != 0).flatten(1).any(1)
     tau = noise_weight(geometry, noise_std, energies)
-    seen = Observation(y, mask, noise_std, measurement, observation.snapshots)
-    return Posed(data, tau, unit / gain, noise_std * unit, gain, seen)
+    return Posed(data, tau, unit / gain, noise_std * unit, gain)
 
 
-def _of_unit_gain(
+def of_unit_gain(
     measurement: Measurement, dtype: torch.dtype
 ) -> tuple[Measurement, Tensor | float]:
     """The measurement with no entry above 1, which keeps its squares in range, and the factor."""
@@ -88,11 +80,11 @@ def _of_unit_gain(
 
 
 def _noise_of(
-    geometry: Geometry, measurement: Measurement, y: Tensor, mask: Tensor | None, data: DataTerm
+    geometry: Geometry, measurement: Measurement, y: Tensor, mask: Tensor | None, data: Decomposed
 ) -> Tensor:
     """Where `y` amounts to a whole channel in white noise, that channel's estimate holds."""
     least, largest = data.weight_range()
-    whole = data.fit(torch.zeros_like(data.guess), torch.zeros_like(least))
+    whole = as_complex(data.fit(torch.zeros_like(data.guess), torch.zeros_like(least)))
     weight = path_energies(measurement, y, mask).sum(1) / whole.shape[1:].numel()
     return torch.where(
         least > (1 - _EVEN) * largest,

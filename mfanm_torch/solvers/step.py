@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from ..batching import map_tensors, per_channel
-from ..model.channel import between, energy
+from ..model.channel import energy
 from .data_term import DataTerm
 from .relaxation.arithmetic import mix
 from .relaxation.problem import Cones, Problem, Variables
-from .relaxation.psd import project_psd
+from .relaxation.psd import project_packed, project_psd
 
 # Fixed penalties (blocks, T) and a relaxation that work well, and that every solver starts from.
 GOOD_RHO = (2.5, 0.7)
@@ -61,7 +61,7 @@ def scaled_penalties(problem: Problem, data: DataTerm, rho: Tensor) -> tuple[Ten
 def fixed_penalties(
     problem: Problem, data: DataTerm, rho: tuple[float, float]
 ) -> tuple[Tensor, ...]:
-    return scaled_penalties(problem, data, data.guess.real.new_tensor(rho))
+    return scaled_penalties(problem, data, data.guess.new_tensor(rho))
 
 
 def aim(
@@ -98,13 +98,13 @@ def advance(
     tau: Tensor,
     points: Cones,
     penalties: tuple[Tensor, ...],
-    projections: tuple[Projection, Projection] = (project_psd, project_psd),
+    projections: tuple[Projection, Projection] = (project_packed, project_psd),
     reflections: Weights = (1.0, 1.0),
 ) -> State:
     """Project `points` and minimise over `x`. `reflections` scale the multipliers that `x` sees."""
     z = tuple(projections[min(i, 1)](w) for i, w in enumerate(points))
     targets = tuple(
-        between(cone, w, -reflections[min(i, 1)])
+        cone.lerp(w, -reflections[min(i, 1)])
         for i, (cone, w) in enumerate(zip(z, points, strict=True))
     )
     pull = 2 * problem.families * penalties[0]
@@ -133,24 +133,19 @@ def residual(state: State, cones: Cones) -> Tensor:
         primal, size = primal + miss, size + energy(z)
         dual, force = dual + rho**2 * miss, force + rho**2 * energy(z - w)
     # The input has unit RMS, which sets the scale when the optimum is 0.
-    size = size.clamp(min=state.x.channel.shape[1:].numel())
+    size = size.clamp(min=state.x.channel.shape[1:-1].numel())
     return torch.maximum(primal / size, dual / force.clamp(min=1e-30)).sqrt()
 
 
 def flatten(cones: Cones, penalties: tuple[Tensor, ...]) -> Tensor:
     """One real vector per channel, in the metric in which the step is non-expansive."""
-    parts = (torch.view_as_real(cones[0]), *cones[1:])
-    return torch.cat(
-        [part.flatten(1) * rho.sqrt()[:, None] for part, rho in zip(parts, penalties, strict=True)],
-        dim=1,
-    )
+    each = zip(cones, penalties, strict=True)
+    return torch.cat([cone.flatten(1) * rho.sqrt()[:, None] for cone, rho in each], dim=1)
 
 
 def unflatten(flat: Tensor, like: Cones, penalties: tuple[Tensor, ...]) -> Cones:
-    shapes = [(*like[0].shape, 2), *(cone.shape for cone in like[1:])]
-    parts = flat.split([torch.Size(shape[1:]).numel() for shape in shapes], dim=1)
-    blocks, *rest = (
-        (part * rho.rsqrt()[:, None]).reshape(shape)
-        for part, rho, shape in zip(parts, penalties, shapes, strict=True)
+    parts = flat.split([cone.shape[1:].numel() for cone in like], dim=1)
+    return tuple(
+        (part * rho.rsqrt()[:, None]).reshape(cone.shape)
+        for part, rho, cone in zip(parts, penalties, like, strict=True)
     )
-    return torch.view_as_complex(blocks), *rest

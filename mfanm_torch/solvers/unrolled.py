@@ -9,16 +9,22 @@ from torch import Tensor, nn
 
 from ..batching import map_tensors
 from ..limits import MAX_LAYERS
-from ..model.channel import between
 from ..model.checks import whole_number
 from ..model.geometry import Geometry
 from . import checkpoint, step
 from .base import Solver
-from .data_term import DataTerm
+from .data_term import DataTerm, Decomposed
 from .embedding import served_layout
+from .relaxation.arithmetic import packed_product
 from .relaxation.lifts import harmonic_base
 from .relaxation.problem import Problem, Variables
-from .relaxation.psd import PLAIN_BEND, project_psd, project_psd_by_polynomial, project_psd_roughly
+from .relaxation.psd import (
+    PLAIN_BEND,
+    project_packed,
+    project_psd,
+    project_psd_by_polynomial,
+    project_psd_roughly,
+)
 
 
 class ADMMLayer(nn.Module):
@@ -55,11 +61,12 @@ class ADMMLayer(nn.Module):
     ) -> step.State:
         """The state after `state`. `before` is the state one layer earlier."""
         own = {name: getattr(self, name).to(tau.dtype) for name in self.names}
-        x = map_tensors(partial(between, weight=-own["momentum"]), state.x, before.x)
-        penalties = step.scaled_penalties(problem, data, own["log_rho"].exp())
-        if not state.w:
+        x, penalties = state.x, step.scaled_penalties(problem, data, own["log_rho"].exp())
+        if state.w:
+            x = map_tensors(partial(torch.lerp, weight=-own["momentum"]), x, before.x)
+        else:
             # A first layer has nothing to carry, but DDP wants a gradient for every parameter.
-            own["alpha"] = own["alpha"] + 0 * (own["carry"] + own["inertia"])
+            own["alpha"] = own["alpha"] + 0 * (own["carry"] + own["inertia"] + own["momentum"])
         inertia = (own["inertia"], before.w)
         points = step.aim(state, problem.cones(x), penalties, own["alpha"], own["carry"], inertia)
         projections = self._projection(own, 0), self._projection(own, 1)
@@ -67,11 +74,13 @@ class ADMMLayer(nn.Module):
         return step.advance(problem, data, tau, points, penalties, projections, own["reflection"])
 
     def _projection(self, own: dict[str, Tensor], cone: int) -> step.Projection:
+        """That of the packed blocks (0), or of the symmetric `T` cones (1)."""
         if self.sign_steps is None:
-            return project_psd
+            return project_psd if cone else project_packed
+        product = torch.matmul if cone else packed_product
         if self.sign_steps == 1:
-            return partial(project_psd_by_polynomial, bend=own["bend"][cone])
-        return partial(project_psd_roughly, steps=self.sign_steps)
+            return partial(project_psd_by_polynomial, bend=own["bend"][cone], product=product)
+        return partial(project_psd_roughly, steps=self.sign_steps, product=product)
 
 
 class UnrolledADMM(Solver):
@@ -127,8 +136,7 @@ class UnrolledADMM(Solver):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layers and `training_config` to a safetensors file, atomically."""
-        shape = (len(self.layers), self.norm, self.sign_steps)
-        checkpoint.write(path, checkpoint.Stored(self.state_dict(), *shape, self.training_config))
+        checkpoint.write(path, stored_form(self, {}))
 
     def schedule(self) -> dict[str, list[float]]:
         """Each parameter's value in every layer, with the logarithms undone; not `bend`."""
@@ -143,9 +151,15 @@ class UnrolledADMM(Solver):
                 columns[name.removeprefix("log_") + suffix] = column.tolist()
         return columns
 
-    def _solve(self, data: DataTerm, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
+    def _solve(self, data: Decomposed, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
         state = run_layers(self, data, tau)
         return state.x, state.dual, torch.zeros_like(tau, dtype=torch.bool)
+
+
+def stored_form(network: UnrolledADMM, chain: dict[str, Tensor]) -> checkpoint.Stored:
+    """What its file holds, with the numbers of any `chain` that was trained around it."""
+    shape = (len(network.layers), network.norm, network.sign_steps)
+    return checkpoint.Stored(network.state_dict(), *shape, network.training_config, chain)
 
 
 def run_layers(network: UnrolledADMM, data: DataTerm, tau: Tensor) -> step.State:

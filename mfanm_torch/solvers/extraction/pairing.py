@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...batching import collect, is_captured, over_chunks
+from ...batching import collect, over_chunks
 from ...model.channel import phasor
 from ...model.geometry import Geometry
 from ...model.measurement.normal import real_gram
@@ -63,19 +63,6 @@ def pair_thoroughly(
 
     sines, found = _paired(choose, data, candidates, count)
     return sines, found
-
-
-def first_pairs(
-    y: Tensor, slopes: list[Tensor], candidates: list[Candidates], count: int
-) -> Tensor:
-    """The sines (B, count, 2) of the first pairs of the greedy choice, in a fixed amount of work.
-
-    `y` is (B, S, P, rows, columns), and `slopes` are the two lines' own (P, n).
-    """
-    with torch.no_grad():
-        picks = _picks(_pairs_of(y, slopes, candidates))
-        chosen = torch.cat([next(picks)[1] for _ in range(count)], 1)
-    return _sines_of(candidates, chosen)
 
 
 @dataclass(frozen=True)
@@ -140,13 +127,9 @@ def _sines_of(candidates: list[Candidates], chosen: Tensor) -> Tensor:
 
 
 def _all_pairs(data: OnLines, candidates: tuple[Candidates, ...]) -> _Pairs:
-    slopes = [candidates[0][0].new_tensor(side.slopes) for side in data.geometry.sides]
-    return _pairs_of(data.y, slopes, list(candidates))
-
-
-def _pairs_of(y: Tensor, slopes: list[Tensor], candidates: list[Candidates]) -> _Pairs:
     (rx_sines, rx_valid), (tx_sines, tx_valid) = candidates
-    y, snapshots = y.flatten(1, 2), y.shape[1]
+    slopes = [rx_sines.new_tensor(side.slopes) for side in data.geometry.sides]
+    y, snapshots = data.y.flatten(1, 2), data.y.shape[1]
     # Each snapshot has gains of its own, as each frequency has.
     rx, tx = (
         phasor((own.repeat(snapshots, 1)[:, None] * sines[:, None, :, None]).to(y.real.dtype))
@@ -167,14 +150,9 @@ def _energies(pairs: _Pairs, real: Tensor, imag: Tensor, novelty: Tensor) -> Ten
     The arguments (B, P, n, pairs) are its match with n residuals, and its share that the paths
     behind each residual leave unexplained.
     """
-    energies = _add_product(real.square(), imag, imag).div_(novelty + _NOVELTY_GUARD).sum(1)
+    energies = real.square().addcmul_(imag, imag).div_(novelty + _NOVELTY_GUARD).sum(1)
     novel = novelty.sum(1) > _LEAST_NOVELTY * novelty.shape[1]
     return torch.where(pairs.valid[:, None] & novel, energies, -1)
-
-
-def _add_product(total: Tensor, first: Tensor, second: Tensor, value: float = 1) -> Tensor:
-    """In place, but under `vmap`, which has no rule for that."""
-    return (total.addcmul if is_captured() else total.addcmul_)(first, second, value=value)
 
 
 def _picks(pairs: _Pairs) -> Iterator[tuple[Tensor, Tensor]]:
@@ -190,11 +168,11 @@ def _picks(pairs: _Pairs) -> Iterator[tuple[Tensor, Tensor]]:
         yield best, index
         column = pairs.overlaps(index)
         for earlier in factor:
-            column = _add_product(column, earlier, _at(earlier, index), -1)
+            column.addcmul_(earlier, _at(earlier, index), value=-1)
         scale = (_at(novelty, index) + 1e-6).rsqrt()
         factor.append(column.mul_(scale))
-        match = _add_product(match, column, _at(match, index) * scale, -1)
-        novelty = _add_product(novelty, column, column, -1).relu_()
+        match.addcmul_(column, _at(match, index) * scale, value=-1)
+        novelty.addcmul_(column, column, value=-1).relu_()
 
 
 def _grow(pairs: _Pairs, most: Tensor, least_energy: Tensor | float) -> tuple[Tensor, ...]:

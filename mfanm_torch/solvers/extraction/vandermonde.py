@@ -26,12 +26,24 @@ class Spectrum:
 
 
 def moment_matrix(lift: Lift, t: Tensor) -> Tensor:
-    """A real symmetric matrix of moments `t` (B, size), to which each point mass adds rank 1."""
+    """A real symmetric matrix of moments `t` (..., size). Each point mass adds rank 1."""
     if isinstance(lift, HarmonicLift):
         # The real form has the eigenvalues of T, and is quicker to decompose.
-        return lift.cone(t)[:, 0]
+        return lift.cone(t)[..., 0, :, :]
     # The integrals of T_i(u) T_k(u). To T itself each mass adds rank 2.
-    return (spread(t, lift.near[0]) + t[:, :-1].unfold(-1, lift.order // 2, 1)) / 2
+    index = torch.arange(lift.order // 2, device=t.device)
+    return (spread(t, lift.near[0]) + spread(t, index[:, None] + index)) / 2
+
+
+def responses(lift: Lift, sines: Tensor) -> Tensor:
+    """The unit vectors (order, G) along which masses at `sines` (G,) add to `moment_matrix`."""
+    if isinstance(lift, HarmonicLift):
+        places = torch.arange(lift.order, device=sines.device)[:, None] - (lift.order - 1) / 2
+        vectors = (2 * math.pi * lift.base * places * sines + math.pi / 4).sin()
+    else:
+        degrees = torch.arange(lift.order // 2, device=sines.device)[:, None]
+        vectors = (degrees * sines.clamp(-1, 1).acos()).cos()
+    return vectors / vectors.norm(dim=0)
 
 
 def decompose(lift: Lift, t: Tensor, leading: int | None = None) -> Spectrum:
@@ -49,32 +61,26 @@ def decompose(lift: Lift, t: Tensor, leading: int | None = None) -> Spectrum:
 
 def _dominant(matrix: Tensor, width: int) -> tuple[Tensor, Tensor]:
     """The `width` eigenpairs of largest magnitude, in ascending order, by subspace iteration."""
-    basis = dominant_span(matrix, width)
-    values, turn = torch.linalg.eigh(basis.mT @ matrix @ basis)
-    return values, basis @ turn
-
-
-def dominant_span(matrix: Tensor, width: int) -> Tensor:
-    """An orthonormal basis (B, order, width) for about the span of those eigenvectors."""
     # Chirps, as they overlap with every path's response.
     index = torch.arange(1, matrix.shape[-1] + 1, dtype=matrix.dtype, device=matrix.device)
     basis = (index[:, None].square() * index[:width].sqrt()).cos()
     square = matrix @ matrix
     for _ in range(_SWEEPS):
         basis = torch.linalg.qr(square @ basis).Q
-    return basis
+    values, turn = torch.linalg.eigh(basis.mT @ matrix @ basis)
+    return values, basis @ turn
 
 
 def sines(lift: Lift, spectrum: Spectrum, rank: Tensor) -> tuple[Tensor, Tensor]:
     """ESPRIT on the leading `rank` (B,) eigenvectors: sines (B, K), and which of them are valid."""
     rank = rank.clamp(max=spectrum.vectors.shape[1] - 1)
     basis = signal_basis(spectrum, rank)
-    found, valid = roots(lift, basis, slots_in_use(rank, basis.shape[-1]))
+    found, valid = _roots(lift, basis, slots_in_use(rank, basis.shape[-1]))
     return found.double(), valid
 
 
-def roots(lift: Lift, basis: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    """As `sines`, for the columns of `basis` (B, order, K) that are `used` (B or 1, K)."""
+def _roots(lift: Lift, basis: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+    """As `sines`, for the columns of `basis` (B, order, K) that are `used` (B, K)."""
     if isinstance(lift, HarmonicLift):
         basis = torch.complex(basis, basis.flip(1))
         shifted = basis[:, 1:]

@@ -1,23 +1,75 @@
-"""Weighted sums that spare passes over memory."""
+"""The step's arithmetic, all of it real.
+
+A Hermitian `H` is held packed, as the real `C = Re H + Im H`. The two parts are the symmetric and
+the skew part of `C`, so nothing is lost, and inner products stay as they were.
+"""
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from ...batching import is_captured, needs_gradient
-from ...model.channel import as_real
+
+
+def as_complex(parts: Tensor) -> Tensor:
+    """The complex numbers whose real and imaginary `parts` are along the last axis."""
+    return torch.view_as_complex(parts.contiguous())
+
+
+def packed(hermitian: Tensor) -> Tensor:
+    return hermitian.real + hermitian.imag
+
+
+def unpacked(matrices: Tensor) -> Tensor:
+    return torch.complex(matrices + matrices.mT, matrices - matrices.mT) / 2
+
+
+def packed_product(first: Tensor, second: Tensor) -> Tensor:
+    """The product of packed matrices that commute, in two real products where complex take four."""
+    skew = first - first.mT
+    other = skew if second is first else second - second.mT
+    if not _may_overwrite(first, second):
+        return torch.sub(first @ second, skew @ other, alpha=0.5)
+    product = first @ second
+    product.flatten(0, -3).baddbmm_(skew.flatten(0, -3), other.flatten(0, -3), alpha=-0.5)
+    return product
 
 
 def mix(first: tuple[Tensor, Tensor], *others: tuple[Tensor, Tensor]) -> Tensor:
-    """A sum of (real weight, values), which may overwrite the `first` values.
+    """A sum of (weight, values), which may overwrite the `first` values."""
+    weight, total = first
+    if not _may_overwrite(*first, *(part for other in others for part in other)):
+        total = total * weight
+        for weight, values in others:
+            total = total.addcmul(weight, values)
+        return total
+    total = total.mul_(weight)
+    for weight, values in others:
+        total.addcmul_(weight, values)
+    return total
 
-    It works in real arithmetic, since complex products cost several times more.
+
+def shifted(matrices: Tensor, amount: Tensor) -> Tensor:
+    """`matrices + amount I`, which may overwrite them. `amount` is a number, or (..., 1, 1)."""
+    if _may_overwrite(matrices, amount):
+        matrices.diagonal(dim1=-2, dim2=-1).add_(amount[..., 0] if amount.ndim else amount)
+        return matrices
+    return matrices + amount * identity(matrices)
+
+
+def identity(like: Tensor) -> Tensor:
+    """The rows of an identity matrix, in the shape of the last two axes of `like`."""
+    return torch.eye(*like.shape[-2:], dtype=like.dtype, device=like.device)
+
+
+def unit_vector(place: int, like: Tensor) -> Tensor:
+    """As long as the last axis of `like`."""
+    return pad(like.new_ones(1), (place, like.shape[-1] - 1 - place))
+
+
+def _may_overwrite(*operands: Tensor) -> bool:
+    """Memory traffic costs a layer as much as its products do, but whatever records the operations
+    wants each result apart.
     """
-    is_complex, in_place = first[1].is_complex(), not is_captured()
-    (weight, total), *rest = (
-        (weight[..., None], as_real(values)) if is_complex else (weight, values)
-        for weight, values in (first, *others)
-    )
-    total = total.mul_(weight) if in_place and not needs_gradient(total, weight) else total * weight
-    for weight, values in rest:
-        total = total.addcmul_(weight, values) if in_place else total.addcmul(weight, values)
-    return torch.view_as_complex(total) if is_complex else total
+    return not (is_captured() or is_in_torch_dispatch_mode() or needs_gradient(*operands))

@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 from ...limits import MAX_MOMENTS, MAX_SOLVER_ENTRIES
 from ...model.antennas.line import Side
 from ...model.channel import phasor
+from .arithmetic import packed
 from .table import Table
 from .toeplitz import diagonal_lengths, lags_of, pool, spread, toeplitz
 
@@ -33,8 +34,8 @@ class Lift(nn.Module, ABC):
     def __init__(self, side: Side, order: int, size: int) -> None:
         super().__init__()
         self.side, self.order, self.size = side, order, size
-        # Real, so that `.to(dtype)` and distributed backends treat it like any other buffer.
-        table = torch.view_as_real(self._lag_table())
+        lags = self._lag_table()
+        table = packed(torch.cat([lags[..., 1:].flip(-1).conj(), lags], -1))
         self.table = Table(table.flatten(1))
         far = self._hankel_places()
         near = lags_of(far.shape[-1]).abs()[None]
@@ -42,19 +43,17 @@ class Lift(nn.Module, ABC):
         self.register_buffer("far", far, persistent=False)
 
         # One simultaneous diagonalisation serves every pair of penalties.
-        weighted = (table * diagonal_lengths(side.n, table)[:, None]).flatten(1)
+        weighted = (table * diagonal_lengths(side.n)).flatten(1)
         root = self._cone_curvature().rsqrt()
         curvature, basis = torch.linalg.eigh(root[:, None] * (weighted @ table.flatten(1).T) * root)
         self.basis, self.curvature = Table(root[:, None] * basis), Table(curvature.clamp(min=0))
 
     def lags(self, t: Tensor) -> Tensor:
-        """The first columns (B, P, n) of the `U_p`, from moments (B, size)."""
-        parts = (t @ self.table.at(t.dtype)).unflatten(-1, (len(self.side.nu), self.side.n, 2))
-        return torch.view_as_complex(parts)
+        """The diagonals (B, P, 2 n - 1) of the packed `U_p`, from lag 1 - n, for `t` (B, size)."""
+        return (t @ self.table.at(t.dtype)).unflatten(-1, (-1, 2 * self.side.n - 1))
 
     def lags_adjoint(self, lags: Tensor) -> Tensor:
-        parts = torch.view_as_real(lags.resolve_conj()).flatten(1)
-        return parts @ self.table.at(parts.dtype).T
+        return lags.flatten(1) @ self.table.at(lags.dtype).T
 
     def solve(self, right: Tensor, block_penalty: Tensor, cone_penalty: Tensor) -> Tensor:
         """`t` such that `(block_penalty H_blocks + cone_penalty H_T) t = right`; both (B, 1)."""
@@ -63,12 +62,12 @@ class Lift(nn.Module, ABC):
         return (right @ basis / scales) @ basis.T
 
     def cone(self, t: Tensor) -> Tensor:
-        """Real symmetric blocks (B, blocks, m, m), together unitarily similar to `T`.
+        """Real symmetric blocks (..., blocks, m, m), together unitarily similar to `T`.
 
         Each is a Toeplitz matrix of the first moments plus a Hankel matrix.
         """
-        signed = torch.cat([t, -t, t.new_zeros(t.shape[0], 1)], 1)
-        return spread(signed, self.far).add_(spread(t, self.near))
+        signed = pad(torch.cat([t, -t], -1), (0, 1))
+        return spread(signed, self.far) + spread(t, self.near)
 
     def cone_adjoint(self, blocks: Tensor) -> Tensor:
         """The adjoint of `cone`."""

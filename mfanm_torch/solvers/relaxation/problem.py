@@ -4,25 +4,30 @@ Every block is `[[top_p, X_p], [X_p^H, bottom_p]]`, with Toeplitz corners. `linf
 of P blocks, whose corners are `U_p(t_rx)` and `conj(U_p(t_tx))`. `l2` has one family for each
 side with several antennas, in which the other side's corner is a free `V_p`. S snapshots are
 S P blocks on the same moments, as if each frequency had been listed S times.
+
+All of it is real. Blocks are packed, and hold `X exp(-j pi / 4)`, which changes no eigenvalue. The
+two off-diagonal parts are then `sqrt(2) Im X` and `sqrt(2) Re X^T`, and no entry needs a sign.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from ...limits import MAX_SOLVER_ENTRIES
-from ...model.channel import between, power, safe_sqrt
+from ...model.channel import safe_sqrt
 from ...model.checks import one_of
 from ...model.geometry import Geometry
+from .arithmetic import unit_vector
 from .lifts import Lift, check_lift, make_lift
-from .table import Table
-from .toeplitz import diagonal_lengths, lags_of, lower_sums, mirrored, pool, spread, with_conjugates
+from .table import tables_at, tables_of
+from .toeplitz import diagonal_lengths, lags_of, pool, spread
 
 NORMS = ("l2", "linf")
 
-# The blocks (B, families, S P, n_rx + n_tx, n_rx + n_tx), then each lifted side's `Lift.cone`.
+# The packed blocks (B, families, S P, n_rx + n_tx, n_rx + n_tx), then each `Lift.cone`.
 Cones = tuple[Tensor, ...]
 # The `moments` and the `free` lags of `Variables`.
 Measure = tuple[tuple[Tensor, ...], tuple[Tensor, ...]]
@@ -30,7 +35,13 @@ Measure = tuple[tuple[Tensor, ...], tuple[Tensor, ...]]
 
 @dataclass(frozen=True)
 class Variables:
-    """`X` (B, S P, n_rx, n_tx); each lifted side's `t`; for `l2`, the lags (B, S P, n) of `V`."""
+    """The unknowns.
+
+    Attributes:
+        channel: (B, S P, n_rx, n_tx, 2) the real and the imaginary part of `X`.
+        moments: each lifted side's `t`.
+        free: for `l2`, the diagonals (B, S P, 2 n - 1) of each packed `V`.
+    """
 
     channel: Tensor
     moments: tuple[Tensor, ...]
@@ -81,11 +92,7 @@ class Problem(nn.Module):
         self.block_entries = self.families * n_freq * (n_rx + n_tx) ** 2
         self.entries = self.block_entries + sum(lift.order**2 for lift in self.lifts)
         self.register_buffer("places", _block_places(n_rx, n_tx), persistent=False)
-        # A lag's two parts each stand on both sides of the diagonal. Lag 0 is real, and on it.
-        repeats = torch.full((n_rx + n_tx, 2), 2, dtype=torch.float64)
-        repeats[[0, n_rx]] = repeats.new_tensor([1, 0])
-        lengths = torch.cat([diagonal_lengths(n, repeats) for n in (n_rx, n_tx)])[:, None]
-        self.repeats, self.shares = Table(repeats), Table(repeats / lengths)
+        self.lengths = tables_of(diagonal_lengths(n).tolist() for n in (n_rx, n_tx))
         self._cone_shares = [(lift.side.n / lift.order) ** 2 for lift in self.lifts]
 
     def costs(self, blocks: int) -> tuple[float, float]:
@@ -123,27 +130,28 @@ class Problem(nn.Module):
         """The measure nearest to each frequency's covariances. It is exact for one `l2` path
         whose gains have equal modulus.
         """
-        rms = (power(y).mean((2, 3))[..., None] + 1e-6).sqrt()
-        sums = [lower_sums(rows @ rows.mH) / (rms * rows.shape[-1]) for rows in (y, y.mH)]
+        real, imag = y.unbind(-1)
+        plus, minus = real + imag, real - imag
+        # Packed, and with the transmit side's transposed as its corner is.
+        covariances = real @ minus.mT + imag @ plus.mT, plus.mT @ real - minus.mT @ imag
+        rms = (2 * y.square().flatten(2).mean(2, keepdim=True) + 1e-6).sqrt()
+        corners = [
+            pool(own, lags_of(n, y.device) + n - 1, 2 * n - 1) / (rms * other)
+            for own, n, other in zip(covariances, y.shape[2:4], y.shape[3:1:-1], strict=True)
+        ]
         # Penalties so high that the costs do not count; the lower one damps unobserved moments.
-        high = y.real.new_full((y.shape[0],), 1e6)
-        cone_sums = [high.new_zeros(lift.size) for lift in self.lifts]
-        by_family = torch.cat(sums, -1)[:, None].expand(-1, self.families, -1, -1)
+        high = y.new_full((y.shape[0],), 1e6)
         low = high * (y.shape[1] // self.geometry.n_freq / 100)
-        return self._fit_sums(by_family, cone_sums, (high, *[low] * len(self.lifted)))
+        return self._fit_sums([corners] * self.families, None, (high, *[low] * len(self.lifted)))
 
     def value(self, x: Variables) -> Tensor:
         moment_cost, free_cost = self.costs(x.channel.shape[1])
         total = moment_cost * torch.stack([t[:, 0] for t in x.moments]).sum(0)
-        return total + free_cost * sum(lags[..., 0].real.sum(1) for lags in x.free)
+        return total + free_cost * sum(lags[..., lags.shape[-1] // 2].sum(1) for lags in x.free)
 
     def cones(self, x: Variables) -> Cones:
         """`M(x)`."""
-        # a b^T = a conj(b)^H, so the transmit corner holds the conjugate.
-        own = [
-            lift.lags(t).conj() if side else lift.lags(t)
-            for side, lift, t in zip(self.lifted, self.lifts, x.moments, strict=True)
-        ]
+        own = [lift.lags(t) for lift, t in zip(self.lifts, x.moments, strict=True)]
         if (n_snapshots := x.channel.shape[1] // self.geometry.n_freq) > 1:
             own = [lags.repeat(1, n_snapshots, 1) for lags in own]
         if self.norm == "linf":
@@ -153,60 +161,51 @@ class Problem(nn.Module):
                 (free, lags) if side else (lags, free)
                 for side, lags, free in zip(self.lifted, own, x.free, strict=True)
             ]
-        lower = x.channel.flatten(2).conj()
-        entries = torch.cat([part for lags in corners for part in (*lags, lower)], -1)
-        blocks = spread(
-            with_conjugates(entries.unflatten(-1, (self.families, -1)).transpose(1, 2)), self.places
-        )
+        channel = math.sqrt(2) * x.channel.flatten(2)
+        entries = torch.cat([part for lags in corners for part in (*lags, channel)], -1)
+        blocks = spread(entries.unflatten(-1, (self.families, -1)).transpose(1, 2), self.places)
         return blocks, *(lift.cone(t) for lift, t in zip(self.lifts, x.moments, strict=True))
 
     def nearest(self, targets: Cones, penalties: tuple[Tensor, ...]) -> tuple[Tensor, Measure]:
         """The `X` and the measure that minimise `value + sum penalty/2 norm(M(x) - target)^2`."""
         _, n_rx, n_tx = self.geometry.shape
-        size = n_rx + n_tx
-        sums = pool(targets[0], self.places, 2 * (size + n_rx * n_tx))
-        lower = torch.view_as_real(sums[..., size : size + n_rx * n_tx])
-        channel = (
-            torch.view_as_complex(between(lower[:, 0], lower[:, -1], 0.5)).conj().resolve_conj()
-        )
-        cone_sums = [
-            lift.cone_adjoint(cone) for lift, cone in zip(self.lifts, targets[1:], strict=True)
-        ]
-        measure = self._fit_sums(sums[..., :size], cone_sums, penalties)
-        return channel.unflatten(-1, (n_rx, n_tx)), measure
+        sizes = [2 * n_rx - 1, 2 * n_tx - 1, 2 * n_rx * n_tx]
+        sums = [own.split(sizes, -1) for own in pool(targets[0], self.places, sum(sizes)).unbind(1)]
+        channel = sums[0][2] if self.families == 1 else sums[0][2] + sums[1][2]
+        channel = channel.unflatten(-1, (n_rx, n_tx, 2)) * (math.sqrt(0.5) / self.families)
+        return channel, self._fit_sums(sums, targets[1:], penalties)
 
     def _fit_sums(
-        self, sums: Tensor, cone_sums: list[Tensor], penalties: tuple[Tensor, ...]
+        self,
+        sums: Sequence[Sequence[Tensor]],
+        cones: Cones | None,
+        penalties: tuple[Tensor, ...],
     ) -> Measure:
-        """`sums` (B, families, S P, n_rx + n_tx) are along the corners' lower diagonals."""
-        rho, sizes = penalties[0][:, None], list(self.geometry.shape[1:])
-        parts = torch.view_as_real(sums)
-        repeats, shares = self.repeats.at(parts.dtype), self.shares.at(parts.dtype)
-        moment_cost, free_cost = self.costs(sums.shape[2])
-        n_snapshots = sums.shape[2] // self.geometry.n_freq
-        corners = torch.view_as_complex(parts * repeats).split(sizes, -1)
-        moments = []
+        """`sums[family][side]` (B, S P, 2 n - 1) are along a corner's diagonals."""
+        rho, blocks = penalties[0][:, None], sums[0][0].shape[1]
+        moment_cost, free_cost = self.costs(blocks)
+        n_snapshots = blocks // self.geometry.n_freq
+        moments, free = [], []
         for index, (side, lift) in enumerate(zip(self.lifted, self.lifts, strict=True)):
-            own, rho_cone = corners[side][:, index % self.families], penalties[1 + index][:, None]
+            corners, rho_cone = sums[index % self.families], penalties[1 + index][:, None]
+            own = corners[side]
             if n_snapshots > 1:
                 own = own.unflatten(1, (n_snapshots, -1)).sum(1)
-            right = rho * lift.lags_adjoint(own.conj() if side else own)
-            right = right.addcmul(rho_cone, cone_sums[index])
-            right[:, 0] -= moment_cost
-            moments.append(
-                lift.solve(right, rho * n_snapshots if n_snapshots > 1 else rho, rho_cone)
-            )
-        if self.norm == "linf":
-            return tuple(moments), ()
-        # A free corner pays for its diagonal, and is otherwise the mean along each diagonal.
-        cost = (free_cost / rho)[..., None, None, None] * (repeats == 1)
-        means = (parts - cost) * shares
-        corners = torch.view_as_complex(means).split(sizes, -1)
-        return tuple(moments), tuple(corners[1 - side][:, i] for i, side in enumerate(self.lifted))
+            pulled = lift.lags_adjoint(own)
+            right = (-moment_cost * unit_vector(0, pulled)).addcmul(rho, pulled)
+            if cones is not None:
+                right = right.addcmul(rho_cone, lift.cone_adjoint(cones[index]))
+            moments.append(lift.solve(right, rho * n_snapshots, rho_cone))
+            if self.norm == "l2":
+                # A free corner pays for its diagonal, and is otherwise the mean along each.
+                lengths = tables_at(self.lengths, rho.dtype)[1 - side]
+                cost = free_cost / rho * unit_vector(len(lengths) // 2, lengths)
+                free.append((corners[1 - side] - cost[:, None]) / lengths)
+        return tuple(moments), tuple(free)
 
     def toeplitz_pair(self, x: Variables) -> tuple[Tensor, Tensor]:
         """`T` of each side. A side without moments gets the total weight as a 1x1 matrix."""
-        weight = x.moments[0][:, :1, None].to(x.channel.dtype)
+        weight = x.moments[0][:, :1, None].to(x.channel.dtype.to_complex())
         pair = [weight, weight]
         for side, lift, t in zip(self.lifted, self.lifts, x.moments, strict=True):
             pair[side] = lift.toeplitz(t)
@@ -214,9 +213,8 @@ class Problem(nn.Module):
 
 
 def _block_places(n_rx: int, n_tx: int) -> Tensor:
-    """Where a block's entries are among its corners' lags and `conj(X)`, then their conjugates."""
-    size = n_rx + n_tx
-    places = lags_of(size)
-    places[n_rx:, n_rx:] += n_rx
-    places[n_rx:, :n_rx] = size + torch.arange(n_rx * n_tx).view(n_rx, n_tx).T
-    return mirrored(places, size + n_rx * n_tx)
+    """Where a block's entries are among its two corners' diagonals and the parts of `X`."""
+    real = 2 * (n_rx + n_tx - 1) + 2 * torch.arange(n_rx * n_tx).view(n_rx, n_tx)
+    # a b^T = a conj(b)^H, so the transmit corner holds the conjugate, which packed is transposed.
+    top, bottom = lags_of(n_rx) + n_rx - 1, lags_of(n_tx).T + 2 * n_rx + n_tx - 2
+    return torch.cat([torch.cat([top, real + 1], 1), torch.cat([real.T, bottom], 1)])

@@ -1,6 +1,7 @@
 """Projection onto the positive semidefinite cone."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,11 +9,14 @@ from torch import Tensor
 
 from ...batching import needs_gradient
 from ...model.channel import as_real
-from .arithmetic import mix
+from .arithmetic import mix, packed, shifted, unpacked
 from .first_order import first_order
 
 # The `bend` with which `project_psd_by_polynomial` is closest to exact, by least squares.
 PLAIN_BEND = (1.557, -0.868, -0.151, 0.444, 0.747)
+
+# `torch.matmul`, or `packed_product` for packed matrices.
+Product = Callable[[Tensor, Tensor], Tensor]
 
 
 def project_psd(matrices: Tensor) -> Tensor:
@@ -20,6 +24,11 @@ def project_psd(matrices: Tensor) -> Tensor:
     if needs_gradient(matrices):
         return _Projection.apply((matrices + matrices.mH) / 2)[0]
     return _positive_part(*torch.linalg.eigh(matrices))
+
+
+def project_packed(matrices: Tensor) -> Tensor:
+    """`project_psd` of packed matrices. Only `eigh` needs them complex."""
+    return packed(project_psd(unpacked(matrices)))
 
 
 def _positive_part(values: Tensor, vectors: Tensor) -> Tensor:
@@ -55,7 +64,7 @@ class _Projection(torch.autograd.Function):
         return first_order(vectors @ turned @ vectors.mH, matrices)
 
 
-def project_psd_roughly(matrices: Tensor, steps: int) -> Tensor:
+def project_psd_roughly(matrices: Tensor, steps: int, product: Product = torch.matmul) -> Tensor:
     """`(W + W sign(W)) / 2`, with the sign from `steps` scaled Newton-Schulz steps.
 
     Products alone are several times faster than `eigh`, and never wait for a device. Three steps
@@ -63,24 +72,23 @@ def project_psd_roughly(matrices: Tensor, steps: int) -> Tensor:
     ones; each further step reaches 2.3 times lower. That is too rough to converge with, but a
     network can be trained around it.
     """
-    flat = matrices.flatten(0, -3)
-    square = flat @ flat
-    inverse = _fourth_powers(square).pow(-0.25)[:, None]
+    square = product(matrices, matrices)
+    inverse, one = _size(square).rsqrt(), square.real.new_ones(())
     low = 0.15 / 2.3 ** (steps - 3)
-    sign = flat
-    # Each step is `sign (p + q sign^2)`. Adding to diagonals spares whole passes over memory.
+    sign = matrices
+    # Each step is `sign (p + q sign^2)`. The first also scales the spectrum into [-1, 1].
     for index in range(steps):
         # The cubic that maps [low, 1] into the narrowest [low', 1].
         a = math.sqrt(3 / (1 + low + low**2))
         p, q, low = 1.5 * a, -0.5 * a**3, 1.5 * a * low - 0.5 * (a * low) ** 3
-        if index:
-            sign = sign @ _shifted(_product(sign, sign, q), p)
-        else:
-            sign = sign @ _shifted(mix((q * inverse[..., None] ** 3, square)), p * inverse)
-    return _product(flat, _shifted(sign, (1 + low) / 2), 1 / (1 + low)).view_as(matrices)
+        square, scale = (product(sign, sign), one) if index else (square, inverse)
+        sign = product(sign, shifted(mix((q * scale**3, square)), p * scale))
+    return mix((one / (1 + low), product(matrices, shifted(sign, one * (1 + low) / 2))))
 
 
-def project_psd_by_polynomial(matrices: Tensor, bend: Tensor) -> Tensor:
+def project_psd_by_polynomial(
+    matrices: Tensor, bend: Tensor, product: Product = torch.matmul
+) -> Tensor:
     """`(W + abs(W)) / 2`, with an even polynomial of degree 8 for `abs`: three products in all.
 
     For `x` in units of the spectrum's bound and `bend = (a, b, c, d, e)`, the polynomial is
@@ -88,27 +96,16 @@ def project_psd_by_polynomial(matrices: Tensor, bend: Tensor) -> Tensor:
     within 3.5% of the bound. A network learns each layer's own.
     """
     a, b, c, d, e = bend.unbind()
-    flat = matrices.flatten(0, -3)
-    square = flat @ flat
-    size = _fourth_powers(square).sqrt()[:, None, None]
-    inner = _shifted(mix((a / size, square)), b)
-    outer = _shifted(inner @ inner, c)
+    square = product(matrices, matrices)
+    size = _size(square)
+    inner = shifted(mix((a / size, square)), b)
+    outer = shifted(product(inner, inner), c)
     half = size.sqrt() / 2
-    projected = mix((-half, outer @ outer), (d * half, inner))
-    as_real(projected).add_(as_real(flat), alpha=0.5)
-    return _shifted(projected, e * half[:, 0]).view_as(matrices)
+    bent = mix((-half, product(outer, outer)), (d * half, inner), (a.new_full((), 0.5), matrices))
+    return shifted(bent, e * half)
 
 
-def _fourth_powers(square: Tensor) -> Tensor:
-    """Their sum (B,) over the eigenvalues of `W`, given `W^2`: a tighter bound than a norm's."""
-    return torch.linalg.vector_norm(as_real(square).flatten(1), dim=1).square() + 1e-12
-
-
-def _product(first: Tensor, second: Tensor, factor: float) -> Tensor:
-    return torch.baddbmm(first.new_zeros(()), first, second, beta=0, alpha=factor)
-
-
-def _shifted(matrices: Tensor, amount: Tensor | float) -> Tensor:
-    """Adds `amount` to the diagonals, in place."""
-    matrices.diagonal(dim1=-2, dim2=-1).real.add_(amount)
-    return matrices
+def _size(square: Tensor) -> Tensor:
+    """A bound (..., 1, 1) on the eigenvalues of `W^2`: its Frobenius norm, and never 0."""
+    norm = torch.linalg.vector_norm(as_real(square).flatten(square.ndim - 2), dim=-1)
+    return (norm.square() + 1e-12).sqrt()[..., None, None]

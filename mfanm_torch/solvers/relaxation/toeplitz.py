@@ -26,28 +26,23 @@ def lags_of(n: int, device: torch.device | None = None) -> Tensor:
     return index[:, None] - index
 
 
-def mirrored(places: Tensor, size: int) -> Tensor:
-    """Places in `with_conjugates(values)` that make the lower triangle of `places` Hermitian."""
-    return places.tril() + (places.T + size).triu(1)
-
-
-def with_conjugates(values: Tensor) -> Tensor:
-    return torch.cat([values, values.conj()], -1)
+def _mirrored(n: int, device: torch.device) -> Tensor:
+    """Where a Hermitian Toeplitz matrix's entries are in its first column, then its conjugate."""
+    lags = lags_of(n, device)
+    return lags.abs() + n * (lags < 0)
 
 
 def toeplitz(lags: Tensor) -> Tensor:
     """Hermitian Toeplitz matrices (..., n, n) whose first column is `lags` (..., n)."""
-    n = lags.shape[-1]
-    return spread(with_conjugates(lags), mirrored(lags_of(n, lags.device), n))
+    return spread(torch.cat([lags, lags.conj()], -1), _mirrored(lags.shape[-1], lags.device))
 
 
 def lower_sums(matrices: Tensor) -> Tensor:
     """The sums (..., n) along the main diagonal and along each one below it."""
     n = matrices.shape[-1]
-    return pool(matrices, mirrored(lags_of(n, matrices.device), n), 2 * n)[..., :n]
+    return pool(matrices, _mirrored(n, matrices.device), 2 * n)[..., :n]
 
 
-def diagonal_lengths(n: int, like: Tensor) -> Tensor:
-    """How many entries of `toeplitz(lags)` hold each lag or its conjugate."""
-    lag = torch.arange(n, dtype=like.real.dtype, device=like.device)
-    return (n - lag) * (1 + (lag > 0))
+def diagonal_lengths(n: int) -> Tensor:
+    """The lengths (2 n - 1,) of the diagonals of an n x n matrix, from lag 1 - n to n - 1."""
+    return n - torch.arange(1 - n, n, dtype=torch.float64).abs()

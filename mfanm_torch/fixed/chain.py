@@ -1,0 +1,178 @@
+"""From measurements to paths, in real tensors and plain operations.
+
+The batch is always the first axis and has it to itself, which the ONNX writer relies on.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..batching import needs_gradient, per_channel
+from ..model.channel import energy, safe_sqrt
+from ..model.geometry import Geometry
+from ..slots import picked, slots_in_use
+from ..solvers.base import Moments
+from ..solvers.embedding import served_layout
+from ..solvers.relaxation.problem import Problem, noise_weight
+from ..solvers.unrolled import UnrolledADMM, run_layers
+from . import stages
+from .angles import Angles
+from .candidates import Candidates
+from .counting import counted, rarity
+from .fitting import LEAST_RIDGE, Fit, Step
+from .pairing import Pairing
+from .sensing import Antennas, Sensing, data_term
+from .tuning import Tuning
+from .waves import Waves
+
+# A share of the RMS. An estimate of the noise would cost more than a layer, and gain little.
+_ASSUMED_NOISE = 0.1
+# Pairing keeps what was measured, and takes only the rest from the network's channel.
+_FILLING_ODDS = 0.1
+# A share of an atom's energy. It keeps paths that cancel each other from looking needed.
+_PRUNING_RIDGE = 1e-2
+
+
+@dataclass(frozen=True)
+class Start:
+    """The layers' answer.
+
+    Attributes:
+        y: (B, S, P, K, J, 2) of unit energy. `scale` (B,) was its norm.
+        moments: those of the layers, and `turned` their channel as `Pairing.turned` gives it.
+    """
+
+    y: Tensor
+    scale: Tensor
+    fit: Fit
+    moments: Moments
+    turned: Tensor
+
+
+class Chain(nn.Module):
+    """The tables of one geometry. Whatever is learned comes with each call."""
+
+    def __init__(self, geometry: Geometry, problem: Problem) -> None:
+        super().__init__()
+        layout = served_layout(geometry)
+        self.antennas, self.waves = Antennas(geometry), Waves(geometry, layout)
+        self.candidates, self.pairing = Candidates(problem), Pairing(layout.lines)
+        self.angles, self.rarity = Angles(geometry, layout), rarity(layout.lines)
+
+    def start(
+        self, network: UnrolledADMM, sensing: Sensing, y: Tensor, mask: Tensor | None
+    ) -> Start:
+        """The layers, on `y` (B, S, P, K, J, 2). It is 0 where `mask` (B, S, P, K, J) is false."""
+        # Dividing by the peak first keeps the squares inside the float range.
+        peak = y.detach().flatten(1).abs().amax(1).clamp(min=torch.finfo(y.dtype).tiny)
+        y = y / per_channel(peak, y)
+        norm = energy(y).clamp(min=1e-12).sqrt()
+        y, scale = y / per_channel(norm, y), peak * norm * (norm > 1e-6)
+        shape, powers = y.shape[:5], sensing.powers[None, None]
+        measured = y.new_full((1,), shape[1:].numel())
+        if mask is not None:
+            mask = mask.to(y.dtype)
+            powers, measured = powers * mask, mask.expand(shape).sum((1, 2, 3, 4)).clamp(min=1)
+            mask = mask[..., None]
+        energies = powers.sum((3, 4)).expand(-1, shape[1], -1).flatten(1)
+        # The layers expect the channel on the lines to have unit RMS.
+        total = energies.sum(1).clamp(min=1e-12)
+        data = data_term(sensing, y * per_channel(total.sqrt(), y), mask, total / measured)
+        noise_std = _ASSUMED_NOISE * (total / shape[1:].numel()).sqrt()
+        x = run_layers(network, data, noise_weight(self.angles.bare, noise_std, energies)).x
+        whole = sensing.whole and mask is None
+        if whole:
+            channel = stages.adjoint(sensing.lines, y)
+        else:
+            channel = data.fit(x.channel, _FILLING_ODDS * total / measured).unflatten(1, shape[1:3])
+        turned = self.pairing.turned(channel)
+        fit = Fit(self.waves, sensing, y, mask, turned if whole else None)
+        return Start(y, scale, fit, network.problem.angular(x), turned)
+
+    def paths(
+        self,
+        start: Start,
+        candidates: list[Tensor],
+        tuning: Tuning,
+        n_paths: int,
+        steps: int,
+        at_most: bool,
+    ) -> list[Tensor]:
+        """The fields of `FixedPaths`, with an axis S, and with the parts of complex ones apart."""
+        fit, most = start.fit, pairs_for(n_paths)
+        again = self.pairing.lobes > 1 and steps > 0
+        sines = self.pairing(start.turned, candidates, most - 1 if again else most, False)
+        numbers = [tuning.value(name, sines) for name in ("ridge", "damping", "length")]
+        if steps:
+            sines = fit.step(sines, None, *(own[0] for own in numbers)).sines
+        if again:
+            # Only precise sines tell a path from its lobes.
+            sines = self.pairing(start.turned, list(sines.unbind(-1)), most, True)
+        sines = fit.pruned(sines, n_paths, _PRUNING_RIDGE)[0]
+        freedom = _freedom(start, n_paths)
+        count, used = (start.scale > 0) * n_paths, None
+        if at_most:
+            sines, count = counted(fit, sines, freedom, self.rarity)
+            count = count * (start.scale > 0)
+            used = slots_in_use(count, n_paths).to(sines.dtype)
+        for _ in range(steps - 2):
+            sines = fit.step(sines, used, *(own[1] for own in numbers)).sines
+        last = fit.step(sines, used)
+        sines = last.sines if steps > 1 else sines
+        if needs_gradient(*numbers):
+            # Too few steps leave some of the numbers unused, but DDP wants a gradient for all.
+            sines = sines + 0 * sum(numbers).sum()
+        freedom = picked(freedom.expand(count.shape[0], -1), count[:, None])[:, 0] if at_most else freedom[:, -1]
+        return self._reported(start, sines, last, count, used, freedom)
+
+    def _reported(
+        self,
+        start: Start,
+        sines: Tensor,
+        last: Step,
+        count: Tensor,
+        used: Tensor | None,
+        freedom: Tensor,
+    ) -> list[Tensor]:
+        fit, sensing, slots = start.fit, start.fit.sensing, sines.shape[1]
+        sines = self.pairing.wrapped(sines).clamp(-1, 1)
+        # The share of the energy that is left over stands for the noise, over the paths' power.
+        ridge = LEAST_RIDGE + last.unexplained / sensing.powers.shape[1:].numel()
+        gains = self.waves.at_first_elements(sines, fit.gains(sines, used, ridge) * fit.gain_unit)
+        channel = stages.forward(sensing.antennas, self.waves.channel(sines, gains))
+        residual = start.y - stages.forward(sensing.beams, channel)
+        unexplained = energy(residual if fit.mask is None else residual * fit.mask)
+        # With no freedom left the residual says nothing, and the error bars must not either.
+        noise_std = safe_sqrt(unexplained / freedom.clamp(min=0.5))
+        noise_std = noise_std.where((freedom > 0) | (count == 0), torch.inf)
+        covariance = last.inverse * per_channel(noise_std.square() / 2, last.inverse)
+        angles = self.angles(sines, covariance, fit.rows.units.at(sines.dtype))
+
+        power = gains.detach().square().sum((1, 3, 4))
+        order = (power if used is None else power + used).topk(slots).indices
+        angles = picked(angles, order).where(slots_in_use(count, slots)[..., None], torch.nan)
+        doa, rx_elevation, doa_std, dod, tx_elevation, dod_std = angles.unbind(-1)
+        gains = gains.gather(2, order[:, None, :, None, None].expand_as(gains))
+        scale = start.scale / sensing.beam_gain
+        gains = gains * per_channel(scale / sensing.antenna_gain, gains)
+        channel = channel * per_channel(scale, channel)
+        fields = [doa, dod, gains, channel, rx_elevation, tx_elevation, count]
+        return [*fields, doa_std, dod_std, noise_std * start.scale, unexplained]
+
+
+def pairs_for(n_paths: int) -> int:
+    """A lobe that overlaps two paths explains more than either, and is needless once both are in.
+
+    So more pairs are picked than there are paths, and more so the more paths can overlap.
+    """
+    return n_paths + 2 + n_paths // 5
+
+
+def _freedom(start: Start, n_paths: int) -> Tensor:
+    """The residual's complex degrees of freedom (B or 1, n_paths + 1) under 0 paths and more."""
+    y, mask = start.y, start.fit.mask
+    counts = torch.arange(n_paths + 1, dtype=y.dtype, device=y.device)
+    measured = (y.new_ones(1, 1, 1, 1, 1, 1) if mask is None else mask).expand(-1, *y.shape[1:5], 1)
+    left = (measured.sum((3, 4)) - counts).clamp(min=0)
+    return left.sum((1, 2)) - counts * (start.fit.rows.seen / 2)

@@ -1,0 +1,93 @@
+"""Complex linear maps as real tables, for matrices (..., P, n, m, 2) that hold their two parts.
+
+Building a table takes complex numbers, and applying it does not.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..model.channel import as_real
+from ..solvers.relaxation.toeplitz import pool, spread
+
+
+@dataclass(frozen=True)
+class Product:
+    """`A X B^T`. With a `left` table, `right` gives both `X B^T` and `j` times it."""
+
+    left: Tensor | None
+    right: Tensor
+
+    @classmethod
+    def of(cls, rows: Tensor | None, columns: Tensor) -> "Product":
+        """From the complex `A` (P or 1, K, n), which may be `None`, and `B` (P or 1, J, m)."""
+        right = columns.mT if rows is None else torch.cat([columns.mT, 1j * columns.mT], -1)
+        right = as_real(torch.stack([right, 1j * right], -2)).flatten(-2).flatten(1, 2)
+        return cls(None if rows is None else as_real(rows).flatten(-2).squeeze(0), right.squeeze(0))
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x.flatten(-2) @ self.right
+        if self.left is not None:
+            x = self.left @ x.unflatten(-1, (2, -1)).flatten(-3, -2)
+        return x.unflatten(-1, (-1, 2))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = y.flatten(-2)
+        if self.left is not None:
+            y = (self.left.mT @ y).unflatten(-2, (-1, 2)).flatten(-2)
+        return (y @ self.right.mT).unflatten(-1, (-1, 2))
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The product with complex factors, entry by entry. `crossed` holds `-imag` and `imag`."""
+
+    real: Tensor
+    crossed: Tensor
+
+    @classmethod
+    def of(cls, real: Tensor, imag: Tensor) -> "Scaling":
+        return cls(real[..., None], torch.stack([-imag, imag], -1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x * self.real).addcmul(x.flip(-1), self.crossed)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return (y * self.real).addcmul(y.flip(-1), -self.crossed)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The entries at `places` (K, J, 2) among the flattened ones of a matrix of this `shape`."""
+
+    places: Tensor
+    shape: tuple[int, int, int]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return spread(x.flatten(-3), self.places)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return pool(y, self.places, math.prod(self.shape)).unflatten(-1, self.shape)
+
+
+Stage = Product | Scaling | Selection
+
+
+def forward(stages: Iterable[Stage], x: Tensor) -> Tensor:
+    for stage in stages:
+        x = stage.forward(x)
+    return x
+
+
+def adjoint(stages: Sequence[Stage], y: Tensor) -> Tensor:
+    for stage in reversed(stages):
+        y = stage.adjoint(y)
+    return y
+
+
+def times_j(rows: Tensor) -> Tensor:
+    """`j` times complex vectors (..., 2 n), whose real and imaginary parts take turns."""
+    return (rows.unflatten(-1, (-1, 2)).flip(-1) * rows.new_tensor([-1, 1])).flatten(-2)
