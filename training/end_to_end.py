@@ -7,8 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from mfanm_torch.batching import take
-from mfanm_torch.fixed.estimator import FixedEstimator, FixedPaths, Start, capacity
-from mfanm_torch.model.channel import sines_of
+from mfanm_torch.fixed.chain import Start
+from mfanm_torch.fixed.estimator import FixedEstimator, capacity
+from mfanm_torch.fixed.result import FixedPaths, paths_of, with_complex_fields
+from mfanm_torch.model.channel import as_real, sines_of
+from mfanm_torch.model.measurement.inputs import Observation
 from mfanm_torch.model.simulation.metrics import FAILURE_ERROR, relative_error_db, sine_errors
 from mfanm_torch.solvers.unrolled import UnrolledADMM
 
@@ -30,10 +33,21 @@ class _Truth:
     clean: Tensor | None
 
 
-class EndToEnd(nn.Module):
-    """Trains `network` on the "angles" or on the "channel" of the estimator around it.
+@dataclass(frozen=True)
+class _Group:
+    """Channels of one count, and their paths with no step and with all."""
 
-    Converged steps forget their start, and leave the layers no gradient. So each loss is the mean
+    seen: Observation
+    truth: _Truth
+    start: Start
+    rough: FixedPaths
+    paths: FixedPaths
+
+
+class EndToEnd(nn.Module):
+    """A loss on the "angles" or on the "channel" of the estimator around `network`.
+
+    Converged steps forget their start, and leave the layers little gradient. So each loss is the mean
     of that with all `steps` and that with none.
     """
 
@@ -55,14 +69,13 @@ class EndToEnd(nn.Module):
             )
         error_db = self._angle_db if self.target == "angles" else self._channel_db
         totals = []
-        for count, start, truth in self._groups(tensors):
-            stages = [self.fixed.finish(start, count, steps) for steps in (0, self.fixed.steps)]
-            errors = torch.stack([error_db(start, paths, truth) for paths in stages]).mean(0)
+        for group in self._groups(tensors):
+            errors = (error_db(group, group.rough) + error_db(group, group.paths)) / 2
             if self.leakage_weight:
-                sines = self._sines(truth)[:, :count]
+                sines = self._sines(group.truth)[:, : group.paths.doa.shape[1]]
                 present = torch.ones_like(sines[..., 0], dtype=torch.bool)
                 leakage = leakage_of_sines(
-                    self.fixed.network.problem, start.moments, sines, present
+                    self.fixed.network.problem, group.start.moments, sines, present
                 )
                 errors = errors + self.leakage_weight * leakage
             totals.append(errors)
@@ -70,14 +83,12 @@ class EndToEnd(nn.Module):
 
     def metrics(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
         network, channel_db, rough_db, parts = self.fixed.network, [], [], []
-        for count, start, truth in self._groups(tensors):
-            rough, paths = (self.fixed.finish(start, count, n) for n in (0, self.fixed.steps))
-            rough_db.append(self._channel_db(start, rough, truth))
-            channel_db.append(self._channel_db(start, paths, truth))
-            if truth.doa is not None:
-                parts.append(
-                    sine_errors(*line_angles(network, paths), *line_angles(network, truth))
-                )
+        for group in self._groups(tensors):
+            rough_db.append(self._channel_db(group, group.rough))
+            channel_db.append(self._channel_db(group, group.paths))
+            if group.truth.doa is not None:
+                found, truth = (line_angles(network, own) for own in (group.paths, group.truth))
+                parts.append(sine_errors(*found, *truth))
         metrics = {
             "val_channel_db": torch.cat(channel_db).mean(),
             "val_unrefined_db": torch.cat(rough_db).mean(),
@@ -88,33 +99,40 @@ class EndToEnd(nn.Module):
             metrics["val_failures"] = (errors > FAILURE_ERROR).float().mean()
         return metrics
 
-    def _groups(self, tensors: dict[str, Tensor]) -> Iterator[tuple[int, Start, _Truth]]:
-        """The channels of each path count."""
+    def _groups(self, tensors: dict[str, Tensor]) -> Iterator[_Group]:
+        fixed = self.fixed
         counts = tensors["count"] if "count" in tensors else (tensors["gains"] != 0).any(-1).sum(1)
         if counts.max() > self.most_paths:
             raise ValueError(f"these arrays hold {self.most_paths} paths, not {int(counts.max())}")
-        observation, _ = self.fixed.observed(
+        observation, _ = fixed.observed(
             tensors["y"], "snapshots" in tensors, tensors.get("mask"), unpacked_pilots(tensors)
         )
         truth = _Truth(*(tensors.get(name) for name in _Truth.__annotations__))
         for count in counts.unique().tolist():
             seen, known = take((observation, truth), counts == count)
-            yield count, self.fixed.start(seen), known
+            start = fixed.start(as_real(seen.y), seen.mask, seen.measurement)
+            candidates = fixed.candidates(start, count)
+            rough, paths = (
+                fixed.chain.paths(start, candidates, fixed.tuning, count, steps, at_most=False)
+                for steps in (0, fixed.steps)
+            )
+            stages = (paths_of(with_complex_fields(own, seen.snapshots)) for own in (rough, paths))
+            yield _Group(seen, known, start, *stages)
 
     def _sines(self, paths: FixedPaths | _Truth) -> Tensor:
         return sines_of(*line_angles(self.fixed.network, paths))
 
-    def _angle_db(self, start: Start, paths: FixedPaths, truth: _Truth) -> Tensor:
+    def _angle_db(self, group: _Group, paths: FixedPaths) -> Tensor:
         """The mean over the true paths (B,) of the squared distance to the nearest found, in dB."""
         found = self._sines(paths)
-        gaps = self._sines(truth)[:, : found.shape[1], None] - found[:, None]
+        gaps = self._sines(group.truth)[:, : found.shape[1], None] - found[:, None]
         return 10 * (gaps.square().sum(-1).amin(2).mean(1) + _CLOSE_ENOUGH).log10()
 
-    def _channel_db(self, start: Start, paths: FixedPaths, truth: _Truth) -> Tensor:
+    def _channel_db(self, group: _Group, paths: FixedPaths) -> Tensor:
         """The error (B,) against the clean channel, or else against what was measured."""
+        seen, truth = group.seen, group.truth
         if truth.clean is not None:
             return relative_error_db(paths.channel, truth.clean)
-        seen = start.observation
         rebuilt = seen.measurement.beamed(
             paths.channel if seen.snapshots else paths.channel[:, None]
         )

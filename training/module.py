@@ -1,6 +1,7 @@
 """The LightningModule that trains an unrolled network."""
 
 import math
+from pathlib import Path
 from typing import Any, Literal
 
 import lightning
@@ -9,13 +10,14 @@ from torch import Tensor
 
 from mfanm_torch.batching import take
 from mfanm_torch.estimator import Estimator
+from mfanm_torch.fixed.tuning import Tuning
 from mfanm_torch.model.checks import one_of, positive_number, whole_number
 from mfanm_torch.model.geometry import Geometry
 from mfanm_torch.model.simulation.metrics import FAILURE_ERROR, relative_error_db, sine_errors
 from mfanm_torch.paths.capacity import most_paths
 from mfanm_torch.solvers.admm import ADMM
 from mfanm_torch.solvers.base import Solution
-from mfanm_torch.solvers.choice import named_network
+from mfanm_torch.solvers.choice import named_network, network_file
 from mfanm_torch.solvers.moments import side_moments, solved_moments, true_moments
 from mfanm_torch.solvers.unrolled import UnrolledADMM
 
@@ -43,7 +45,8 @@ class NetworkTraining(lightning.LightningModule):
         sign_steps: 1 projects by a learned polynomial, more by Newton-Schulz steps, null exactly.
         target: Train the moments toward the true paths or toward the optimum of the semidefinite
             problem; or train end to end, on a FixedEstimator's angles or its rebuilt channel.
-        learn: Train every parameter, or only the penalties.
+        learn: Train all of the network, only its penalties, or the whole chain: the network and
+            the FixedEstimator's own numbers, which needs a target of angles or channel.
         channel_weight: The weight of the channel's error beside that of the moments.
         learning_rate: Adam's first rate, which decays along a cosine.
         decay_steps: The steps of that decay; null for the whole run.
@@ -60,7 +63,7 @@ class NetworkTraining(lightning.LightningModule):
         norm: Literal["l2", "linf"] = "l2",
         sign_steps: int | None = None,
         target: Literal["paths", "optimum", "angles", "channel"] = "paths",
-        learn: Literal["all", "rho"] = "all",
+        learn: Literal["all", "rho", "chain"] = "all",
         channel_weight: float = 0.1,
         learning_rate: float = 0.06,
         decay_steps: int | None = None,
@@ -70,13 +73,18 @@ class NetworkTraining(lightning.LightningModule):
     ) -> None:
         super().__init__()
         one_of("target", target, ("paths", "optimum", "angles", "channel"))
-        one_of("learn", learn, ("all", "rho"))
+        one_of("learn", learn, ("all", "rho", "chain"))
         self.network = UnrolledADMM(geometry, layers, norm, sign_steps=sign_steps)
         if start_from is not None:
             _copy_parameters(named_network(geometry, start_from, refine=False), self.network)
         self.chain = None
         if target in ("angles", "channel"):
             self.chain = EndToEnd(self.network, target, steps, leakage_weight)
+            if start_from is not None:
+                self.chain.fixed.tuning = Tuning.load(network_file(start_from))
+            self.chain.fixed.tuning.requires_grad_(learn == "chain")
+        elif learn == "chain":
+            raise ValueError("model.learn: chain needs model.target: angles or channel")
         self.teacher = (
             ADMM(geometry, norm, _TEACHER_TOLERANCE, _TEACHER_STEPS)
             if target == "optimum"
@@ -90,7 +98,7 @@ class NetworkTraining(lightning.LightningModule):
             None if decay_steps is None else whole_number("decay_steps", decay_steps, 1)
         )
         for name, parameter in self.network.named_parameters():
-            parameter.requires_grad_(learn == "all" or name.endswith("log_rho"))
+            parameter.requires_grad_(learn != "rho" or name.endswith("log_rho"))
 
     def _errors(self, batch: Batch, solution: Solution) -> tuple[Tensor, Tensor]:
         """The mean errors, in dB, of the moments and of the channel."""
@@ -151,16 +159,21 @@ class NetworkTraining(lightning.LightningModule):
             "val_channel_db": channel_db,
         }
 
+    def save(self, path: Path, config: dict[str, Any]) -> None:
+        """Write the network, with the chain's own numbers if it was trained inside one."""
+        self.network.training_config = config
+        (self.network if self.chain is None else self.chain.fixed).save(path)
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._trainer is not None:
             resume_within_epoch(checkpoint, self.trainer.accumulate_grad_batches)
 
     def configure_optimizers(self) -> Any:
         groups: dict[float, list[Tensor]] = {1.0: [], _LINEAR_RATE: [], _BEND_RATE: []}
-        for name, parameter in self.network.named_parameters():
+        for name, parameter in self.named_parameters():
             if parameter.requires_grad:
                 share = _BEND_RATE if name.endswith(".bend") else _LINEAR_RATE
-                groups[1.0 if ".log_" in name else share].append(parameter)
+                groups[1.0 if ".log_" in name and ".tuning." not in name else share].append(parameter)
         optimizer = torch.optim.Adam(
             [
                 {"params": group, "lr": share * self.learning_rate}

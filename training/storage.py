@@ -11,7 +11,8 @@ from mfanm_torch.atomic import atomic_write
 
 from .module import NetworkTraining
 
-FORMAT = 1
+# Format 2 adds the numbers of a chain that is trained end to end. Without them it starts untrained.
+FORMAT = 2
 _FORMAT_KEY = "mfanm_format"
 
 
@@ -55,8 +56,7 @@ class ExportNetwork(lightning.Callback):
     ) -> None:
         assert isinstance(module, NetworkTraining)
         if trainer.is_global_zero:
-            module.network.training_config = self.config
-            module.network.save(run_folder(trainer) / "network.safetensors")
+            module.save(run_folder(trainer) / "network.safetensors", self.config)
 
     def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         self.on_train_epoch_end(trainer, module)

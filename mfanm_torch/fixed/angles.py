@@ -23,7 +23,7 @@ class Angles(nn.Module):
         self.steps = Table(torch.cat([0 * steps[:1], steps, -steps]))
 
     def forward(self, sines: Tensor, covariance: Tensor, units: Tensor) -> Tensor:
-        """Each side's azimuth, elevation and the azimuth's deviation (B, L, 6), in radians.
+        """The two sides' azimuths, elevations and azimuths' deviations (B, L, 6), in radians.
 
         `covariance` (B, D L, D L) is that of the `sines` (B, L, 2) which are seen, per `units` (2,).
         The azimuth's slope is taken across one deviation, since at end-fire it is infinite.
@@ -38,11 +38,10 @@ class Angles(nn.Module):
         widths = variances.clamp(_LEAST_STEP**2, 1).sqrt()[:, :, None]
         points = sines[:, :, None] + self.steps.at(sines.dtype) * widths
         params = (points @ self.turn.at(sines.dtype)).split([own.rank for own in self.frames], -1)
-        fields = []
-        for frame, cosines in zip(self.frames, params, strict=True):
-            azimuths, elevations, _ = direction_of(frame, cosines).unbind(-1)
-            azimuth, ahead, behind = azimuths.split([1, seen, seen], -1)
-            slopes = wrapped_angle(ahead - behind)[:, :, None] / (2 * widths)
-            deviation = ((slopes @ covariance @ slopes.mT)[..., 0].abs() + 1e-30).sqrt()
-            fields += [azimuth, elevations[..., :1], deviation]
-        return torch.cat(fields, -1)
+        rx, tx = (
+            direction_of(frame, own).unbind(-1) for frame, own in zip(self.frames, params, strict=True)
+        )
+        azimuths, ahead, behind = torch.stack([rx[0], tx[0]], 2).split([1, seen, seen], 3)
+        slopes = wrapped_angle(ahead - behind) / (2 * widths)
+        deviations = ((slopes @ covariance * slopes).sum(3).abs() + 1e-30).sqrt()
+        return torch.cat([azimuths[..., 0], rx[1][..., :1], tx[1][..., :1], deviations], 2)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..solvers.base import Moments
-from ..solvers.extraction.vandermonde import moment_matrix, responses
-from ..solvers.relaxation.arithmetic import identity
+from ..solvers.extraction.vandermonde import moment_matrix, moment_sums
+from ..solvers.relaxation.arithmetic import identity, shifted
 from ..solvers.relaxation.lifts import Lift
 from ..solvers.relaxation.problem import Problem
 from ..solvers.relaxation.table import Table
@@ -34,13 +34,16 @@ class Spectrum(nn.Module):
         if not side.alias_period:
             grid = np.r_[grid[2], grid[1:], grid[-2]]
         self.grid = Table(torch.tensor(grid[1:-1]))
-        self.responses = Table(responses(lift, torch.tensor(grid)))
+        # `a^T X a` is the inner product of `X` with the moment matrix of a mass of unit trace.
+        sines = torch.tensor(grid)[:, None]
+        masses = lift.moments(sines, torch.ones_like(sines))
+        eye = identity(moment_matrix(lift, masses[0]))
+        self.masses = Table(masses.T / (masses @ moment_sums(lift, eye)))
 
-    def forward(self, matrices: Tensor, count: int, tuning: Tuning) -> Tensor:
-        """Candidates (B, lines, K) for `count` paths, from moment matrices (B, lines, n, n)."""
-        grid, waves = self.grid.at(matrices.dtype), self.responses.at(matrices.dtype)
-        inverse = _inverse_square(matrices, tuning.value("floor", matrices))
-        spectrum = ((inverse @ waves) * waves).sum(2)
+    def forward(self, lift: Lift, t: Tensor, count: int, tuning: Tuning) -> Tensor:
+        """Candidates (B, lines, K) for `count` paths, from moments (B, lines, size)."""
+        inverse = _inverse_square(moment_matrix(lift, t), tuning.value("floor", t))
+        grid, spectrum = self.grid.at(t.dtype), moment_sums(lift, inverse) @ self.masses.at(t.dtype)
         depth = spectrum[..., 1:-1]
         before, after = spectrum[..., :-2] - depth, spectrum[..., 2:] - depth
         # Where dips are too few, the points beside the deepest make up the number.
@@ -67,11 +70,11 @@ class Candidates(nn.Module):
         """Each line's sines (B, K) for `count` paths. A single antenna has one, 0."""
         if self.alike:
             # Like arrays go through together, in half the calls.
-            matrices = moment_matrix(problem.lifts[0], torch.stack(moments, 1))
-            return list(self.spectra[0](matrices, count, tuning).unbind(1))
+            both = self.spectra[0](problem.lifts[0], torch.stack(moments, 1), count, tuning)
+            return list(both.unbind(1))
         sines = [torch.zeros_like(moments[0][:, :1])] * 2
         for (side, lift), spectrum, t in zip(problem.arrays, self.spectra, moments, strict=True):
-            sines[side] = spectrum(moment_matrix(lift, t[:, None]), count, tuning)[:, 0]
+            sines[side] = spectrum(lift, t[:, None], count, tuning)[:, 0]
         return sines
 
 
@@ -87,6 +90,6 @@ def _inverse_square(matrices: Tensor, floor: Tensor) -> Tensor:
     z, c = (2 * eye).addcmul(square, -4 / size), 2 + 4 * floor.square()
     inverse = z + c * eye
     for _ in range(_DOUBLINGS - 1):
-        z, c = z @ z - 2 * eye, c.square() - 2
+        z, c = shifted(z @ z, c.new_full((), -2)), c.square() - 2
         inverse = inverse @ (z + c * eye)
-    return inverse / c
+    return inverse

@@ -22,6 +22,7 @@ from .candidates import Candidates
 from .counting import counted, rarity
 from .fitting import LEAST_RIDGE, Fit, Step
 from .pairing import Pairing
+from .result import FIELDS, Fields
 from .sensing import Antennas, Sensing, data_term
 from .tuning import Tuning
 from .waves import Waves
@@ -98,12 +99,12 @@ class Chain(nn.Module):
         n_paths: int,
         steps: int,
         at_most: bool,
-    ) -> list[Tensor]:
-        """The fields of `FixedPaths`, with an axis S, and with the parts of complex ones apart."""
+    ) -> Fields:
+        """All that follows the `candidates`. Training varies the count and the steps."""
         fit, most = start.fit, pairs_for(n_paths)
         again = self.pairing.lobes > 1 and steps > 0
         sines = self.pairing(start.turned, candidates, most - 1 if again else most, False)
-        numbers = [tuning.value(name, sines) for name in ("ridge", "damping", "length")]
+        numbers = [tuning.value(name, sines) for name in ("ridge", "length")]
         if steps:
             sines = fit.step(sines, None, *(own[0] for own in numbers)).sines
         if again:
@@ -115,6 +116,7 @@ class Chain(nn.Module):
         if at_most:
             sines, count = counted(fit, sines, freedom, self.rarity)
             count = count * (start.scale > 0)
+            freedom = picked(freedom.expand(count.shape[0], -1), count[:, None])
             used = slots_in_use(count, n_paths).to(sines.dtype)
         for _ in range(steps - 2):
             sines = fit.step(sines, used, *(own[1] for own in numbers)).sines
@@ -123,8 +125,7 @@ class Chain(nn.Module):
         if needs_gradient(*numbers):
             # Too few steps leave some of the numbers unused, but DDP wants a gradient for all.
             sines = sines + 0 * sum(numbers).sum()
-        freedom = picked(freedom.expand(count.shape[0], -1), count[:, None])[:, 0] if at_most else freedom[:, -1]
-        return self._reported(start, sines, last, count, used, freedom)
+        return self._reported(start, sines, last, count, used, freedom[:, -1])
 
     def _reported(
         self,
@@ -134,7 +135,7 @@ class Chain(nn.Module):
         count: Tensor,
         used: Tensor | None,
         freedom: Tensor,
-    ) -> list[Tensor]:
+    ) -> Fields:
         fit, sensing, slots = start.fit, start.fit.sensing, sines.shape[1]
         sines = self.pairing.wrapped(sines).clamp(-1, 1)
         # The share of the energy that is left over stands for the noise, over the paths' power.
@@ -152,13 +153,14 @@ class Chain(nn.Module):
         power = gains.detach().square().sum((1, 3, 4))
         order = (power if used is None else power + used).topk(slots).indices
         angles = picked(angles, order).where(slots_in_use(count, slots)[..., None], torch.nan)
-        doa, rx_elevation, doa_std, dod, tx_elevation, dod_std = angles.unbind(-1)
+        doa, dod, rx_elevation, tx_elevation, doa_std, dod_std = angles.unbind(-1)
         gains = gains.gather(2, order[:, None, :, None, None].expand_as(gains))
         scale = start.scale / sensing.beam_gain
         gains = gains * per_channel(scale / sensing.antenna_gain, gains)
         channel = channel * per_channel(scale, channel)
         fields = [doa, dod, gains, channel, rx_elevation, tx_elevation, count]
-        return [*fields, doa_std, dod_std, noise_std * start.scale, unexplained]
+        fields += [doa_std, dod_std, noise_std * start.scale, unexplained]
+        return dict(zip(FIELDS, fields, strict=True))
 
 
 def pairs_for(n_paths: int) -> int:

@@ -17,12 +17,11 @@ from ..paths.capacity import most_paths
 from ..solvers import checkpoint
 from ..solvers.choice import network_file
 from ..solvers.extraction.vandermonde import moment_matrix
-from ..solvers.relaxation.arithmetic import as_complex
 from ..solvers.relaxation.problem import check_size
 from ..solvers.unrolled import UnrolledADMM, default_network, stored_form
 from .chain import Chain, Start, pairs_for
 from .export import Signature, write
-from .result import COMPLEX_FIELDS, FIELDS, FixedPaths, paths_of
+from .result import Fields, FixedPaths, paths_of, with_complex_fields
 from .tuning import Tuning
 
 _MOST_STEPS = 100
@@ -104,20 +103,15 @@ class FixedEstimator(nn.Module):
         """The sines (B, K) that the layers suggest on each line."""
         return self.chain.candidates(self.network.problem, start.moments, n_paths, self.tuning)
 
-    def in_real_tensors(
-        self, y: Tensor, mask: Tensor | None, pilots: Measurement
-    ) -> dict[str, Tensor]:
-        """The whole chain, on what `start` takes. Gains and the channel keep the axis S."""
+    def in_real_tensors(self, y: Tensor, mask: Tensor | None, pilots: Measurement) -> Fields:
+        """The whole chain, on what `start` takes."""
         start = self.start(y, mask, pilots)
-        settings = self.n_paths, self.steps, self.at_most
-        fields = self.chain.paths(start, self.candidates(start, self.n_paths), self.tuning, *settings)
-        return dict(zip(FIELDS, fields, strict=True))
+        candidates = self.candidates(start, self.n_paths)
+        return self.chain.paths(start, candidates, self.tuning, self.n_paths, self.steps, self.at_most)
 
     def _fields(self, seen: Observation) -> tuple[Tensor, ...]:
         fields = self.in_real_tensors(as_real(seen.y), seen.mask, seen.measurement)
-        for name in COMPLEX_FIELDS:
-            fields[name] = as_complex(fields[name] if seen.snapshots else fields[name][:, 0])
-        return tuple(fields.values())
+        return with_complex_fields(fields, seen.snapshots)
 
     def _in_chunks(self, seen: Observation) -> tuple[Tensor, ...]:
         parts = over_chunks(lambda _, part: self._fields(part), (seen.y, seen), self._entries(seen))

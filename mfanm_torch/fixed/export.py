@@ -16,7 +16,7 @@ from ..model.checks import one_of, whole_number
 from ..model.geometry import Geometry
 from ..model.measurement.operator import Measurement
 from ..model.measurement.pilots import Pilots
-from .result import COMPLEX_FIELDS
+from .result import COMPLEX_FIELDS, Fields
 
 # The version of the files' inputs and outputs. Version 1 returned six fields, and had no mark.
 FORMAT = 2
@@ -24,7 +24,7 @@ FORMAT = 2
 _MOST_CHANNELS = 2**40
 
 # From the parts of `y` (B, S, P, K, J, 2), a mask and the beams to the fields, by name.
-RealChain = Callable[[Tensor, Tensor | None, Measurement], dict[str, Tensor]]
+RealChain = Callable[[Tensor, Tensor | None, Measurement], Fields]
 
 
 @dataclass(frozen=True)

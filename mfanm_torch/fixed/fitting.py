@@ -8,14 +8,11 @@ from torch import Tensor
 from ..slots import picked
 from . import stages
 from .sensing import Sensing
-from .sweeps import inverse_in, ridged, strongest, swept
+from .sweeps import inverted, ridged, strongest, swept
 from .waves import Rows, Waves
 
 # A share of an atom's energy. Paths that alias at one frequency make its Gram matrix singular.
 LEAST_RIDGE = 1e-5
-_DAMPING = 1e-3
-# Keeps the pivots of a path or a frequency that is not there from 0.
-_LEAST_PIVOT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -24,7 +21,7 @@ class Step:
 
     Attributes:
         sines: (B, L, 2) after it.
-        inverse: (B, D L, D L) the inverse Hessian before it, per `Rows.units`, by sine and path.
+        inverse: (B, D L, D L) that of half the misfit's Hessian, per `Rows.units`, by sine and path.
         unexplained: (B,) the share of the energy that the paths left before it.
     """
 
@@ -68,29 +65,29 @@ class Fit:
         sines: Tensor,
         used: Tensor | None = None,
         ridge: Tensor | float = LEAST_RIDGE,
-        damping: Tensor | float = _DAMPING,
         length: Tensor | float = 1.0,
     ) -> Step:
         """One step from `sines` (B, L, 2). Paths that are not `used` (B, L) take no part."""
         slots, parts, seen = sines.shape[1], self.rows.parts, self.rows.seen
         atoms, normal = parts * slots, self._normal(sines, True, used)
-        table = swept(ridged(normal, ridge, _LEAST_PIVOT, atoms), slots, parts)
-        size = table.shape[2]
-        gains = table[:, :, :atoms, size:]
+        # On the derivatives, the ridge damps the step, and outweighs the sweeps' rounding.
+        table = swept(ridged(normal, ridge), slots, parts)
+        gains = table[:, :, :atoms, table.shape[2] :]
         weights = torch.cat([gains] * seen, 2)
         weights = torch.cat([weights @ weights.mT, weights], 3)
         system = (table[:, :, atoms:, atoms:] * weights).sum(1)
-        # The parts of a path share its sines, and all right-hand sides add up to the descent.
-        together = torch.eye(seen * slots, dtype=sines.dtype, device=sines.device)
+        hessian, descent = system.split([seen * atoms, gains.shape[3]], 2)
+        descent = descent.sum(2, keepdim=True)
         if parts > 1:
-            together = together.unflatten(0, (seen, 1, slots)).repeat(1, parts, 1, 1).flatten(0, 2)
-            system = together.T @ system
-        system = system @ torch.block_diag(together, sines.new_ones(gains.shape[3], 1))
-        solved = swept(ridged(system, damping, _LEAST_PIVOT), seen * slots)
-        move = solved[:, :, -1].unflatten(1, (seen, slots)).mT
+            # The parts of a path share its sines.
+            shared = torch.eye(seen * slots, dtype=sines.dtype, device=sines.device)
+            shared = shared.unflatten(1, (seen, 1, slots)).repeat(1, 1, parts, 1).flatten(1)
+            hessian, descent = shared @ hessian @ shared.T, shared @ descent
+        inverse = inverted(hessian)
+        move = (inverse @ descent).reshape(-1, seen, slots).mT
         reach = self.waves.reach.at(sines.dtype)
         move = (move * (length * self.rows.units.at(sines.dtype))).maximum(-reach).minimum(reach)
-        return Step(sines + move, inverse_in(solved[:, :, :-1]), _left(normal[:, :, :atoms], gains))
+        return Step(sines + move, inverse, _left(normal[:, :, :atoms], gains))
 
     def pruned(self, sines: Tensor, count: int, ridge: float) -> tuple[Tensor, Tensor]:
         """`count` of the paths, without those that the others make up for.
@@ -98,14 +95,14 @@ class Fit:
         Also gives the share (B,) of the energy that all of them leave unexplained.
         """
         normal = self._normal(sines.detach(), False, None).detach()
-        table = swept(ridged(normal, ridge, _LEAST_PIVOT), sines.shape[1], self.rows.parts)
+        table = swept(ridged(normal, ridge), sines.shape[1], self.rows.parts)
         kept = picked(sines, strongest(table, self.rows.parts, count)) if count else sines
         return kept, _left(normal, table[..., table.shape[2] :])
 
     def gains(self, sines: Tensor, used: Tensor | None, ridge: Tensor) -> Tensor:
         """The gains (B, S, L, P, 2) at the arrays' centres, in `gain_unit`s. `ridge` is (B,)."""
         slots, parts = sines.shape[1], self.rows.parts
-        table = ridged(self._normal(sines, False, used), ridge[:, None, None, None], _LEAST_PIVOT)
+        table = ridged(self._normal(sines, False, used), ridge[:, None, None, None])
         gains = swept(table, slots, parts)[..., parts * slots :]
         # Axes: frequency, snapshot with a mask of its own, part, path, right-hand side.
         gains = gains.unflatten(2, (parts, slots)).unflatten(1, (len(self.sensing.powers), -1))

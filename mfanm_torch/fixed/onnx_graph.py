@@ -25,6 +25,8 @@ class Graph:
     values: dict[int, tuple[Tensor, str]] = field(default_factory=dict)
     # What each result of `reshaped` was made of, and the shape of that.
     origins: dict[str, tuple[str, tuple[int, ...]]] = field(default_factory=dict)
+    # The parts of each stack, by its name and axis.
+    stacks: dict[tuple[str, int], list[Tensor]] = field(default_factory=dict)
 
     def add_input(self, name: str, example: Tensor) -> None:
         self.inputs.append(_described(name, example))

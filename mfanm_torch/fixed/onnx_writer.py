@@ -19,6 +19,7 @@ from .onnx_graph import Graph
 
 # These read a tensor's shape and dtype, and none of its values.
 _CONSTANT = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
+_NEUTRAL = {"Add": 0, "Sub": 0, "Mul": 1, "Div": 1}
 
 
 def to_onnx(
@@ -67,6 +68,11 @@ def _axis(x: Tensor, dim: int) -> int:
 def _entrywise(operator: str, graph: Graph, out: Tensor, *operands: Any) -> str:
     if any(graph.varies(own) and own.ndim != out.ndim for own in operands):
         raise NotImplementedError("broadcasting must leave the batch the first axis")
+    if operator in _NEUTRAL:
+        for x, other in (operands, operands[::-1]) if operator in ("Add", "Mul") else (operands,):
+            idle = not graph.varies(other) and torch.as_tensor(other == _NEUTRAL[operator]).all()
+            if idle and x.shape == out.shape:
+                return graph.name(x, out.dtype)
     dtype = torch.result_type(*operands) if out.dtype == torch.bool and operands[1:] else out.dtype
     return graph.add(operator, *(graph.name(own, dtype) for own in operands))
 
@@ -78,11 +84,10 @@ def _sum(operator: str, graph: Graph, out: Tensor, x: Any, y: Any, alpha: float 
     return graph.add(operator, graph.name(x, out.dtype), scaled)
 
 
-def _addcmul(graph: Graph, out: Tensor, x: Tensor, y: Tensor, z: Tensor) -> str:
+def _addcmul(graph: Graph, out: Tensor, x: Tensor, y: Tensor, z: Tensor, value: int = 1) -> str:
     varies = graph.varies(y) or graph.varies(z)
-    return graph.add(
-        "Add", graph.name(x), _entrywise("Mul", graph, out, y, z) if varies else graph.name(y * z)
-    )
+    product = _entrywise("Mul", graph, out, y, z) if varies else graph.name(y * z)
+    return graph.add({1: "Add", -1: "Sub"}[value], graph.name(x), product)
 
 
 def _lerp(graph: Graph, out: Tensor, start: Tensor, end: Tensor, weight: Any) -> str:
@@ -178,6 +183,8 @@ def _slice(
 def _select(graph: Graph, out: Tensor, x: Tensor, dim: int, index: int) -> str:
     if x.shape[_axis(x, dim)] == 1:
         return _reshape(graph, out, x)
+    if parts := graph.stacks.get((graph.name(x), _axis(x, dim))):
+        return graph.batched(parts[index])
     return graph.add("Gather", graph.name(x), graph.name(index), axis=dim)
 
 
@@ -186,6 +193,8 @@ def _unbind(graph: Graph, out: list[Tensor], x: Tensor, dim: int = 0) -> list[st
 
 
 def _split(graph: Graph, out: list[Tensor], x: Tensor, _: Any, dim: int = 0) -> list[str]:
+    if len(out) == 1:
+        return [graph.name(x)]
     inputs = graph.name(x), graph.name([own.shape[dim] for own in out])
     return graph.add_with_outputs("Split", inputs, len(out), {"axis": _axis(x, dim)})
 
@@ -198,7 +207,9 @@ def _cat(graph: Graph, out: Tensor, parts: list[Tensor], dim: int = 0) -> str:
 def _stack(graph: Graph, out: Tensor, parts: list[Tensor], dim: int = 0) -> str:
     shape = parts[0].unsqueeze(dim).shape
     names = [graph.reshaped(graph.batched(own), own.shape, shape) for own in parts]
-    return graph.add("Concat", *names, axis=_axis(out, dim))
+    name = graph.add("Concat", *names, axis=_axis(out, dim))
+    graph.stacks[name, _axis(out, dim)] = parts
+    return name
 
 
 def _pad(graph: Graph, out: Tensor, x: Tensor, widths: Sequence[int], value: float = 0) -> str:

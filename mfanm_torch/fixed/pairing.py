@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from ..model.antennas.lobes import line_shifts
-from ..model.channel import as_real
 from ..model.geometry import Geometry
 from ..solvers.relaxation.table import Table, tables_at, tables_of
 from .stages import Product
@@ -14,10 +13,9 @@ from .waves import turn
 
 # The grating lobes that join a rough sine, and a refined one. For `harmonic` and `crowded`.
 _MOST_LOBES = (1, 3)
-# A pair is a near-copy when the chosen ones leave less than this share of it unexplained.
-_LEAST_NOVELTY = 0.03
-# Keeps a pair that aliases at one frequency from dividing by zero.
-_NOVELTY_GUARD = 1e-3
+# Added to the share of a pair that the chosen ones leave, so that their near-copies do not win by
+# fitting the error of their angles. For `tight`.
+_NOVELTY_GUARD = 1e-2
 
 
 class Pairing(nn.Module):
@@ -46,20 +44,18 @@ class Pairing(nn.Module):
 
     def forward(self, turned: Tensor, sines: list[Tensor], count: int, refined: bool) -> Tensor:
         """`count` pairs (B, count, 2) of the lines' `sines` (B, K) that explain `turned`."""
+        shifts, slopes = (tables_at(own, turned.dtype) for own in (self.shifts, self.slopes))
         candidates, responses = [], []
-        for side, (own, slopes) in enumerate(zip(sines, tables_at(self.slopes, turned.dtype))):
-            shifts = tables_at(self.shifts, own.dtype)[2 * refined + side]
-            own = (own[:, None] + shifts[:, None]).flatten(1)
-            if self.periods[side]:
-                visible = None
-            else:
-                visible = own.abs() < self.limits[side]
-            waves = (own.detach()[:, None, :, None] @ slopes + math.pi / 4).sin()
-            waves = waves * math.sqrt(2 / slopes.shape[-1])
-            responses.append(waves if visible is None else waves * visible[:, None, :, None])
+        for side, own in enumerate(sines):
+            if len(lobes := shifts[2 * refined + side]) > 1:
+                own = (own[:, None] + lobes[:, None]).flatten(1)
+            column = own.detach()[:, None, :, None]
+            waves = (column @ slopes[side] + math.pi / 4).sin() * math.sqrt(2 / turned.shape[3 + side])
+            # A pair with no response explains nothing, and so is never chosen.
+            responses.append(waves if self.periods[side] else waves * (column.abs() < self.limits[side]))
             candidates.append(own)
         places = _greedy(turned.detach(), responses[0], responses[1], count)
-        return torch.stack([own.gather(1, at) for own, at in zip(candidates, places)], -1)
+        return torch.stack([own.gather(1, at) for own, at in zip(candidates, places, strict=True)], -1)
 
     def wrapped(self, sines: Tensor) -> Tensor:
         """The sines (..., 2) nearest broadside that look the same."""
@@ -75,35 +71,38 @@ def _greedy(y: Tensor, rx: Tensor, tx: Tensor, count: int) -> tuple[Tensor, Tens
 
     `y` is (B, P, R, rows, columns). Each frequency has gains of its own.
     """
-    shape, width = y.shape[3:], tx.shape[2]
-    residual, rx_all, tx_all = y.flatten(3), rx[:, :, None], tx.mT
-    chosen: list[tuple[Tensor, Tensor]] = []
-    basis = newest = novelty = None
-    for _ in range(count):
-        rows = residual if newest is None else torch.cat([residual, newest], 2)
-        beams = (rows.unflatten(3, shape).flatten(2, 3) @ tx_all).unflatten(2, (-1, shape[0]))
-        squares = (rx_all @ beams).flatten(3).square()
-        if newest is None:
-            energies = squares.sum((1, 2))
-        else:
-            squares, lost = squares.split([residual.shape[2], 1], 2)
-            novelty = (1 + _NOVELTY_GUARD if novelty is None else novelty) - lost
-            energies = (squares.sum(2, keepdim=True) / novelty).sum((1, 2))
-            energies = energies * (novelty.sum((1, 2)) > _LEAST_NOVELTY * y.shape[1])
-        best = energies.argmax(1, keepdim=True)
-        chosen.append((best // width, best % width))
+    width = tx.shape[2]
+    beams = (y.flatten(2, 3) @ tx.mT).unflatten(2, y.shape[2:4])
+    match, grams = (rx[:, :, None] @ beams).flatten(3), (rx @ rx.mT, tx @ tx.mT)
+    # `factor` holds the rows of each frequency's Cholesky factor, over all pairs.
+    factor: list[Tensor] = []
+    novelty = torch.full_like(match[:1, :, :1], 1 + _NOVELTY_GUARD)
+    chosen: list[Tensor] = []
+    while True:
+        energies = match.square().sum(2, keepdim=True)
+        best = (energies / novelty if factor else energies).sum(1, keepdim=True).argmax(3, True)
+        chosen.append(best)
+        if len(chosen) == count:
+            break
         first, second = (
-            own.gather(2, at[:, None, :, None].expand_as(own[:, :, :1]))
-            for own, at in zip((rx, tx), chosen[-1], strict=True)
+            gram.gather(2, at.expand_as(gram[:, :, :1]))
+            for gram, at in zip(grams, (best // width, best % width), strict=True)
         )
-        atom = (first.mT @ second).flatten(2)[:, :, None]
-        if basis is not None:
-            atom = atom - (atom @ basis.mT) @ basis
-        newest = atom / (atom @ atom.mT + 1e-6).sqrt()
-        basis = newest if basis is None else torch.cat([basis, newest], 2)
-        residual = residual - (residual @ newest.mT) @ newest
-    first, second = (torch.cat(own, 1) for own in zip(*chosen, strict=True))
-    return first, second
+        row, along = (first.mT * second).flatten(2)[:, :, None], _column(match, best)
+        if factor:
+            earlier = torch.cat(factor, 2)
+            row = row - _column(earlier, best).mT @ earlier
+            scale = (_column(novelty, best) - (_NOVELTY_GUARD - 1e-5)).sqrt()
+            row, along = row / scale, along / scale
+        match, novelty = match.addcmul(along, row, value=-1), novelty.addcmul(row, row, value=-1)
+        factor.append(row)
+    places = torch.cat(chosen, 3).flatten(1)
+    return places // width, places % width
+
+
+def _column(matrices: Tensor, index: Tensor) -> Tensor:
+    """Of `matrices` (B, P, n, m), the columns (B, P, n, 1) at `index` (B, 1, 1, 1)."""
+    return matrices.gather(3, index.expand(-1, *matrices.shape[1:3], 1))
 
 
 def _highest(shifts: tuple[float, ...], most: int) -> list[float]:

@@ -6,10 +6,15 @@ from typing import Any
 from torch import Tensor
 from torch.utils import _pytree
 
+from ..solvers.relaxation.arithmetic import as_complex
+
 # Callers unpack the first six, so those alone make the tuple.
 _UNPACKED = ("doa", "dod", "gains", "channel", "doa_elevation", "dod_elevation")
 FIELDS = (*_UNPACKED, "count", "doa_std", "dod_std", "noise_std", "unexplained")
 COMPLEX_FIELDS = ("gains", "channel")
+
+# By name, as the chain gives them: complex ones have an axis S, and a last axis of their two parts.
+Fields = dict[str, Tensor]
 
 
 class _Named(tuple[Tensor, ...]):
@@ -62,6 +67,13 @@ def paths_of(fields: Iterable[Tensor]) -> FixedPaths:
     for name, value in zip(FIELDS, values, strict=True):
         setattr(paths, name, value)
     return paths
+
+
+def with_complex_fields(fields: Fields, snapshots: bool) -> tuple[Tensor, ...]:
+    """The `FIELDS` in their order, as `FixedPaths` holds them."""
+    joined = {name: as_complex(fields[name]) for name in COMPLEX_FIELDS}
+    fields = fields | {name: own if snapshots else own[:, 0] for name, own in joined.items()}
+    return tuple(fields[name] for name in FIELDS)
 
 
 def _with_keys(paths: FixedPaths) -> tuple[list[Any], None]:

@@ -1,42 +1,58 @@
-"""Gauss-Jordan elimination on small symmetric tables, unrolled into products.
+"""Small symmetric systems, solved by products alone.
 
-A table (..., M, M + R) is a Gram matrix beside R right-hand sides. Its entries must be about 1 at
-most. With `parts` of 2, rows `k` and `count + k` are a complex column and `j` times it: they are
-orthogonal and equally long, and so leave together.
+A table (..., M, M + R) is a Gram matrix beside R right-hand sides. With `parts` of 2, rows `k` and
+`count + k` are a complex column and `j` times it. They are orthogonal and equally long, and so are
+eliminated together.
 """
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..solvers.relaxation.arithmetic import identity
 
+# Directions whose curvature is under 2 to the minus this of the rest are damped.
+_DOUBLINGS = 11
+# Keeps the pivots of a path or a frequency that is not there from 0.
+_LEAST_PIVOT = 1e-9
+_NEVER = 1e9
 
-def ridged(table: Tensor, share: Tensor | float, least: float, rows: int | None = None) -> Tensor:
-    """The table with the diagonal of its first `rows` raised by a `share` of it, and by `least`."""
+
+def ridged(table: Tensor, share: Tensor | float) -> Tensor:
+    """The table with its diagonal raised by a `share` of itself."""
     eye = identity(table)
-    if rows is not None:
-        eye = eye * (torch.arange(len(eye), device=eye.device) < rows)[:, None]
-    return (least * eye).addcmul(table, 1 + share * eye)
+    return (_LEAST_PIVOT * eye).addcmul(table, 1 + share * eye)
+
+
+def inverted(matrix: Tensor) -> Tensor:
+    """The inverse of a positive semidefinite `matrix` (B, n, n), and finite where that is singular.
+
+    It is the sum of the powers of Jacobi's iteration `E`. Each squaring of `[[E, I], [0, I]]`
+    doubles the terms, in one call where a sweep takes seven.
+    """
+    size, sums = matrix.shape[1], matrix.abs().sum(2, keepdim=True) + _LEAST_PIVOT
+    change = pad(matrix / sums, (0, size, 0, size))
+    powers = identity(change) + pad(identity(matrix), (size, 0, 0, size)) - change
+    for _ in range(_DOUBLINGS):
+        powers = powers @ powers
+    return powers[:, :size, size:] / sums.mT
 
 
 def swept(table: Tensor, count: int, parts: int = 1) -> Tensor:
-    """`[[A, C, a], [C^T, D, d]]` after eliminating `A`, its first `parts count` rows:
+    """`[[A, C, a], [C^T, D, d]]` after Gauss-Jordan sweeps over `A`, of `parts count` rows:
 
-    [[2 I - A^-1, A^-1 C, A^-1 a], [C^T A^-1, D - C^T A^-1 C, d - C^T A^-1 a]]
+        [[2 I - A^-1, A^-1 C, A^-1 a], [C^T A^-1, D - C^T A^-1 C, d - C^T A^-1 a]]
+
+    The pivots must not be far over 1, or the 2 I is rounded away.
     """
-    eye, size = identity(table), table.shape[-2]
+    eye = identity(table)
     for k in range(count):
         own = slice(k, k + (parts - 1) * count + 1, count)
         rows = table[..., own, :]
         # Less its unit vector, the pivot's row also writes its own row and column of the result.
         pivot, rows = rows[..., :1, k : k + 1], rows - eye[own]
-        table = table - rows[..., :size].mT @ (rows / pivot)
+        table = _eliminated(table, rows, pivot)
     return table
-
-
-def inverse_in(table: Tensor) -> Tensor:
-    """`[A^-1, -A^-1 a]`, from the rows of `A` in a `swept` table."""
-    return 2 * identity(table) - table
 
 
 def strongest(table: Tensor, parts: int, count: int) -> Tensor:
@@ -45,18 +61,25 @@ def strongest(table: Tensor, parts: int, count: int) -> Tensor:
     `table` (B, G, M, M + R) is swept whole, and G groups share their columns. These are dropped
     one by one, since two copies of a column make each other needless.
     """
-    table, size = inverse_in(table), table.shape[2]
-    slots, eye = size // parts, identity(table)
-    order = torch.arange(slots, device=table.device)
-    gone = torch.zeros_like(table[:1, 0, 0, :slots])
+    size, eye = table.shape[2], identity(table)
+    table, slots = 2 * eye - table, size // parts
+    order = torch.arange(slots, device=table.device)[:, None]
+    gone = torch.zeros_like(table[:1, :1, :slots, :1])
     for left in range(slots, count, -1):
-        pivots = (table * eye)[:, :, :slots].sum(-1) + gone[:, None]
-        gains = table[..., size:].square().sum(-1).unflatten(2, (parts, slots))
-        losses = (gains / pivots[:, :, None]).sum((1, 2)) - gone
+        pivots = (table * eye)[:, :, :slots].sum(3, keepdim=True) + gone
+        gains = table[..., size:].square().sum(3, keepdim=True).unflatten(2, (parts, -1)).sum(2)
+        losses = (gains / pivots).sum(1, keepdim=True)
         if left == count + 1:
             break
-        weakest = (order == losses.argmin(1, keepdim=True)).to(table.dtype)
-        rows = (weakest[:, None, None, None] @ table.unflatten(2, (parts, slots)))[:, :, :, 0]
-        pivot = (pivots * weakest[:, None]).sum(-1, keepdim=True)[..., None]
-        table, gone = table - rows[..., :size].mT @ (rows / pivot), gone + weakest
-    return losses.topk(count).indices
+        weakest = (order == (losses + _NEVER * gone).argmin(2, keepdim=True)).to(table.dtype)
+        rows = torch.cat([weakest.mT @ own for own in table.split(slots, 2)], 2)
+        table, gone = _eliminated(table, rows, weakest.mT @ pivots), gone + weakest
+    return (losses - _NEVER * gone).flatten(1).topk(count).indices
+
+
+def _eliminated(table: Tensor, rows: Tensor, pivot: Tensor) -> Tensor:
+    columns = rows[..., : table.shape[-2]].mT
+    if rows.shape[-2] == 1:
+        # A product over one term is far slower than its entrywise twin.
+        return table.addcmul(columns, rows / pivot, value=-1)
+    return table - columns @ (rows / pivot)

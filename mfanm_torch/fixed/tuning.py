@@ -18,8 +18,7 @@ class Tuning(nn.Module):
     Attributes:
         log_floor: the eigenvalue, as a share of the moment matrix's norm, that counts as noise.
         log_twin: how far the twins stand from a deep dip, in resolutions.
-        log_ridge: (2,) on the gains, as a share of an atom's energy.
-        log_damping: (2,) on the Hessian, as a share of its diagonal.
+        log_ridge: (2,) on the gains and on the step, as a share of an atom's energy.
         log_length: (2,) the factor on the step.
     """
 
@@ -28,7 +27,6 @@ class Tuning(nn.Module):
         self.log_floor = _logarithm(0.02)
         self.log_twin = _logarithm(0.4)
         self.log_ridge = _logarithm([1e-2, 1e-4])
-        self.log_damping = _logarithm([1e-3, 1e-3])
         self.log_length = _logarithm([1.0, 1.0])
 
     @classmethod

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...slots import slots_in_use
 from ..relaxation.lifts import HarmonicLift, Lift
-from ..relaxation.toeplitz import spread
+from ..relaxation.toeplitz import pool, spread
 
 # Subspace iteration converges as the eigenvalue after its last vector over the one in question,
 # to the power of twice the sweeps. Guard vectors lower that ratio.
@@ -31,19 +31,19 @@ def moment_matrix(lift: Lift, t: Tensor) -> Tensor:
         # The real form has the eigenvalues of T, and is quicker to decompose.
         return lift.cone(t)[..., 0, :, :]
     # The integrals of T_i(u) T_k(u). To T itself each mass adds rank 2.
-    index = torch.arange(lift.order // 2, device=t.device)
-    return (spread(t, lift.near[0]) + spread(t, index[:, None] + index)) / 2
+    return (spread(t, lift.near[0]) + spread(t, _antidiagonals(lift))) / 2
 
 
-def responses(lift: Lift, sines: Tensor) -> Tensor:
-    """The unit vectors (order, G) along which masses at `sines` (G,) add to `moment_matrix`."""
+def moment_sums(lift: Lift, matrices: Tensor) -> Tensor:
+    """The adjoint of `moment_matrix`."""
     if isinstance(lift, HarmonicLift):
-        places = torch.arange(lift.order, device=sines.device)[:, None] - (lift.order - 1) / 2
-        vectors = (2 * math.pi * lift.base * places * sines + math.pi / 4).sin()
-    else:
-        degrees = torch.arange(lift.order // 2, device=sines.device)[:, None]
-        vectors = (degrees * sines.clamp(-1, 1).acos()).cos()
-    return vectors / vectors.norm(dim=0)
+        return lift.cone_adjoint(matrices[..., None, :, :])
+    return (pool(matrices, lift.near[0], lift.size) + pool(matrices, _antidiagonals(lift), lift.size)) / 2
+
+
+def _antidiagonals(lift: Lift) -> Tensor:
+    index = torch.arange(lift.order // 2, device=lift.near.device)
+    return index[:, None] + index
 
 
 def decompose(lift: Lift, t: Tensor, leading: int | None = None) -> Spectrum:

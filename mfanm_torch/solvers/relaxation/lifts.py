@@ -23,6 +23,8 @@ from .table import Table
 from .toeplitz import diagonal_lengths, lags_of, pool, spread, toeplitz
 
 _CHEBYSHEV_TAIL = 1e-7
+# Up to so many moments, one product with a table makes a cone sooner than indexing does.
+_DENSE_MOMENTS = 80
 
 
 class Lift(nn.Module, ABC):
@@ -41,6 +43,9 @@ class Lift(nn.Module, ABC):
         near = lags_of(far.shape[-1]).abs()[None]
         self.register_buffer("near", near, persistent=False)
         self.register_buffer("far", far, persistent=False)
+        self.cones: Table | None = None
+        if size <= _DENSE_MOMENTS:
+            self.cones = Table(self.cone(torch.eye(size, dtype=torch.float64)).flatten(1))
 
         # One simultaneous diagonalisation serves every pair of penalties.
         weighted = (table * diagonal_lengths(side.n)).flatten(1)
@@ -66,14 +71,18 @@ class Lift(nn.Module, ABC):
 
         Each is a Toeplitz matrix of the first moments plus a Hankel matrix.
         """
+        if self.cones is not None:
+            return (t @ self.cones.at(t.dtype)).unflatten(-1, self.far.shape)
         signed = pad(torch.cat([t, -t], -1), (0, 1))
         return spread(signed, self.far) + spread(t, self.near)
 
     def cone_adjoint(self, blocks: Tensor) -> Tensor:
         """The adjoint of `cone`."""
+        if self.cones is not None:
+            return blocks.flatten(-3) @ self.cones.at(blocks.dtype).T
         signed = pool(blocks, self.far, 2 * self.size + 1)
-        together = blocks.sum(1, keepdim=True) if self.far.shape[0] > 1 else blocks
-        plus, minus, _ = signed.split(self.size, 1)
+        together = blocks.sum(-3, keepdim=True) if self.far.shape[0] > 1 else blocks
+        plus, minus, _ = signed.split(self.size, -1)
         return pool(together, self.near, self.size) + plus - minus
 
     def _cone_curvature(self) -> Tensor:

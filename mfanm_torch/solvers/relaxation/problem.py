@@ -130,7 +130,7 @@ class Problem(nn.Module):
         """The measure nearest to each frequency's covariances. It is exact for one `l2` path
         whose gains have equal modulus.
         """
-        real, imag = y.unbind(-1)
+        real, imag = (part.contiguous() for part in y.unbind(-1))
         plus, minus = real + imag, real - imag
         # Packed, and with the transmit side's transposed as its corner is.
         covariances = real @ minus.mT + imag @ plus.mT, plus.mT @ real - minus.mT @ imag
