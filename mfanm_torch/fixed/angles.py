@@ -17,6 +17,7 @@ class Angles(nn.Module):
         super().__init__()
         self.bare = geometry.bare
         self.frames = [frame_of(array) for array in geometry.arrays]
+        self.alike = self.frames[0] == self.frames[1]
         self.turn = Table(torch.tensor(layout.turn))
         self.seen = [index for index, side in enumerate(layout.lines.sides) if side.n > 1]
         steps = torch.eye(2, dtype=torch.float64)[self.seen]
@@ -30,18 +31,23 @@ class Angles(nn.Module):
         """
         slots, seen = sines.shape[1], len(self.seen)
         index = torch.arange(seen * slots, device=sines.device).view(seen, slots).T
-        own = (index[:, :, None] * (seen * slots) + index[:, None]).flatten()
-        covariance = covariance.flatten(1).index_select(1, own).unflatten(1, (slots, seen, seen))
+        places = (index[:, :, None] * (seen * slots) + index[:, None]).flatten()
         units = units[self.seen[0] : self.seen[-1] + 1]
-        covariance = covariance * (units[:, None] * units)
-        variances = covariance.flatten(2)[..., :: seen + 1].detach()
-        widths = variances.clamp(_LEAST_STEP**2, 1).sqrt()[:, :, None]
-        points = sines[:, :, None] + self.steps.at(sines.dtype) * widths
-        params = (points @ self.turn.at(sines.dtype)).split([own.rank for own in self.frames], -1)
-        rx, tx = (
-            direction_of(frame, own).unbind(-1) for frame, own in zip(self.frames, params, strict=True)
-        )
-        azimuths, ahead, behind = torch.stack([rx[0], tx[0]], 2).split([1, seen, seen], 3)
-        slopes = wrapped_angle(ahead - behind) / (2 * widths)
-        deviations = ((slopes @ covariance * slopes).sum(3).abs() + 1e-30).sqrt()
-        return torch.cat([azimuths[..., 0], rx[1][..., :1], tx[1][..., :1], deviations], 2)
+        covariance = covariance.flatten(1).index_select(1, places).unflatten(1, (slots, 1, -1))
+        covariance = covariance * (units[:, None] * units).flatten()
+        widths = covariance[..., :: seen + 1].detach().clamp(_LEAST_STEP**2, 1).sqrt()
+        points = sines[:, :, None].addcmul(self.steps.at(sines.dtype), widths)
+        azimuths, elevations = self._directions((points @ self.turn.at(sines.dtype)).mT)
+        azimuths, ahead, behind = azimuths.split([1, seen, seen], 3)
+        slopes = wrapped_angle(ahead - behind) / widths
+        variances = (slopes @ covariance.reshape(-1, slots, seen, seen) * slopes).sum(3, True)
+        deviations = (variances.abs() + 1e-30).sqrt() / 2
+        return torch.cat([azimuths, elevations[..., :1], deviations], 2)[..., 0]
+
+    def _directions(self, params: Tensor) -> tuple[Tensor, ...]:
+        """Azimuths and elevations (B, L, 2, n) of both sides' parameters (B, L, D, n)."""
+        if self.alike:
+            # Like lines go through together, in half the calls.
+            return direction_of(self.frames[0], params[..., None]).unbind(-1)[:2]
+        each = zip(self.frames, params.mT.split([own.rank for own in self.frames], 3), strict=True)
+        return torch.stack([direction_of(*side) for side in each], 2).unbind(-1)[:2]

@@ -86,10 +86,10 @@ def _inverse_square(matrices: Tensor, floor: Tensor) -> Tensor:
     grows and `z` stays within 2, the product of the factors `c + z` nears a multiple of the inverse.
     """
     square, eye = matrices @ matrices, identity(matrices)
-    size = (square.square().sum((2, 3), keepdim=True) + 1e-24).sqrt()
+    size = torch.linalg.vector_norm(square, dim=(2, 3), keepdim=True).clamp(min=1e-12)
     z, c = (2 * eye).addcmul(square, -4 / size), 2 + 4 * floor.square()
-    inverse = z + c * eye
+    inverse, minus_two = z + c * eye, c.new_full((), -2)
     for _ in range(_DOUBLINGS - 1):
-        z, c = shifted(z @ z, c.new_full((), -2)), c.square() - 2
+        z, c = shifted(z @ z, minus_two), c.square() - 2
         inverse = inverse @ (z + c * eye)
     return inverse

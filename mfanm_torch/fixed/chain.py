@@ -3,13 +3,14 @@
 The batch is always the first axis and has it to itself, which the ONNX writer relies on.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from ..batching import needs_gradient, per_channel
-from ..model.channel import energy, safe_sqrt
+from ..model.channel import energy
 from ..model.geometry import Geometry
 from ..slots import picked, slots_in_use
 from ..solvers.base import Moments
@@ -33,6 +34,7 @@ _ASSUMED_NOISE = 0.1
 _FILLING_ODDS = 0.1
 # A share of an atom's energy. It keeps paths that cancel each other from looking needed.
 _PRUNING_RIDGE = 1e-2
+_GROWTH = 5
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,11 @@ class Chain(nn.Module):
     ) -> Start:
         """The layers, on `y` (B, S, P, K, J, 2). It is 0 where `mask` (B, S, P, K, J) is false."""
         # Dividing by the peak first keeps the squares inside the float range.
-        peak = y.detach().flatten(1).abs().amax(1).clamp(min=torch.finfo(y.dtype).tiny)
-        y = y / per_channel(peak, y)
-        norm = energy(y).clamp(min=1e-12).sqrt()
-        y, scale = y / per_channel(norm, y), peak * norm * (norm > 1e-6)
+        axes = list(range(1, y.ndim))
+        peak = y.detach().abs().amax(axes, keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)
+        y = y / peak
+        norm = torch.linalg.vector_norm(y, dim=axes, keepdim=True)
+        y, scale = y / norm.clamp(min=1e-6), (peak * norm).flatten()
         shape, powers = y.shape[:5], sensing.powers[None, None]
         measured = y.new_full((1,), shape[1:].numel())
         if mask is not None:
@@ -145,21 +148,22 @@ class Chain(nn.Module):
         residual = start.y - stages.forward(sensing.beams, channel)
         unexplained = energy(residual if fit.mask is None else residual * fit.mask)
         # With no freedom left the residual says nothing, and the error bars must not either.
-        noise_std = safe_sqrt(unexplained / freedom.clamp(min=0.5))
-        noise_std = noise_std.where((freedom > 0) | (count == 0), torch.inf)
-        covariance = last.inverse * per_channel(noise_std.square() / 2, last.inverse)
-        angles = self.angles(sines, covariance, fit.rows.units.at(sines.dtype))
+        variance = (unexplained + 1e-30) * (1 / freedom).where(freedom > 0, torch.inf)
+        covariance = (last.inverse * per_channel(variance, last.inverse)).detach()
+        # The misfit counts real and imaginary parts, each of which has half the variance.
+        angles = self.angles(sines, covariance, fit.rows.units.at(sines.dtype) / math.sqrt(2))
 
         power = gains.detach().square().sum((1, 3, 4))
         order = (power if used is None else power + used).topk(slots).indices
         angles = picked(angles, order).where(slots_in_use(count, slots)[..., None], torch.nan)
         doa, dod, rx_elevation, tx_elevation, doa_std, dod_std = angles.unbind(-1)
         gains = gains.gather(2, order[:, None, :, None, None].expand_as(gains))
+        noise_std = (variance.sqrt() * start.scale).where(start.scale != 0, 0)
         scale = start.scale / sensing.beam_gain
         gains = gains * per_channel(scale / sensing.antenna_gain, gains)
         channel = channel * per_channel(scale, channel)
         fields = [doa, dod, gains, channel, rx_elevation, tx_elevation, count]
-        fields += [doa_std, dod_std, noise_std * start.scale, unexplained]
+        fields += [doa_std, dod_std, noise_std, unexplained]
         return dict(zip(FIELDS, fields, strict=True))
 
 
@@ -168,7 +172,7 @@ def pairs_for(n_paths: int) -> int:
 
     So more pairs are picked than there are paths, and more so the more paths can overlap.
     """
-    return n_paths + 2 + n_paths // 5
+    return n_paths + 2 + n_paths // _GROWTH
 
 
 def _freedom(start: Start, n_paths: int) -> Tensor:

@@ -122,7 +122,7 @@ class FixedEstimator(nn.Module):
         problem, slots = self.network.problem, pairs_for(self.n_paths)
         blocks = seen.y.shape[1] * self.geometry.n_freq
         layers = 4 * (problem.entries + (seen.y.shape[1] - 1) * problem.block_entries)
-        pairs = blocks * 6 * self.chain.pairing.lobes * slots**2
+        pairs = blocks * 24 * self.chain.pairing.lobes * slots**2
         whole = seen.mask is not None or seen.measurement.paired or not self.chain.antennas.separable
         entries = max(seen.y.shape[3:].numel(), self.geometry.n_rx * self.geometry.n_tx)
         return max(layers, pairs, blocks * 12 * slots * entries * whole)

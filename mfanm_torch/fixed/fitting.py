@@ -13,6 +13,10 @@ from .waves import Rows, Waves
 
 # A share of an atom's energy. Paths that alias at one frequency make its Gram matrix singular.
 LEAST_RIDGE = 1e-5
+# The RMS phase, in radians, that a step may move. Past it the linearisation says nothing.
+_REACH = 0.7
+# Of the Hessian's inverse. Close paths make it ill-conditioned. For `tight`.
+_HESSIAN_DOUBLINGS = 10
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Fit:
     def __init__(
         self, waves: Waves, sensing: Sensing, y: Tensor, mask: Tensor | None, turned: Tensor | None
     ) -> None:
-        self.waves, self.sensing, self.mask, self.snapshots = waves, sensing, mask, y.shape[1]
+        self.sensing, self.mask, self.snapshots = sensing, mask, y.shape[1]
         self.rows: Rows = waves.on_arrays if turned is None else waves.on_lines
         self.separable = mask is None and sensing.sides is not None and not sensing.paired
         # It gives a measured atom about unit length, as the sweeps need.
@@ -83,11 +87,10 @@ class Fit:
             shared = torch.eye(seen * slots, dtype=sines.dtype, device=sines.device)
             shared = shared.unflatten(1, (seen, 1, slots)).repeat(1, 1, parts, 1).flatten(1)
             hessian, descent = shared @ hessian @ shared.T, shared @ descent
-        inverse = inverted(hessian)
-        move = (inverse @ descent).reshape(-1, seen, slots).mT
-        reach = self.waves.reach.at(sines.dtype)
-        move = (move * (length * self.rows.units.at(sines.dtype))).maximum(-reach).minimum(reach)
-        return Step(sines + move, inverse, _left(normal[:, :, :atoms], gains))
+        inverse = inverted(hessian, _HESSIAN_DOUBLINGS)
+        move = (length * (inverse @ descent)).clamp(-_REACH, _REACH).reshape(-1, seen, slots)
+        sines = sines.addcmul(move.mT, self.rows.units.at(sines.dtype))
+        return Step(sines, inverse, _left(normal[:, :, :atoms], gains))
 
     def pruned(self, sines: Tensor, count: int, ridge: float) -> tuple[Tensor, Tensor]:
         """`count` of the paths, without those that the others make up for.

@@ -27,6 +27,8 @@ class Graph:
     origins: dict[str, tuple[str, tuple[int, ...]]] = field(default_factory=dict)
     # The parts of each stack, by its name and axis.
     stacks: dict[tuple[str, int], list[Tensor]] = field(default_factory=dict)
+    # What each slice was cut from, and the limits by axis.
+    slices: dict[str, tuple[str, dict[int, tuple[int, ...]]]] = field(default_factory=dict)
 
     def add_input(self, name: str, example: Tensor) -> None:
         self.inputs.append(_described(name, example))

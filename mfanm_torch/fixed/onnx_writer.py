@@ -19,6 +19,8 @@ from .onnx_graph import Graph
 
 # These read a tensor's shape and dtype, and none of its values.
 _CONSTANT = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
+# Up to this size, a product with a table of ones is quicker than a scatter.
+_DENSE_ENTRIES = 2**16
 _NEUTRAL = {"Add": 0, "Sub": 0, "Mul": 1, "Div": 1}
 
 
@@ -84,10 +86,12 @@ def _sum(operator: str, graph: Graph, out: Tensor, x: Any, y: Any, alpha: float 
     return graph.add(operator, graph.name(x, out.dtype), scaled)
 
 
-def _addcmul(graph: Graph, out: Tensor, x: Tensor, y: Tensor, z: Tensor, value: int = 1) -> str:
+def _addcmul(graph: Graph, out: Tensor, x: Tensor, y: Tensor, z: Tensor, value: float = 1) -> str:
     varies = graph.varies(y) or graph.varies(z)
     product = _entrywise("Mul", graph, out, y, z) if varies else graph.name(y * z)
-    return graph.add({1: "Add", -1: "Sub"}[value], graph.name(x), product)
+    if abs(value) != 1:
+        product = graph.add("Mul", product, graph.name(abs(value), out.dtype))
+    return graph.add("Add" if value > 0 else "Sub", graph.name(x), product)
 
 
 def _lerp(graph: Graph, out: Tensor, start: Tensor, end: Tensor, weight: Any) -> str:
@@ -126,9 +130,9 @@ def _reduce(
     return graph.reshaped(graph.add(operator, graph.name(x), graph.name(axes)), shape, out.shape)
 
 
-def _norm(graph: Graph, out: Tensor, x: Tensor, order: float, dims: Sequence[int]) -> str:
+def _norm(graph: Graph, out: Tensor, x: Tensor, order: float, *settings: Any) -> str:
     assert order == 2
-    return _reduce("ReduceL2", graph, out, x, dims)
+    return _reduce("ReduceL2", graph, out, x, *settings)
 
 
 def _extreme(
@@ -176,8 +180,14 @@ def _slice(
         return graph.name(x)
     # ONNX counts a negative end from the back, as Python does.
     end = end if end >= 0 else -1 - x.shape[dim]
-    limits = (graph.name([own]) for own in (start, end, _axis(x, dim), step))
-    return graph.add("Slice", graph.name(x), *limits)
+    # Cuts along different axes become one node.
+    axis, source = _axis(x, dim), graph.name(x)
+    whole, cuts = graph.slices.get(source, (source, {}))
+    whole, cuts = (source, {}) if axis in cuts else (whole, cuts)
+    cuts = cuts | {axis: (start, end, axis, step)}
+    name = graph.add("Slice", whole, *map(graph.name, zip(*cuts.values(), strict=True)))
+    graph.slices[name] = whole, cuts
+    return name
 
 
 def _select(graph: Graph, out: Tensor, x: Tensor, dim: int, index: int) -> str:
@@ -218,12 +228,26 @@ def _pad(graph: Graph, out: Tensor, x: Tensor, widths: Sequence[int], value: flo
     return graph.add("Pad", graph.name(x), pads, graph.name(value, x.dtype))
 
 
+def _shared_places(graph: Graph, dim: int, index: Tensor) -> Tensor | None:
+    """The row of a constant `index` along the last axis, if it has the same one throughout."""
+    if graph.varies(index) or dim != -1:
+        return None
+    places = index.flatten(0, -2)[0]
+    return places if (index == places).all() else None
+
+
 def _gather(graph: Graph, out: Tensor, x: Tensor, dim: int, index: Tensor) -> str:
+    if (places := _shared_places(graph, dim, index)) is not None:
+        return graph.add("Gather", graph.name(x), graph.name(places), axis=dim)
     return graph.add("GatherElements", graph.batched(x), graph.batched(index), axis=_axis(x, dim))
 
 
 def _scatter_add(graph: Graph, out: Tensor, x: Tensor, dim: int, index: Tensor, y: Tensor) -> str:
     """Onto zeros, which are the only tensors that the chain overwrites while it is recorded."""
+    places = _shared_places(graph, dim, index)
+    if places is not None and len(places) * x.shape[-1] <= _DENSE_ENTRIES:
+        ones = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[places]
+        return graph.add("MatMul", graph.name(y), graph.name(ones))
     inputs = (graph.batched(own) for own in (torch.zeros_like(x), index, y))
     return graph.add("ScatterElements", *inputs, axis=_axis(x, dim), reduction="add")
 
@@ -283,6 +307,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "lerp": _lerp,
     "linalg_vector_norm": _norm,
     "mean": partial(_reduce, "ReduceMean"),
+    "ne": lambda graph, out, x, y: graph.add("Not", _entrywise("Equal", graph, out, x, y)),
     "permute": _permute,
     "repeat": lambda graph, _, x, counts: graph.add("Tile", graph.name(x), graph.name(counts)),
     "rsqrt": lambda graph, _, x: graph.add("Reciprocal", graph.add("Sqrt", graph.name(x))),

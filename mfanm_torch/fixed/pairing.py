@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..model.antennas.lobes import line_shifts
 from ..model.geometry import Geometry
+from ..solvers.relaxation.arithmetic import without_product
 from ..solvers.relaxation.table import Table, tables_at, tables_of
 from .stages import Product
 from .waves import turn
@@ -76,26 +77,24 @@ def _greedy(y: Tensor, rx: Tensor, tx: Tensor, count: int) -> tuple[Tensor, Tens
     match, grams = (rx[:, :, None] @ beams).flatten(3), (rx @ rx.mT, tx @ tx.mT)
     # `factor` holds the rows of each frequency's Cholesky factor, over all pairs.
     factor: list[Tensor] = []
-    novelty = torch.full_like(match[:1, :, :1], 1 + _NOVELTY_GUARD)
-    chosen: list[Tensor] = []
-    while True:
-        energies = match.square().sum(2, keepdim=True)
-        best = (energies / novelty if factor else energies).sum(1, keepdim=True).argmax(3, True)
-        chosen.append(best)
-        if len(chosen) == count:
-            break
+    novelty = match.new_full((), 1 + _NOVELTY_GUARD)
+    chosen = [match.square().sum((1, 2), keepdim=True).argmax(3, keepdim=True)]
+    for _ in range(count - 1):
+        best = chosen[-1]
         first, second = (
             gram.gather(2, at.expand_as(gram[:, :, :1]))
             for gram, at in zip(grams, (best // width, best % width), strict=True)
         )
         row, along = (first.mT * second).flatten(2)[:, :, None], _column(match, best)
         if factor:
-            earlier = torch.cat(factor, 2)
-            row = row - _column(earlier, best).mT @ earlier
-            scale = (_column(novelty, best) - (_NOVELTY_GUARD - 1e-5)).sqrt()
+            earlier = torch.cat(factor, 2) if factor[1:] else factor[0]
+            row = without_product(row, _column(earlier, best).mT, earlier)
+            scale = (_column(row, best) + 1e-5).sqrt()
             row, along = row / scale, along / scale
-        match, novelty = match.addcmul(along, row, value=-1), novelty.addcmul(row, row, value=-1)
         factor.append(row)
+        match, novelty = without_product(match, along, row), novelty.addcmul(row, row, value=-1)
+        energies = (match.square().sum(2, keepdim=True) / novelty).sum(1, keepdim=True)
+        chosen.append(energies.argmax(3, keepdim=True))
     places = torch.cat(chosen, 3).flatten(1)
     return places // width, places % width
 

@@ -9,10 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..solvers.relaxation.arithmetic import identity
+from ..solvers.relaxation.arithmetic import identity, without_product
 
-# Directions whose curvature is under 2 to the minus this of the rest are damped.
-_DOUBLINGS = 11
 # Keeps the pivots of a path or a frequency that is not there from 0.
 _LEAST_PIVOT = 1e-9
 _NEVER = 1e9
@@ -24,16 +22,17 @@ def ridged(table: Tensor, share: Tensor | float) -> Tensor:
     return (_LEAST_PIVOT * eye).addcmul(table, 1 + share * eye)
 
 
-def inverted(matrix: Tensor) -> Tensor:
+def inverted(matrix: Tensor, doublings: int) -> Tensor:
     """The inverse of a positive semidefinite `matrix` (B, n, n), and finite where that is singular.
 
     It is the sum of the powers of Jacobi's iteration `E`. Each squaring of `[[E, I], [0, I]]`
-    doubles the terms, in one call where a sweep takes seven.
+    doubles the terms, in one call where a sweep takes seven. Directions whose eigenvalue is under
+    `2^-doublings` of the rest are damped.
     """
     size, sums = matrix.shape[1], matrix.abs().sum(2, keepdim=True) + _LEAST_PIVOT
     change = pad(matrix / sums, (0, size, 0, size))
     powers = identity(change) + pad(identity(matrix), (size, 0, 0, size)) - change
-    for _ in range(_DOUBLINGS):
+    for _ in range(doublings):
         powers = powers @ powers
     return powers[:, :size, size:] / sums.mT
 
@@ -43,15 +42,14 @@ def swept(table: Tensor, count: int, parts: int = 1) -> Tensor:
 
         [[2 I - A^-1, A^-1 C, A^-1 a], [C^T A^-1, D - C^T A^-1 C, d - C^T A^-1 a]]
 
-    The pivots must not be far over 1, or the 2 I is rounded away.
+    The pivots must not be far over 1, or the 2 I is rounded away. It may overwrite the table.
     """
     eye = identity(table)
     for k in range(count):
         own = slice(k, k + (parts - 1) * count + 1, count)
         rows = table[..., own, :]
         # Less its unit vector, the pivot's row also writes its own row and column of the result.
-        pivot, rows = rows[..., :1, k : k + 1], rows - eye[own]
-        table = _eliminated(table, rows, pivot)
+        table = _eliminated(table, rows - eye[own], rows[..., :1, k : k + 1])
     return table
 
 
@@ -78,8 +76,4 @@ def strongest(table: Tensor, parts: int, count: int) -> Tensor:
 
 
 def _eliminated(table: Tensor, rows: Tensor, pivot: Tensor) -> Tensor:
-    columns = rows[..., : table.shape[-2]].mT
-    if rows.shape[-2] == 1:
-        # A product over one term is far slower than its entrywise twin.
-        return table.addcmul(columns, rows / pivot, value=-1)
-    return table - columns @ (rows / pivot)
+    return without_product(table, rows[..., : table.shape[-2]].mT, rows / pivot)

@@ -80,8 +80,6 @@ class Waves(nn.Module):
         rx, tx = (own - own[..., :1] for own in slopes)
         quarters = _QUARTER * (np.arange(3)[:, None, None] + np.tile([1, 0], tx.shape[-1]))
         self.tables = tables_of([first, rx, tx.repeat(2, -1), quarters])
-        # Past half a beam the linearisation says nothing.
-        self.reach = Table(torch.tensor([min(side.resolution, 2) / 2 for side in sides]))
 
     def at_first_elements(self, sines: Tensor, gains: Tensor) -> Tensor:
         """The `gains` (B, S, L, P, 2) at the arrays' centres, as they are at the first elements."""

@@ -102,7 +102,7 @@ def advance(
     reflections: Weights = (1.0, 1.0),
 ) -> State:
     """Project `points` and minimise over `x`. `reflections` scale the multipliers that `x` sees."""
-    z = tuple(projections[min(i, 1)](w) for i, w in enumerate(points))
+    z = projections[0](points[0]), *_projected(projections[1], points[1:])
     targets = tuple(
         cone.lerp(w, -reflections[min(i, 1)])
         for i, (cone, w) in enumerate(zip(z, points, strict=True))
@@ -113,6 +113,13 @@ def advance(
     # This is K^H (y - K(X)) / tau, in a form that holds at tau = 0 too.
     dual = per_channel(pull, target) * (channel - target)
     return State(Variables(channel, *measure), dual, z, points, penalties)
+
+
+def _projected(projection: Projection, cones: Cones) -> Cones:
+    """Like cones go through together, in half the calls."""
+    if len(cones) == 2 and cones[0].shape[1:] == cones[1].shape[1:]:
+        return projection(torch.cat(cones, 1)).split(cones[0].shape[1], 1)
+    return tuple(map(projection, cones))
 
 
 def multiplier(state: State, index: int) -> Tensor:

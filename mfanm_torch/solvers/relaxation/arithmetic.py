@@ -29,24 +29,30 @@ def packed_product(first: Tensor, second: Tensor) -> Tensor:
     """The product of packed matrices that commute, in two real products where complex take four."""
     skew = first - first.mT
     other = skew if second is first else second - second.mT
-    if not _may_overwrite(first, second):
-        return torch.sub(first @ second, skew @ other, alpha=0.5)
-    product = first @ second
-    product.flatten(0, -3).baddbmm_(skew.flatten(0, -3), other.flatten(0, -3), alpha=-0.5)
-    return product
+    return without_product(first @ second, skew, other, 0.5)
 
 
 def mix(first: tuple[Tensor, Tensor], *others: tuple[Tensor, Tensor]) -> Tensor:
     """A sum of (weight, values), which may overwrite the `first` values."""
     weight, total = first
-    if not _may_overwrite(*first, *(part for other in others for part in other)):
-        total = total * weight
-        for weight, values in others:
-            total = total.addcmul(weight, values)
-        return total
-    total = total.mul_(weight)
+    if _may_overwrite(*first, *(part for other in others for part in other)):
+        total, add = total.mul_(weight), Tensor.addcmul_
+    else:
+        total, add = total * weight, Tensor.addcmul
     for weight, values in others:
-        total.addcmul_(weight, values)
+        total = add(total, weight, values)
+    return total
+
+
+def without_product(total: Tensor, first: Tensor, second: Tensor, share: float = 1) -> Tensor:
+    """`total - share first @ second`, for equal batch axes. It may overwrite `total`."""
+    in_place = _may_overwrite(total, first, second) and total.is_contiguous()
+    if first.shape[-1] == 1:
+        # A product over one term is far slower than its entrywise twin.
+        return (total.addcmul_ if in_place else total.addcmul)(first, second, value=-share)
+    if not in_place:
+        return total.sub(first @ second, alpha=share)
+    total.flatten(0, -3).baddbmm_(first.flatten(0, -3), second.flatten(0, -3), alpha=-share)
     return total
 
 

@@ -107,5 +107,5 @@ def project_psd_by_polynomial(
 
 def _size(square: Tensor) -> Tensor:
     """A bound (..., 1, 1) on the eigenvalues of `W^2`: its Frobenius norm, and never 0."""
-    norm = torch.linalg.vector_norm(as_real(square).flatten(square.ndim - 2), dim=-1)
-    return (norm.square() + 1e-12).sqrt()[..., None, None]
+    parts = as_real(square).flatten(-2) if square.is_complex() else square
+    return torch.linalg.vector_norm(parts, dim=(-2, -1), keepdim=True).clamp(min=1e-6)
