@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..model.antennas.line import Side
+from ..model.antennas.lobes import line_shifts
 from ..solvers.base import Moments
 from ..solvers.extraction.vandermonde import moment_matrix, moment_sums
 from ..solvers.relaxation.arithmetic import identity, shifted
@@ -14,11 +16,11 @@ from ..solvers.relaxation.problem import Problem
 from ..solvers.relaxation.table import Table
 from .tuning import Tuning
 
-# All four are for the failures of `fixed`. More dips than paths catch the weak ones, and a deep
-# dip may hide two paths.
-_SPARE_DIPS, _TWINNED_DIPS = 7, 2
+# All are for the failures of `fixed`. Lobes make dips too, and outrank weak paths. A deep dip may
+# hide two paths.
+_DIPS_PER_PATH, _LEAST_DIPS, _TWINNED_DIPS = 3, 6, 2
 _POINTS_PER_RESOLUTION = 8
-_DOUBLINGS = 6
+_DOUBLINGS = 5
 
 
 class Spectrum(nn.Module):
@@ -33,6 +35,8 @@ class Spectrum(nn.Module):
         grid = np.arange(-1, steps + 1) * self.spacing - width / 2
         if not side.alias_period:
             grid = np.r_[grid[2], grid[1:], grid[-2]]
+        # The moments can put a path's mass on its lobe, where the data would still tell.
+        self.lobes = highest_lobes(side, 1)[1:]
         self.grid = Table(torch.tensor(grid[1:-1]))
         # `a^T X a` is the inner product of `X` with the moment matrix of a mass of unit trace.
         sines = torch.tensor(grid)[:, None]
@@ -48,11 +52,11 @@ class Spectrum(nn.Module):
         before, after = spectrum[..., :-2] - depth, spectrum[..., 2:] - depth
         # Where dips are too few, the points beside the deepest make up the number.
         rank = depth.where(before.minimum(after) >= 0, depth + 1e6).detach()
-        deepest = rank.topk(min(count + _SPARE_DIPS, len(grid)), largest=False).indices
+        deepest = rank.topk(min(max(_DIPS_PER_PATH * count, _LEAST_DIPS), len(grid)), largest=False).indices
         vertex = ((before - after) / (before + after).clamp(min=1e-3)).clamp(-1, 1)
         sines = (grid + vertex * (self.spacing / 2)).gather(2, deepest)
         twinned, offset = sines[..., :_TWINNED_DIPS], tuning.value("twin", sines) * self.resolution
-        return torch.cat([sines, twinned - offset, twinned + offset], 2)
+        return torch.cat([sines, twinned - offset, twinned + offset, *(sines + own for own in self.lobes)], 2)
 
 
 class Candidates(nn.Module):
@@ -76,6 +80,12 @@ class Candidates(nn.Module):
         for (side, lift), spectrum, t in zip(problem.arrays, self.spectra, moments, strict=True):
             sines[side] = spectrum(lift, t[:, None], count, tuning)[:, 0]
         return sines
+
+
+def highest_lobes(side: Side, most: int) -> list[float]:
+    """No shift, and both signs of the shifts to a line's `most` highest grating lobes."""
+    shifts = line_shifts(side)
+    return [0.0, *(shift for shift in shifts if abs(shift) in shifts[:most])]
 
 
 def _inverse_square(matrices: Tensor, floor: Tensor) -> Tensor:

@@ -34,7 +34,6 @@ _ASSUMED_NOISE = 0.1
 _FILLING_ODDS = 0.1
 # A share of an atom's energy. It keeps paths that cancel each other from looking needed.
 _PRUNING_RIDGE = 1e-2
-_GROWTH = 5
 
 
 @dataclass(frozen=True)
@@ -106,13 +105,17 @@ class Chain(nn.Module):
         """All that follows the `candidates`. Training varies the count and the steps."""
         fit, most = start.fit, pairs_for(n_paths)
         again = self.pairing.lobes > 1 and steps > 0
-        sines = self.pairing(start.turned, candidates, most - 1 if again else most, False)
-        numbers = [tuning.value(name, sines) for name in ("ridge", "length")]
+        sines = self.pairing(start.turned, candidates, most - 1 if again else most)
+        ridge, length = (tuning.value(name, sines) for name in ("ridge", "length"))
         if steps:
-            sines = fit.step(sines, None, *(own[0] for own in numbers)).sines
+            sines = fit.step(sines, None, ridge[0], length[0]).sines
         if again:
             # Only precise sines tell a path from its lobes.
-            sines = self.pairing(start.turned, list(sines.unbind(-1)), most, True)
+            sines = self.pairing(start.turned, self.pairing.with_lobes(sines), most)
+        if steps > 2:
+            # The last choice waits for a step, since a lobe can pass for a path that is a little off.
+            sines = fit.pruned(sines, n_paths + 1, _PRUNING_RIDGE)[0]
+            sines = fit.step(sines, None, ridge[1], length[1]).sines
         sines = fit.pruned(sines, n_paths, _PRUNING_RIDGE)[0]
         freedom = _freedom(start, n_paths)
         count, used = (start.scale > 0) * n_paths, None
@@ -121,13 +124,13 @@ class Chain(nn.Module):
             count = count * (start.scale > 0)
             freedom = picked(freedom.expand(count.shape[0], -1), count[:, None])
             used = slots_in_use(count, n_paths).to(sines.dtype)
-        for _ in range(steps - 2):
-            sines = fit.step(sines, used, *(own[1] for own in numbers)).sines
+        for _ in range(steps - 3):
+            sines = fit.step(sines, used).sines
         last = fit.step(sines, used)
         sines = last.sines if steps > 1 else sines
-        if needs_gradient(*numbers):
+        if needs_gradient(ridge, length):
             # Too few steps leave some of the numbers unused, but DDP wants a gradient for all.
-            sines = sines + 0 * sum(numbers).sum()
+            sines = sines + 0 * (ridge + length).sum()
         return self._reported(start, sines, last, count, used, freedom[:, -1])
 
     def _reported(
@@ -172,7 +175,7 @@ def pairs_for(n_paths: int) -> int:
 
     So more pairs are picked than there are paths, and more so the more paths can overlap.
     """
-    return n_paths + 2 + n_paths // _GROWTH
+    return n_paths + 2 + n_paths // 5
 
 
 def _freedom(start: Start, n_paths: int) -> Tensor:

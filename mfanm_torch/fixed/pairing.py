@@ -5,22 +5,21 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..model.antennas.lobes import line_shifts
 from ..model.geometry import Geometry
 from ..solvers.relaxation.arithmetic import without_product
 from ..solvers.relaxation.table import Table, tables_at, tables_of
+from .candidates import highest_lobes
 from .stages import Product
 from .waves import turn
 
-# The grating lobes that join a rough sine, and a refined one. For `harmonic` and `crowded`.
-_MOST_LOBES = (1, 3)
-# Added to the share of a pair that the chosen ones leave, so that their near-copies do not win by
-# fitting the error of their angles. For `tight`.
-_NOVELTY_GUARD = 1e-2
+# The grating lobes that join a refined sine. For `crowded` in `fixed`.
+_MOST_LOBES = 3
+# Keeps a pair that aliases with a chosen one at some frequency from dividing by zero.
+_NOVELTY_GUARD = 1e-3
 
 
 class Pairing(nn.Module):
-    """Chooses among all pairs of the candidates of two uniform `lines`, and of their lobes."""
+    """Chooses among all pairs of the candidates of two uniform `lines`."""
 
     def __init__(self, lines: Geometry) -> None:
         super().__init__()
@@ -28,9 +27,9 @@ class Pairing(nn.Module):
         self.periods = [side.alias_period for side in sides]
         self.limits = [1 + side.resolution / 2 for side in sides]
         self.slopes = tables_of(side.slopes[:, None] for side in sides)
-        shifts = [_highest(line_shifts(side), most) for most in _MOST_LOBES for side in sides]
+        shifts = [highest_lobes(side, _MOST_LOBES) for side in sides]
         self.shifts = tables_of(shifts)
-        self.lobes = len(shifts[2]) * len(shifts[3])
+        self.lobes = len(shifts[0]) * len(shifts[1])
         product = Product.of(turn(sides[0].n), turn(sides[1].n))
         assert product.left is not None
         self.turn = nn.ModuleList([Table(product.left), Table(product.right)])
@@ -43,20 +42,23 @@ class Pairing(nn.Module):
         left, right = tables_at(self.turn, channel.dtype)
         return Product(left, right).forward(channel).permute(0, 2, 1, 5, 3, 4).flatten(2, 3)
 
-    def forward(self, turned: Tensor, sines: list[Tensor], count: int, refined: bool) -> Tensor:
-        """`count` pairs (B, count, 2) of the lines' `sines` (B, K) that explain `turned`."""
-        shifts, slopes = (tables_at(own, turned.dtype) for own in (self.shifts, self.slopes))
-        candidates, responses = [], []
-        for side, own in enumerate(sines):
-            if len(lobes := shifts[2 * refined + side]) > 1:
-                own = (own[:, None] + lobes[:, None]).flatten(1)
-            column = own.detach()[:, None, :, None]
-            waves = (column @ slopes[side] + math.pi / 4).sin() * math.sqrt(2 / turned.shape[3 + side])
+    def with_lobes(self, sines: Tensor) -> list[Tensor]:
+        """Each line's candidates (B, K): the `sines` (B, L, 2) of some pairs, and their lobes."""
+        each = zip(sines.mT.split(1, 1), tables_at(self.shifts, sines.dtype), strict=True)
+        return [(own + shifts[:, None]).flatten(1) for own, shifts in each]
+
+    def forward(self, turned: Tensor, candidates: list[Tensor], count: int) -> Tensor:
+        """`count` pairs (B, count, 2) of the lines' `candidates` (B, K) that explain `turned`."""
+        responses = []
+        for side, slopes in enumerate(tables_at(self.slopes, turned.dtype)):
+            sines = candidates[side].detach()[:, None, :, None]
+            waves = (sines @ slopes + math.pi / 4).sin() * math.sqrt(2 / slopes.shape[-1])
             # A pair with no response explains nothing, and so is never chosen.
-            responses.append(waves if self.periods[side] else waves * (column.abs() < self.limits[side]))
-            candidates.append(own)
+            visible = 1 if self.periods[side] else sines.abs() < self.limits[side]
+            responses.append(waves * visible)
         places = _greedy(turned.detach(), responses[0], responses[1], count)
-        return torch.stack([own.gather(1, at) for own, at in zip(candidates, places, strict=True)], -1)
+        each = zip(candidates, places, strict=True)
+        return torch.stack([own.gather(1, at) for own, at in each], -1)
 
     def wrapped(self, sines: Tensor) -> Tensor:
         """The sines (..., 2) nearest broadside that look the same."""
@@ -102,8 +104,3 @@ def _greedy(y: Tensor, rx: Tensor, tx: Tensor, count: int) -> tuple[Tensor, Tens
 def _column(matrices: Tensor, index: Tensor) -> Tensor:
     """Of `matrices` (B, P, n, m), the columns (B, P, n, 1) at `index` (B, 1, 1, 1)."""
     return matrices.gather(3, index.expand(-1, *matrices.shape[1:3], 1))
-
-
-def _highest(shifts: tuple[float, ...], most: int) -> list[float]:
-    """No shift, and both signs of the first `most` of `line_shifts`."""
-    return [0.0, *(shift for shift in shifts if abs(shift) in shifts[:most])]

@@ -12,8 +12,8 @@ from ..solvers import checkpoint
 class Tuning(nn.Module):
     """Pure numbers, so they carry over between geometries. They start frozen.
 
-    Pairs are for the first Gauss-Newton step and for those between it and the last. The last is a
-    plain one, so that no training can bias the result.
+    Pairs are for the two Gauss-Newton steps that come before the paths are chosen. Later steps are
+    plain ones, so that no training can bias the result.
 
     Attributes:
         log_floor: the eigenvalue, as a share of the moment matrix's norm, that counts as noise.
@@ -24,9 +24,9 @@ class Tuning(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.log_floor = _logarithm(0.02)
-        self.log_twin = _logarithm(0.4)
-        self.log_ridge = _logarithm([1e-2, 1e-4])
+        self.log_floor = _logarithm(0.05)
+        self.log_twin = _logarithm(0.25)
+        self.log_ridge = _logarithm([1e-2, 1e-3])
         self.log_length = _logarithm([1.0, 1.0])
 
     @classmethod
