@@ -22,7 +22,7 @@ from .angles import Angles
 from .candidates import Candidates
 from .counting import counted, rarity
 from .fitting import LEAST_RIDGE, Fit, Step
-from .pairing import Pairing
+from .pairing import Pairing, Target
 from .result import FIELDS, Fields
 from .sensing import Antennas, Sensing, data_term
 from .tuning import Tuning
@@ -42,14 +42,15 @@ class Start:
 
     Attributes:
         y: (B, S, P, K, J, 2) of unit energy. `scale` (B,) was its norm.
-        moments: those of the layers, and `turned` their channel as `Pairing.turned` gives it.
+        moments: those of the layers.
+        target: `y`, with what was not measured filled in by the layers.
     """
 
     y: Tensor
     scale: Tensor
     fit: Fit
     moments: Moments
-    turned: Tensor
+    target: Target
 
 
 class Chain(nn.Module):
@@ -60,6 +61,7 @@ class Chain(nn.Module):
         layout = served_layout(geometry)
         self.antennas, self.waves = Antennas(geometry), Waves(geometry, layout)
         self.candidates, self.pairing = Candidates(problem), Pairing(layout.lines)
+        self.two_lines = all(array.rank < 2 for array in geometry.arrays)
         self.angles, self.rarity = Angles(geometry, layout), rarity(layout.lines)
 
     def start(
@@ -84,14 +86,23 @@ class Chain(nn.Module):
         data = data_term(sensing, y * per_channel(total.sqrt(), y), mask, total / measured)
         noise_std = _ASSUMED_NOISE * (total / shape[1:].numel()).sqrt()
         x = run_layers(network, data, noise_weight(self.angles.bare, noise_std, energies)).x
+
+        def filled_in() -> Tensor:
+            return data.fit(x.channel, _FILLING_ODDS * total / measured).unflatten(1, shape[1:3])
+
         whole = sensing.whole and mask is None
         if whole:
-            channel = stages.adjoint(sensing.lines, y)
+            target = self.pairing.turned(stages.adjoint(sensing.lines, y))
+        elif self.two_lines and sensing.sides is not None and not (sensing.paired or sensing.whole):
+            filled = y
+            if mask is not None:
+                unit = per_channel(total.rsqrt(), y)
+                filled = (unit * stages.forward(sensing.lines, filled_in())).lerp(y, mask)
+            target = Target(stages.as_snapshots(filled), sensing.sides)
         else:
-            channel = data.fit(x.channel, _FILLING_ODDS * total / measured).unflatten(1, shape[1:3])
-        turned = self.pairing.turned(channel)
-        fit = Fit(self.waves, sensing, y, mask, turned if whole else None)
-        return Start(y, scale, fit, network.problem.angular(x), turned)
+            target = self.pairing.turned(filled_in())
+        fit = Fit(self.waves, sensing, y, mask, target.y if whole else None)
+        return Start(y, scale, fit, network.problem.angular(x), target)
 
     def paths(
         self,
@@ -105,13 +116,13 @@ class Chain(nn.Module):
         """All that follows the `candidates`. Training varies the count and the steps."""
         fit, most = start.fit, pairs_for(n_paths)
         again = self.pairing.lobes > 1 and steps > 0
-        sines = self.pairing(start.turned, candidates, most - 1 if again else most)
+        sines = self.pairing(self.waves, start.target, candidates, most - 1 if again else most)
         ridge, length = (tuning.value(name, sines) for name in ("ridge", "length"))
         if steps:
             sines = fit.step(sines, None, ridge[0], length[0]).sines
         if again:
             # Only precise sines tell a path from its lobes.
-            sines = self.pairing(start.turned, self.pairing.with_lobes(sines), most)
+            sines = self.pairing(self.waves, start.target, self.pairing.with_lobes(sines), most)
         if steps > 2:
             # The last choice waits for a step, since a lobe can pass for a path that is a little off.
             sines = fit.pruned(sines, n_paths + 1, _PRUNING_RIDGE)[0]

@@ -161,7 +161,7 @@ def _under_autocast(y: Tensor) -> bool:
 
 def _learned_parts(geometry: Geometry, network: Any) -> tuple[UnrolledADMM, Tuning]:
     if network is None:
-        network = f"{default_network(geometry)}-fixed"
+        network = f"{default_network(geometry)}-chain"
     if isinstance(network, str | os.PathLike):
         path = network_file(os.fspath(network))
         return UnrolledADMM.load(path, geometry).requires_grad_(False), Tuning.load(path)

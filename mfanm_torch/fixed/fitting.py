@@ -53,16 +53,12 @@ class Fit:
         antennas = waves.on_arrays.widths[0] * waves.on_arrays.widths[1] / 4
         self.weight = (antennas * len(sensing.powers) / sensing.powers.sum()).sqrt()
         self.gain_unit = self.weight / antennas**0.5
-        y = y.transpose(1, 2)
-        if turned is not None:
-            self.data = turned.flatten(2, 3).mT
-        elif self.separable:
-            rows = y.flatten(-2)
-            self.data = torch.stack([rows, -stages.times_j(rows)], -2).flatten(2, 4).mT
+        if self.separable:
+            self.data = (stages.as_snapshots(y) if turned is None else turned).flatten(2, 3).mT
+        elif mask is None or mask.shape[1] == 1:
+            self.data = y.transpose(1, 2).flatten(3).mT
         else:
-            self.data = y.flatten(3).mT
-            if mask is not None and mask.shape[1] > 1:
-                self.data = y.flatten(3).flatten(1, 2)[..., None]
+            self.data = y.transpose(1, 2).flatten(3).flatten(1, 2)[..., None]
 
     def step(
         self,
@@ -135,9 +131,11 @@ class Fit:
         """What is measured (B, G, M, 2 K J) of the products of the two sides' rows."""
         sensing, rx = self.sensing, rx.unflatten(-1, (-1, 2))
         if sensing.paired and sensing.sides is not None:
-            atoms = stages.Scaling.of(*rx.unbind(-1)).forward(tx.unflatten(-1, (-1, 2)))
+            (a, b), (c, d) = rx.unbind(-1), tx.unflatten(-1, (-1, 2)).unbind(-1)
+            atoms = torch.stack([(a * c).addcmul(b, d, value=-1), (a * d).addcmul(b, c)], -1)
         else:
-            atoms = rx @ torch.stack([tx, stages.times_j(tx)], -2)
+            (real, imag), tx = rx.split(1, -1), tx[:, :, :, None]
+            atoms = (real * tx).addcmul(imag, stages.times_j(tx))
         if sensing.sides is None:
             ideal = atoms.unflatten(-1, (-1, 2)).transpose(1, 2)
             atoms = stages.forward([*sensing.antennas, *sensing.beams], ideal).transpose(1, 2)

@@ -176,10 +176,8 @@ def _slice(
     graph: Graph, out: Any, x: Tensor, dim: int = 0, start: Any = None, end: Any = None, step: int = 1
 ) -> str:
     start, end, step = slice(start, end, step).indices(x.shape[dim])
-    if len(range(start, end, step)) == x.shape[dim] and (step > 0 or x.shape[dim] == 1):
+    if len(range(start, end, step)) == x.shape[dim]:
         return graph.name(x)
-    # ONNX counts a negative end from the back, as Python does.
-    end = end if end >= 0 else -1 - x.shape[dim]
     # Cuts along different axes become one node.
     axis, source = _axis(x, dim), graph.name(x)
     whole, cuts = graph.slices.get(source, (source, {}))
@@ -299,7 +297,6 @@ _RULES: dict[str, Callable[..., Any]] = {
     "constant_pad_nd": _pad,
     "cumsum": lambda graph, _, x, dim: graph.add("CumSum", *map(graph.name, (x, _axis(x, dim)))),
     "expand": _expand,
-    "flip": lambda graph, out, x, dims: _slice(graph, out, x, *dims, None, None, -1),
     "gather": _gather,
     "index_select": lambda graph, _, x, dim, index: graph.add(
         "Gather", graph.name(x), graph.name(index), axis=_axis(x, dim)

@@ -60,7 +60,9 @@ class Antennas(nn.Module):
         self.separable = not geometry.calibration or geometry.calibration.factors is not None
         if geometry.calibration and geometry.calibration.factors:
             for side, chain in enumerate(map(torch.tensor, geometry.calibration.factors)):
-                tables[f"chain{side}"] = chain / chain.abs().max()
+                if (chain != 1).any():
+                    chain = chain.expand(-1, geometry.shape[1 + side])
+                    tables[f"chain{side}"] = chain / chain.abs().max()
         self.tables = nn.ModuleDict({name: Table(as_real(own)) for name, own in tables.items()})
 
     def sensing(self, embedding: Embedding, pilots: Measurement, like: Tensor) -> Sensing:

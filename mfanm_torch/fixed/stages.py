@@ -53,10 +53,10 @@ class Scaling:
         return cls(real[..., None], torch.stack([-imag, imag], -1))
 
     def forward(self, x: Tensor) -> Tensor:
-        return (x * self.real).addcmul(x.flip(-1), self.crossed)
+        return (x * self.real).addcmul(_swapped(x), self.crossed)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return (y * self.real).addcmul(y.flip(-1), -self.crossed)
+        return (y * self.real).addcmul(_swapped(y), -self.crossed)
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,21 @@ def adjoint(stages: Sequence[Stage], y: Tensor) -> Tensor:
     return y
 
 
+def _swapped(x: Tensor) -> Tensor:
+    # Several times faster than `flip`.
+    return torch.cat(x.split(1, -1)[::-1], -1)
+
+
+def as_snapshots(y: Tensor) -> Tensor:
+    """`y` (B, S, P, K, J, 2) as real matrices (B, P, S, 2 K, 2 J).
+
+    Between the rows of `a` and of `b`, such a matrix gives the real part of `a^H y conj(b)`.
+    """
+    rows = y.transpose(1, 2).flatten(-2)
+    return torch.stack([rows, -times_j(rows)], -2).flatten(3, 4)
+
+
 def times_j(rows: Tensor) -> Tensor:
     """`j` times complex vectors (..., 2 n), whose real and imaginary parts take turns."""
-    return (rows.unflatten(-1, (-1, 2)).flip(-1) * rows.new_tensor([-1, 1])).flatten(-2)
+    real, imag = rows.unflatten(-1, (-1, 2)).unbind(-1)
+    return torch.stack([-imag, real], -1).flatten(-2)

@@ -76,10 +76,16 @@ class Waves(nn.Module):
         sides = layout.lines.sides
         on_lines = [np.eye(2)[i, :, None] * side.slopes[:, None] for i, side in enumerate(sides)]
         self.on_lines, self.on_arrays = Rows(on_lines, 1), Rows(slopes, 2)
+        self.of_lines = tables_of(own[:, side, None] for side, own in enumerate(slopes))
         first = (slopes[0][..., :1] + slopes[1][..., :1]).transpose(2, 1, 0)[0]
         rx, tx = (own - own[..., :1] for own in slopes)
         quarters = _QUARTER * (np.arange(3)[:, None, None] + np.tile([1, 0], tx.shape[-1]))
         self.tables = tables_of([first, rx, tx.repeat(2, -1), quarters])
+
+    def of_line(self, side: int, sines: Tensor) -> Tensor:
+        """The responses (B, P, K, n, 2) of an array that is a line, to its `sines` (B, 1, K, 1)."""
+        phases = sines @ tables_at(self.of_lines, sines.dtype)[side]
+        return torch.stack([phases.cos(), phases.sin()], -1)
 
     def at_first_elements(self, sines: Tensor, gains: Tensor) -> Tensor:
         """The `gains` (B, S, L, P, 2) at the arrays' centres, as they are at the first elements."""
