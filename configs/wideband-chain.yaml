@@ -8,15 +8,15 @@ model:
   learn: chain
   start_from: wideband-starter
   leakage_weight: 20
-  learning_rate: 0.03
+  learning_rate: 0.02
   decay_steps: 300  # max_epochs x steps_per_epoch
 data:
   geometry:
-    n_rx: 10
-    n_tx: 10
+    # One line is uneven. A layer that has seen only even lines fails on the others.
+    rx_positions: [0, 4.4e-3, 10.3e-3, 14.2e-3, 20.1e-3, 24.0e-3, 28.7e-3, 34.9e-3, 38.6e-3, 43.8e-3]
+    tx_positions: [0, 4.8e-3, 9.6e-3, 14.4e-3, 19.2e-3, 24.0e-3, 28.8e-3, 33.6e-3]
     n_freq: 4
     band: [25.2e9, 30.8e9]
-    spacing: 4.867e-3
   n_paths: [2, 5]
   snr_db: [0, 30]
   gap: 0.01

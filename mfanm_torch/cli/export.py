@@ -1,6 +1,7 @@
 """`mfanm export`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from ..files.outputs import check_output
 from .display import print_line
@@ -8,7 +9,7 @@ from .loading import ChannelInput, input_files
 
 
 def run(options: Namespace) -> None:
-    check_output(options.out, (".pt2",), *input_files(options))
+    check_output(options.out, (".onnx", ".pt2"), *input_files(options))
     source = ChannelInput(options)
 
     import torch
@@ -17,7 +18,7 @@ def run(options: Namespace) -> None:
 
     data = source.data
     masked = options.masked or data.mask is not None
-    fixed = FixedEstimator(source.geometry, options.paths, options.checkpoint, options.steps)
+    fixed = FixedEstimator(source.geometry, options.paths, options.checkpoint, options.steps, at_most=options.at_most)
     fixed.export(
         options.out,
         snapshots=data.y.shape[1] if data.snapshots else None,
@@ -27,10 +28,15 @@ def run(options: Namespace) -> None:
     )
     shape = ", ".join(map(str, data.y.shape[1:]))
     print_line(source.describe())
-    print_line(f'Run it with torch.export.load("{options.out}").module()(y{", mask" * masked})')
+    if Path(options.out).suffix.lower() == ".onnx":
+        inputs = '{"y": y, "mask": mask}' if masked else '{"y": y}'
+        call = f'onnxruntime.InferenceSession("{options.out}").run(None, {inputs})'
+        form = f"float32 and (batch, {shape}, 2), with the real and the imaginary part last"
+    else:
+        call = f'torch.export.load("{options.out}").module()(y{", mask" * masked})'
+        form = f"{'complex128' if options.double else 'complex64'} and (batch, {shape})"
+    print_line(f"Run it with {call}")
     print_line(
-        f"y is {'complex128' if options.double else 'complex64'} and (batch, {shape}), in the "
-        "axes and signs that load_measurement gives with these flags"
-        + ", and mask is boolean and of the same shape"
-        * masked
+        f"y is {form}, in the axes and signs that load_measurement gives with these flags"
+        + f", and mask is boolean and (batch, {shape})" * masked
     )

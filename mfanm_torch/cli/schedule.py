@@ -3,9 +3,11 @@
 from argparse import Namespace
 
 from ..files.outputs import PLOT_SUFFIXES, check_output
+from ..fixed.tuning import Tuning
 from ..model.geometry import Geometry
-from ..solvers.choice import named_network
-from .display import figure, print_table
+from ..solvers import checkpoint
+from ..solvers.choice import named_network, network_file
+from .display import figure, print_line, print_table
 
 
 def run(options: Namespace) -> None:
@@ -18,6 +20,9 @@ def run(options: Namespace) -> None:
         ["layer", *schedule],
         ([str(i + 1), *(figure(value, ".3f") for value in row)] for i, row in enumerate(rows)),
     )
+    if checkpoint.read(path := network_file(options.network)).chain:
+        for name, values in Tuning.load(path).schedule().items():
+            print_line(f"The chain's {name}: {', '.join(f'{value:.3g}' for value in values)}")
     if options.plot is not None:
         from ..plots.schedule import plot_schedule
 

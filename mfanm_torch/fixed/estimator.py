@@ -1,6 +1,7 @@
 """`FixedEstimator`: the same operations for every channel."""
 
 import os
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -58,7 +59,7 @@ class FixedEstimator(nn.Module):
         self.network, self.tuning = _learned_parts(geometry, network)
         self.n_paths = whole_number("n_paths", n_paths, 1, capacity(self.network))
         self.steps = whole_number("steps", steps, 0, _MOST_STEPS)
-        self.chain = Chain(geometry, self.network.problem)
+        self.chain, self._default = Chain(geometry, self.network.problem), network is None
 
     def forward(
         self, y: Any, *, snapshots: bool = False, mask: Any = None, pilots: Pilots | None = None
@@ -150,6 +151,14 @@ class FixedEstimator(nn.Module):
         device = self.network.problem.device
         signature = Signature.checked(self._bare, snapshots, masked, pilots, dtype, device)
         write(path, self, self.in_real_tensors, signature)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # An earlier release's default network had more layers, and its states bring them along.
+        network, start = self.network, f"{prefix}network.layers."
+        count = sum(name.startswith(start) and name.endswith(".log_rho") for name in state)
+        if self._default and count > len(network.layers):
+            network.layers.extend(deepcopy(network.layers[0]) for _ in range(count - len(network.layers)))
+        super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"n_paths={self.n_paths}, steps={self.steps}, at_most={self.at_most}"

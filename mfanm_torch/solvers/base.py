@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
@@ -54,6 +54,8 @@ class Solution:
     dual: Tensor
     converged: Tensor
     noise_std: Tensor
+    # `X` itself, for `VandermondeExtractor`. `channel` may show too little of it.
+    _on_lines: Tensor | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class Solver(nn.Module, ABC):
         moments = self.problem.angular(x)
         channel = as_complex(x.channel).unflatten(1, observation.y.shape[1:3])
         moments, channel = map_tensors(
-            lambda field: field * per_channel(posed.scale, field), (moments, channel)
+            lambda own: own * per_channel(posed.scale, own), (moments, channel)
         )
         return _like(observation.y, Relaxed(moments, channel, posed.noise_std))
 
@@ -156,16 +158,16 @@ class Solver(nn.Module, ABC):
         posed, measurement = self._pose(observation), observation.measurement
         x, dual, converged = self._solve(posed.data, posed.tau)
         channel, value, rx, tx = (
-            field * per_channel(posed.scale, field)
-            for field in (x.channel, self.problem.value(x), *self.problem.toeplitz_pair(x))
+            own * per_channel(posed.scale, own)
+            for own in (x.channel, self.problem.value(x), *self.problem.toeplitz_pair(x))
         )
-        channel = self.embedding(as_complex(channel).unflatten(1, observation.y.shape[1:3]))
-        channel = measurement.to(channel.dtype).calibrated(channel)
+        ideal = as_complex(channel).unflatten(1, observation.y.shape[1:3])
+        channel = measurement.to(ideal.dtype).calibrated(self.embedding(ideal))
         dual = posed.data.on_measurements(as_complex(dual)) / posed.gain
         dual = dual[..., 0] if measurement.paired else dual
         if not observation.snapshots:
             channel, dual = channel[:, 0], dual[:, 0]
-        solution = Solution(channel, value, rx, tx, dual, converged, posed.noise_std)
+        solution = Solution(channel, value, rx, tx, dual, converged, posed.noise_std, ideal)
         return _like(observation.y, solution)
 
     @abstractmethod

@@ -35,10 +35,16 @@ def solver_paths(
     solver: Solver, relaxed: Relaxed, lines: OnLines, count: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The solver's own parameters (B, L, D) of at most `count` (B,) paths, and how many it has."""
-    # A subspace of the right size is the most accurate; a larger one catches weak paths.
-    candidates = _candidates(solver.problem, relaxed.moments, count, (0, _SPARE_CANDIDATES))
-    sines, found = pair_thoroughly(lines, candidates, count)
+    sines, found = paired_sines(solver.problem, relaxed.moments, lines, count)
     return solver.embedding.params(sines), found
+
+
+def paired_sines(
+    problem: Problem, moments: Moments, lines: OnLines, count: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The same, as sines (B, L, 2) on the two lines."""
+    # A subspace of the right size is the most accurate; a larger one catches weak paths.
+    return pair_thoroughly(lines, _candidates(problem, moments, count, (0, _SPARE_CANDIDATES)), count)
 
 
 def starting_paths(

@@ -1,0 +1,176 @@
+"""`VandermondeExtractor`: the paths behind any solver's solution, with no refinement."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ...batching import per_channel, rows_where, unflatten
+from ...limits import MAX_PATHS
+from ...model.antennas.directions import direction_of
+from ...model.channel import energy, power, steering
+from ...model.checks import whole_number
+from ...model.geometry import Geometry, check_geometry
+from ...slots import picked, resized, slots_in_use
+from ..base import Moments, Solution
+from ..embedding import Embedding
+from ..relaxation.problem import Problem, noise_weight
+from . import vandermonde
+from .pairing import OnLines
+from .seeds import paired_sines
+
+# Without a count, a path must explain this share of the solution's energy, and so many are tried.
+_LEAST_SHARE, _MOST_UNCOUNTED = 3e-3, 16
+# An eigenvalue under this share of the largest is no path's: the root of `_LEAST_SHARE`, halved.
+_LEAST_MASS = 0.025
+# A share of an atom's energy. Paths that alias at one frequency make its Gram matrix singular.
+_RIDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class ExtractedPaths:
+    """Paths, strongest first. It unpacks into `doa, dod, gains`.
+
+    Attributes:
+        doa, dod, doa_elevation, dod_elevation: (..., L) radians; NaN where unseen or past `count`.
+        gains: (..., L, P), or (..., S, L, P) with snapshots; 0 past `count`. They are those of the
+            solution's channel at the arrays' first elements, and so as shrunk as that is.
+        count: (...) the number of paths.
+    """
+
+    doa: Tensor
+    dod: Tensor
+    gains: Tensor
+    doa_elevation: Tensor
+    dod_elevation: Tensor
+    count: Tensor
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.doa, self.dod, self.gains))
+
+
+class VandermondeExtractor(nn.Module):
+    """Decomposes a solution's two Toeplitz matrices into sines, and pairs them by its channel."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        super().__init__()
+        check_geometry(geometry)
+        if any(geometry.sectors):
+            raise ValueError("the relaxation knows no sector: use Estimator, or a geometry without")
+        self.geometry, self.embedding = geometry, Embedding(geometry)
+        # The lifts are the same under both norms, and this one has the higher size limit.
+        self.problem = Problem(self.embedding.lines, "linf")
+
+    def forward(self, solution: Solution, n_paths: int | None = None) -> ExtractedPaths:
+        """The paths of a `solution` on this geometry. Without `n_paths`, those that stand out."""
+        moments, channel = self._checked(solution)
+        count = torch.zeros(len(channel), dtype=torch.long, device=channel.device)
+        if n_paths is not None:
+            most = min(self.geometry.n_rx * self.geometry.n_tx - 1, MAX_PATHS)
+            count = count + whole_number("n_paths", n_paths, 1, most)
+        sines = channel.real.new_zeros(len(channel), n_paths or 1, 2)
+        if len(channel):
+            # An optimum of 0 has no paths.
+            count = count * (energy(channel) > 0)
+            if n_paths is None:
+                count = self._count(moments, channel)
+            sines, count = self._sines(moments, channel, count)
+            sines = resized(sines, n_paths or max(int(count.max()), 1))
+        paths = self._reported(sines, channel, count)
+        snapshots = solution.channel.ndim > solution.value.ndim + 3
+        gains = paths[2] if snapshots else paths[2][:, 0]
+        found = ExtractedPaths(paths[0], paths[1], gains, paths[3], paths[4], count)
+        return unflatten(found, tuple(solution.value.shape))
+
+    def _checked(self, solution: Solution) -> tuple[Moments, Tensor]:
+        """The moments, and the ideal channel (B, S, P, rows, columns) on the two lines."""
+        if not isinstance(solution, Solution):
+            raise ValueError(f"expected a solver's Solution, got {type(solution).__name__}")
+        matrices, geometry = (solution.toeplitz_rx, solution.toeplitz_tx), self.geometry
+        fits = all(matrices[side].shape[-1] == lift.order for side, lift in self.problem.arrays)
+        channel = solution._on_lines
+        if channel is None and self.embedding.complete and geometry == geometry.bare:
+            channel = self.embedding.adjoint(solution.channel) if fits else None
+        if not fits or solution.channel.shape[-3:] != geometry.shape or channel is None:
+            raise ValueError(f"this is no solution that a solver gave on {geometry}")
+        batch = solution.value.numel()
+        snapshots = channel.shape[solution.value.ndim : -3].numel()
+        moments = tuple(
+            lift.read(matrices[side].reshape(batch, lift.order, lift.order))
+            for side, lift in self.problem.arrays
+        )
+        channel = channel.reshape(batch, snapshots, *self.embedding.lines.shape)
+        if not all(own.isfinite().all() for own in (channel, *moments)):
+            raise ValueError("the solution must be finite, got NaN or infinity")
+        return moments, channel
+
+    def _sines(self, moments: Moments, channel: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+        """The sines (B, L, 2) of `count` (B,) paths, and how many of them the moments hold."""
+        # Of unit size, so that no square leaves the float range.
+        *moments_of_sides, channel = (
+            own / per_channel(own.detach().flatten(1).abs().amax(1).clamp(min=1e-30), own)
+            for own in (*moments, channel)
+        )
+        lines = OnLines(self.embedding.lines, channel.detach())
+        sines, found = paired_sines(self.problem, tuple(moments_of_sides), lines, count)
+        return sines.to(channel.real.dtype), found
+
+    @torch.no_grad()
+    def _count(self, moments: Moments, channel: Tensor) -> Tensor:
+        """From the moments' rank down, until every path explains more than what all leave."""
+        channel = channel.to(torch.complex128)
+        total, count = energy(channel), torch.zeros_like(channel[:, 0, 0, 0, 0], dtype=torch.long)
+        for (_, lift), t in zip(self.problem.arrays, moments, strict=True):
+            masses = vandermonde.decompose(lift, t).weights
+            count = count.maximum((masses > _LEAST_MASS * masses[:, :1]).sum(1))
+        # Paths may share a sine on each side, so there can be more of them than either rank.
+        lines, entries = self.embedding.lines, channel.shape[3:].numel()
+        count = (count + 1).clamp(max=min(_MOST_UNCOUNTED, max(entries // 2, 1))) * (total > 0)
+        energies = total.new_ones(1, channel.shape[1:3].numel())
+        peak = noise_weight(lines, total.new_ones(()), energies).square()
+        rows = rows_where(count > 0)
+        while len(rows):
+            part = channel[rows]
+            sines, found = self._sines(tuple(t[rows] for t in moments), part, count[rows])
+            _, explained, losses = _fitted(lines, sines, part, found)
+            variance = (total[rows] - explained) / (energies.numel() * (entries - found).clamp(min=1))
+            least = (peak * variance).maximum(_LEAST_SHARE * total[rows])
+            weak = ((losses < least[:, None]) & slots_in_use(found, sines.shape[1])).any(1)
+            count[rows] = found - weak.long()
+            rows = rows[weak & (found > 1)]
+        return count
+
+    def _reported(self, sines: Tensor, channel: Tensor, count: Tensor) -> list[Tensor]:
+        lines = self.embedding.lines
+        gains = _fitted(lines, sines.double(), channel.to(torch.complex128), count)[0]
+        rx, tx = (steering(side, sines[..., i]) for i, side in enumerate(lines.sides))
+        first = self.embedding(rx[..., None] * tx[..., None, :])[..., 0, 0].sgn()
+        gains = (gains * first[:, None]).mT
+        used = slots_in_use(count, sines.shape[1])
+        order = power(gains.detach()).sum((1, 3)).where(used, -1).argsort(dim=1, descending=True)
+        arrays = self.geometry.arrays
+        params = self.embedding.params(picked(sines, order)).split([own.rank for own in arrays], -1)
+        arrival, departure = (
+            direction_of(array, own).where(used[..., None], torch.nan)
+            for array, own in zip(arrays, params, strict=True)
+        )
+        gains = gains.take_along_dim(order[:, None, :, None], 2).to(channel.dtype)
+        return [arrival[..., 0], departure[..., 0], gains, arrival[..., 1], departure[..., 1]]
+
+    def extra_repr(self) -> str:
+        return str(self.geometry)
+
+
+def _fitted(
+    lines: Geometry, sines: Tensor, channel: Tensor, count: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gains (B, S, P, L), the energy that they explain (B,), and each path's own (B, L)."""
+    rx, tx = (steering(side, sines[..., i]) for i, side in enumerate(lines.sides))
+    rx = rx * slots_in_use(count, sines.shape[1])[:, None, :, None]
+    ridge = _RIDGE * lines.n_rx * lines.n_tx * torch.eye(sines.shape[1], device=sines.device)
+    inverse = torch.linalg.inv((rx.conj() @ rx.mT) * (tx.conj() @ tx.mT) + ridge)
+    match = (rx.conj()[:, None] @ channel * tx.conj()[:, None]).sum(-1)
+    gains = (inverse[:, None] @ match[..., None])[..., 0]
+    losses = power(gains).sum(1) / inverse.diagonal(dim1=2, dim2=3).real
+    return gains, (gains * match.conj()).real.sum((1, 2, 3)), losses.sum(1)
