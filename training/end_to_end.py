@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,8 @@ from mfanm_torch.batching import take
 from mfanm_torch.fixed.chain import Start
 from mfanm_torch.fixed.estimator import FixedEstimator, capacity
 from mfanm_torch.fixed.result import FixedPaths, paths_of, with_complex_fields
-from mfanm_torch.model.channel import as_real, sines_of
+from mfanm_torch.model.antennas.directions import params_of
+from mfanm_torch.model.channel import as_real
 from mfanm_torch.model.measurement.inputs import Observation
 from mfanm_torch.model.simulation.metrics import FAILURE_ERROR, relative_error_db, sine_errors
 from mfanm_torch.solvers.unrolled import UnrolledADMM
@@ -119,8 +121,12 @@ class EndToEnd(nn.Module):
             stages = (paths_of(with_complex_fields(own, seen.snapshots)) for own in (rough, paths))
             yield _Group(seen, known, start, *stages)
 
-    def _sines(self, paths: FixedPaths | _Truth) -> Tensor:
-        return sines_of(*line_angles(self.fixed.network, paths))
+    def _sines(self, paths: Any) -> Tensor:
+        """On the lines (B, L, 2). Not by way of their angles, whose slope is infinite at end-fire."""
+        directions = (paths.doa, paths.doa_elevation), (paths.dod, paths.dod_elevation)
+        each = zip(self.fixed.geometry.arrays, directions, strict=True)
+        params = [params_of(array, *direction) for array, direction in each]
+        return self.fixed.network.embedding.sines(torch.cat(params, -1))
 
     def _angle_db(self, group: _Group, paths: FixedPaths) -> Tensor:
         """The mean over the true paths (B,) of the squared distance to the nearest found, in dB."""

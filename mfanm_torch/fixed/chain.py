@@ -4,8 +4,9 @@ The batch is always the first axis and has it to itself, which the ONNX writer r
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,7 +16,7 @@ from ..model.geometry import Geometry
 from ..slots import picked, slots_in_use
 from ..solvers.base import Moments
 from ..solvers.embedding import served_layout
-from ..solvers.relaxation.problem import Problem, noise_weight
+from ..solvers.relaxation.problem import noise_weight
 from ..solvers.unrolled import UnrolledADMM, run_layers
 from . import stages
 from .angles import Angles
@@ -56,9 +57,14 @@ class Start:
 class Chain(nn.Module):
     """The tables of one geometry. Whatever is learned comes with each call."""
 
-    def __init__(self, geometry: Geometry, problem: Problem) -> None:
+    def __init__(self, geometry: Geometry, network: UnrolledADMM) -> None:
         super().__init__()
-        layout = served_layout(geometry)
+        layout, problem = served_layout(network.geometry), network.problem
+        # The layers and the pairing take a slightly irregular panel for its grid. The fit does not.
+        self.regular = network.geometry == geometry
+        if not self.regular:
+            ours, theirs = (np.vstack([own.axes for own in g.arrays]) for g in (geometry, network.geometry))
+            layout = replace(layout, turn=layout.turn @ theirs @ ours.T)
         self.antennas, self.waves = Antennas(geometry), Waves(geometry, layout)
         self.candidates, self.pairing = Candidates(problem), Pairing(layout.lines)
         self.two_lines = all(array.rank < 2 for array in geometry.arrays)
@@ -101,8 +107,12 @@ class Chain(nn.Module):
             target = Target(stages.as_snapshots(filled), sensing.sides)
         else:
             target = self.pairing.turned(filled_in())
-        fit = Fit(self.waves, sensing, y, mask, target.y if whole else None)
-        return Start(y, scale, fit, network.problem.angular(x), target)
+        fit = Fit(self.waves, sensing, y, mask, target.y if whole and self.regular else None)
+        moments = network.problem.angular(x)
+        if needs_gradient(x.channel):
+            # Pairing has no gradient, but DDP wants one for the last layer's `tau` too.
+            moments = tuple(t + 0 * x.channel.flatten(1)[:, :1] for t in moments)
+        return Start(y, scale, fit, moments, target)
 
     def paths(
         self,

@@ -18,6 +18,7 @@ from ..paths.capacity import most_paths
 from ..solvers import checkpoint
 from ..solvers.choice import network_file
 from ..solvers.extraction.vandermonde import moment_matrix
+from ..solvers.layout import on_its_grid
 from ..solvers.relaxation.problem import check_size
 from ..solvers.unrolled import UnrolledADMM, default_network, stored_form
 from .chain import Chain, Start, pairs_for
@@ -56,10 +57,10 @@ class FixedEstimator(nn.Module):
             raise ValueError("FixedEstimator cannot keep to a sector: use Estimator")
         one_of("at_most", at_most, (True, False))
         self.geometry, self.at_most, self._bare = geometry, at_most, geometry.bare
-        self.network, self.tuning = _learned_parts(geometry, network)
+        self.network, self.tuning = _learned_parts(on_its_grid(geometry), network)
         self.n_paths = whole_number("n_paths", n_paths, 1, capacity(self.network))
         self.steps = whole_number("steps", steps, 0, _MOST_STEPS)
-        self.chain, self._default = Chain(geometry, self.network.problem), network is None
+        self.chain, self._default = Chain(geometry, self.network), network is None
 
     def forward(
         self, y: Any, *, snapshots: bool = False, mask: Any = None, pilots: Pilots | None = None

@@ -1,7 +1,7 @@
 """The dual problem of Chen and Xu's Proposition I, a lower bound on the atomic norm."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -22,6 +22,8 @@ from .relaxation.first_order import with_first_derivative_only
 
 _MOST_ITERATIONS = 100_000
 _RESIDUAL_SLACK = 100
+# The condition number past which a coupling's inverse would be mostly rounding.
+_WORST_COUPLING = 1e8
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ class DualSDP(nn.Module):
                 "DualSDP needs frequencies that are whole multiples of one base; for others, "
                 "the dual of ADMM or ExactSDP gives a bound"
             )
+        if any(own and np.linalg.cond(own.values).max() > _WORST_COUPLING for own in geometry.couplings):
+            raise ValueError("DualSDP needs every entry of the channel, but the coupling is singular")
         self.geometry, self.tol = geometry, positive_number("tol", tol)
         order = sum(int(_places(side).max()) + 1 for side in lines.sides)
         conic.check_size(geometry, 4 * geometry.n_freq * order**2)
@@ -67,16 +71,17 @@ class DualSDP(nn.Module):
         )
         if len(inputs.y):
             lines, y = self.embedding.lines, inputs.y.to(torch.complex128)
-            chains = Measurement.of(self.geometry, None, y.device, y.dtype).calibrated(
-                y.new_ones(())
-            )
+            measurement = Measurement.of(self.geometry, None, y.device, y.dtype)
+            chains = measurement.uncoupled.calibrated(y.new_ones(()))
+            undo = replace(measurement, calibration=None).mapped(torch.linalg.inv)
             embedding = self.embedding.to(y.device)
-            unit = to_unit_rms(embedding.adjoint(y / chains), None)[0]
+            unit = to_unit_rms(embedding.adjoint(undo.forward(y / chains)), None)[0]
             parameters = (torch.view_as_real(unit).flatten(1),)
             flat, *rest = conic.solve(_compiled(lines), parameters, self.tol, _MOST_ITERATIONS)
             # The layer's variable is sqrt(P) Q, which puts both corners on one scale.
             q = torch.view_as_complex(flat.reshape(*unit.shape, 2).contiguous())
-            dual = (embedding(q) / chains.conj() / math.sqrt(lines.n_freq)).to(inputs.y.dtype)
+            dual = undo.adjoint(embedding(q)) / chains.conj() / math.sqrt(lines.n_freq)
+            dual = dual.to(inputs.y.dtype)
             converged = _optimal(lines, q, unit, rest, _RESIDUAL_SLACK * self.tol)
         value = _inner(dual, with_first_derivative_only(inputs.y))
         return unflatten(DualBound(value, dual, converged), inputs.batch_shape)

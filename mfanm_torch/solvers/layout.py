@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ..model.geometry import Geometry
 
 # Relative to the array's length. It allows for positions that were written with six digits.
 _ROUNDING = 1e-5
+# In wavelengths. A panel whose elements are further from a grid is too unlike it to start from.
+_MOST_OFFSET = 0.2
 # Kaiser's design for errors of -60 dB: the window's shape, and its half-width times the guard band.
 _KAISER_BETA, _KAISER_REACH = 6.2, 2.0
 
@@ -103,24 +106,79 @@ def _line(array: Array) -> _Line:
     return _Line(int(sizes[best]), spacing, metres / spacing + reach - 1, reach)
 
 
-def _panel(array: Array) -> tuple[_Line, _Line, np.ndarray]:
-    """The rows and the columns of a full rectangular grid, and the `turn`."""
+def on_its_grid(geometry: Geometry) -> Geometry:
+    """The same, but if one array is nearly a full panel, with its elements moved onto the grid."""
+    positions = list(geometry.positions)
+    for side, array in enumerate(geometry.arrays):
+        if array.rank == 2 and (grid := _grid(array)) and not grid.exact:
+            points = geometry.points(side).mean(0) + grid.places @ array.axes
+            if grid.offset * array.cycles.max() <= _MOST_OFFSET:
+                positions[side] = tuple(map(tuple, points.tolist()))
+    return replace(geometry, positions=(positions[0], positions[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Grid:
+    """The elements' rows and columns `index` (n, 2) on a grid of these `steps` (2, 2), in metres.
+
+    The grid's own points are at `places`, at most `offset` from the elements along any axis.
+    """
+
+    index: np.ndarray
+    steps: np.ndarray
+    places: np.ndarray
+    offset: float
+    exact: bool
+
+
+def _grid(array: Array) -> _Grid | None:
+    """The grid that fits a plane's elements best, if they fill it."""
     corner = array.places[np.linalg.norm(array.places, axis=1).argmax()]
     offsets = array.places - corner
     nearest = offsets[np.linalg.norm(offsets, axis=1).argsort()[1:]]
     across = nearest @ [nearest[0, 1], -nearest[0, 0]] / np.linalg.norm(nearest[0])
     aside = np.abs(across) > 0.5 * np.linalg.norm(nearest, axis=1)
-    if aside.any():
-        index = np.round(offsets @ np.linalg.inv([nearest[0], nearest[aside][0]])).astype(int)
-        index -= index.min(0)
-        counts, centred = index.max(0) + 1, index - index.mean(0)
-        steps = np.linalg.lstsq(centred, array.places, rcond=None)[0]
-        error = np.abs(centred @ steps - array.places).max() / np.linalg.norm(2 * corner)
-        if counts.prod() == array.n and error <= _ROUNDING:
-            spacing = np.linalg.norm(steps, axis=1)
-            rows, columns = (_Line(int(counts[i]), float(spacing[i]), index[:, i]) for i in (0, 1))
-            return rows, columns, np.linalg.inv(steps / spacing[:, None]).T
-    raise ValueError(
-        f"the relaxation needs lines or a full rectangular panel, and the {array.name} array is "
-        "neither"
+    if not aside.any():
+        return None
+    steps = np.array([nearest[0], nearest[aside][0]])
+    # One pair's errors would add up across the panel, so each step is the mean of all like it.
+    pairs = (array.places[:, None] - array.places).reshape(-1, 2)
+    for _ in range(2):
+        cells = np.round(pairs @ np.linalg.pinv(steps))
+        like = [(cells == unit).all(1) for unit in np.eye(2)]
+        if not all(own.any() for own in like):
+            return None
+        steps = np.array([pairs[own].mean(0) for own in like])
+        for own, sign in product((0, 1), (1, -1)):
+            # The errors may have made a diagonal look like a side.
+            side = steps[own] + sign * steps[1 - own]
+            if np.linalg.norm(side) < 0.9 * np.linalg.norm(steps[own]):
+                steps[own] = side
+    cells = array.places @ np.linalg.pinv(steps)
+    # A line of an even number of points has its centre between two.
+    halves = (np.cos(2 * np.pi * cells).mean(0) < 0) / 2
+    index = np.round(cells + halves).astype(int)
+    index -= index.min(0)
+    if (index.max(0) + 1).prod() != array.n or len(np.unique(index, axis=0)) < array.n:
+        return None
+    centred = index - index.mean(0)
+    steps = np.linalg.lstsq(centred, array.places, rcond=None)[0]
+    offset = float(np.abs(centred @ steps - array.places).max())
+    exact = offset <= _ROUNDING * float(np.linalg.norm(2 * corner))
+    return _Grid(index, steps, centred @ steps, offset, exact)
+
+
+def _panel(array: Array) -> tuple[_Line, _Line, np.ndarray]:
+    """The rows and the columns of a full rectangular grid, and the `turn`."""
+    grid = _grid(array)
+    if grid is None or not grid.exact:
+        raise ValueError(
+            f"the relaxation needs lines or a full rectangular panel, and the {array.name} array "
+            "is neither"
+        )
+    spacing = np.linalg.norm(grid.steps, axis=1)
+    rows, columns = (
+        _Line(int(index.max()) + 1, float(step), index)
+        for index, step in zip(grid.index.T, spacing, strict=True)
     )
+    return rows, columns, np.linalg.inv(grid.steps / spacing[:, None]).T
