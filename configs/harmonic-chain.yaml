@@ -7,7 +7,7 @@ model:
   target: angles
   learn: chain
   start_from: wideband-starter
-  leakage_weight: 20  # a path that no dip shows leaves the angles no gradient
+  leakage_weight: 5
   learning_rate: 0.03
   decay_steps: 400  # max_epochs x steps_per_epoch
 data:

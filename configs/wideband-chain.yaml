@@ -7,7 +7,7 @@ model:
   target: angles
   learn: chain
   start_from: wideband-starter
-  leakage_weight: 20
+  leakage_weight: 5
   learning_rate: 0.02
   decay_steps: 300  # max_epochs x steps_per_epoch
 data:

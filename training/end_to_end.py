@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mfanm_torch.batching import take
+from mfanm_torch.fixed.candidates import null_moments, unit_masses
 from mfanm_torch.fixed.chain import Start
 from mfanm_torch.fixed.estimator import FixedEstimator, capacity
 from mfanm_torch.fixed.result import FixedPaths, paths_of, with_complex_fields
@@ -18,7 +19,6 @@ from mfanm_torch.model.simulation.metrics import FAILURE_ERROR, relative_error_d
 from mfanm_torch.solvers.unrolled import UnrolledADMM
 
 from .batch import line_angles, unpacked_pilots
-from .leakage import leakage_of_sines
 
 # A squared error in the sines that the steps would remove in any case.
 _CLOSE_ENOUGH = 1e-6
@@ -74,12 +74,7 @@ class EndToEnd(nn.Module):
         for group in self._groups(tensors):
             errors = (error_db(group, group.rough) + error_db(group, group.paths)) / 2
             if self.leakage_weight:
-                sines = self._sines(group.truth)[:, : group.paths.doa.shape[1]]
-                present = torch.ones_like(sines[..., 0], dtype=torch.bool)
-                leakage = leakage_of_sines(
-                    self.fixed.network.problem, group.start.moments, sines, present
-                )
-                errors = errors + self.leakage_weight * leakage
+                errors = errors + self.leakage_weight * self._leakage_db(group)
             totals.append(errors)
         return torch.cat(totals).mean()
 
@@ -127,6 +122,22 @@ class EndToEnd(nn.Module):
         each = zip(self.fixed.geometry.arrays, directions, strict=True)
         params = [params_of(array, *direction) for array, direction in each]
         return self.fixed.network.embedding.sines(torch.cat(params, -1))
+
+    def _leakage_db(self, group: _Group) -> Tensor:
+        """How little (B,) the chain's spectrum dips at the true sines, against its level at all.
+
+        A path that no dip shows leaves the angles no gradient, and weighs most here.
+        """
+        problem, tuning, contrasts = self.fixed.network.problem, self.fixed.tuning, []
+        sines = self._sines(group.truth)[:, : group.paths.doa.shape[1]].clamp(-1, 1)
+        for (side, lift), t in zip(problem.arrays, group.start.moments, strict=True):
+            null = null_moments(lift, t[:, None], tuning)
+            at_paths, anywhere = (
+                (null * unit_masses(lift, own)).sum(2).clamp(min=1e-3)
+                for own in (sines[..., side], t.new_tensor(lift.side.grid(2))[None])
+            )
+            contrasts.append(at_paths.mean(1).log10() - anywhere.log10().mean(1))
+        return 10 * torch.stack(contrasts).mean(0)
 
     def _angle_db(self, group: _Group, paths: FixedPaths) -> Tensor:
         """The mean over the true paths (B,) of the squared distance to the nearest found, in dB."""

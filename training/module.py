@@ -51,7 +51,8 @@ class NetworkTraining(lightning.LightningModule):
         learning_rate: Adam's first rate, which decays along a cosine.
         decay_steps: The steps of that decay; null for the whole run.
         leakage_weight: The weight of the true paths' leakage out of the moments' leading subspace,
-            in dB. It makes unrefined angles more precise.
+            in dB. It makes unrefined angles more precise. End to end, it is that of the shallowness
+            of the chain's dips at the true paths.
         steps: The FixedEstimator's Gauss-Newton steps, in training end to end.
         start_from: The name or file of a network with the same layers, norm and sign_steps.
     """
@@ -173,7 +174,9 @@ class NetworkTraining(lightning.LightningModule):
         for name, parameter in self.named_parameters():
             if parameter.requires_grad:
                 share = _BEND_RATE if name.endswith(".bend") else _LINEAR_RATE
-                groups[1.0 if ".log_" in name and ".tuning." not in name else share].append(parameter)
+                groups[1.0 if ".log_" in name and ".tuning." not in name else share].append(
+                    parameter
+                )
         optimizer = torch.optim.Adam(
             [
                 {"params": group, "lr": share * self.learning_rate}

@@ -1,7 +1,6 @@
 """`mfanm export`."""
 
 from argparse import Namespace
-from pathlib import Path
 
 from ..files.outputs import check_output
 from .display import print_line
@@ -15,10 +14,13 @@ def run(options: Namespace) -> None:
     import torch
 
     from ..fixed.estimator import FixedEstimator
+    from ..fixed.export import is_onnx
 
     data = source.data
     masked = options.masked or data.mask is not None
-    fixed = FixedEstimator(source.geometry, options.paths, options.checkpoint, options.steps, at_most=options.at_most)
+    fixed = FixedEstimator(
+        source.geometry, options.paths, options.checkpoint, options.steps, at_most=options.at_most
+    )
     fixed.export(
         options.out,
         snapshots=data.y.shape[1] if data.snapshots else None,
@@ -28,7 +30,7 @@ def run(options: Namespace) -> None:
     )
     shape = ", ".join(map(str, data.y.shape[1:]))
     print_line(source.describe())
-    if Path(options.out).suffix.lower() == ".onnx":
+    if is_onnx(options.out):
         inputs = '{"y": y, "mask": mask}' if masked else '{"y": y}'
         call = f'onnxruntime.InferenceSession("{options.out}").run(None, {inputs})'
         form = f"float32 and (batch, {shape}, 2), with the real and the imaginary part last"

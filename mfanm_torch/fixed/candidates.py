@@ -38,25 +38,27 @@ class Spectrum(nn.Module):
         # The moments can put a path's mass on its lobe, where the data would still tell.
         self.lobes = highest_lobes(side, 1)[1:]
         self.grid = Table(torch.tensor(grid[1:-1]))
-        # `a^T X a` is the inner product of `X` with the moment matrix of a mass of unit trace.
-        sines = torch.tensor(grid)[:, None]
-        masses = lift.moments(sines, torch.ones_like(sines))
-        eye = identity(moment_matrix(lift, masses[0]))
-        self.masses = Table(masses.T / (masses @ moment_sums(lift, eye)))
+        self.masses = Table(unit_masses(lift, torch.tensor(grid)).T)
 
     def forward(self, lift: Lift, t: Tensor, count: int, tuning: Tuning) -> Tensor:
         """Candidates (B, lines, K) for `count` paths, from moments (B, lines, size)."""
-        inverse = _inverse_square(moment_matrix(lift, t), tuning.value("floor", t))
-        grid, spectrum = self.grid.at(t.dtype), moment_sums(lift, inverse) @ self.masses.at(t.dtype)
+        grid, spectrum = (
+            self.grid.at(t.dtype),
+            null_moments(lift, t, tuning) @ self.masses.at(t.dtype),
+        )
         depth = spectrum[..., 1:-1]
         before, after = spectrum[..., :-2] - depth, spectrum[..., 2:] - depth
         # Where dips are too few, the points beside the deepest make up the number.
         rank = depth.where(before.minimum(after) >= 0, depth + 1e6).detach()
-        deepest = rank.topk(min(max(_DIPS_PER_PATH * count, _LEAST_DIPS), len(grid)), largest=False).indices
+        deepest = rank.topk(
+            min(max(_DIPS_PER_PATH * count, _LEAST_DIPS), len(grid)), largest=False
+        ).indices
         vertex = ((before - after) / (before + after).clamp(min=1e-3)).clamp(-1, 1)
         sines = (grid + vertex * (self.spacing / 2)).gather(2, deepest)
         twinned, offset = sines[..., :_TWINNED_DIPS], tuning.value("twin", sines) * self.resolution
-        return torch.cat([sines, twinned - offset, twinned + offset, *(sines + own for own in self.lobes)], 2)
+        return torch.cat(
+            [sines, twinned - offset, twinned + offset, *(sines + own for own in self.lobes)], 2
+        )
 
 
 class Candidates(nn.Module):
@@ -80,6 +82,18 @@ class Candidates(nn.Module):
         for (side, lift), spectrum, t in zip(problem.arrays, self.spectra, moments, strict=True):
             sines[side] = spectrum(lift, t[:, None], count, tuning)[:, 0]
         return sines
+
+
+def null_moments(lift: Lift, t: Tensor, tuning: Tuning) -> Tensor:
+    """For moments (B, lines, size): vectors whose products with `unit_masses` are the spectrum."""
+    return moment_sums(lift, _inverse_square(moment_matrix(lift, t), tuning.value("floor", t)))
+
+
+def unit_masses(lift: Lift, sines: Tensor) -> Tensor:
+    """The moments (..., size) whose matrix is `a a^T`, for the unit responses `a` to `sines`."""
+    masses = lift.moments(sines[..., None], torch.ones_like(sines[..., None]))
+    matrix = moment_matrix(lift, masses.new_zeros(lift.size))
+    return masses / (masses @ moment_sums(lift, identity(matrix)))[..., None]
 
 
 def highest_lobes(side: Side, most: int) -> list[float]:

@@ -63,7 +63,9 @@ class Chain(nn.Module):
         # The layers and the pairing take a slightly irregular panel for its grid. The fit does not.
         self.regular = network.geometry == geometry
         if not self.regular:
-            ours, theirs = (np.vstack([own.axes for own in g.arrays]) for g in (geometry, network.geometry))
+            ours, theirs = (
+                np.vstack([own.axes for own in g.arrays]) for g in (geometry, network.geometry)
+            )
             layout = replace(layout, turn=layout.turn @ theirs @ ours.T)
         self.antennas, self.waves = Antennas(geometry), Waves(geometry, layout)
         self.candidates, self.pairing = Candidates(problem), Pairing(layout.lines)

@@ -22,7 +22,7 @@ from ..solvers.layout import on_its_grid
 from ..solvers.relaxation.problem import check_size
 from ..solvers.unrolled import UnrolledADMM, default_network, stored_form
 from .chain import Chain, Start, pairs_for
-from .export import Signature, write
+from .export import Signature, is_onnx, write
 from .result import Fields, FixedPaths, paths_of, with_complex_fields
 from .tuning import Tuning
 
@@ -84,7 +84,7 @@ class FixedEstimator(nn.Module):
             self._bare, y, None, device, snapshots, mask, pilots, in_double=False
         )
         measured = seen.y.shape[3] * seen.y.shape[4]
-        if seen.mask is not None and holds_values(seen.mask):
+        if seen.mask is not None and holds_values(seen.mask) and len(seen.y):
             # An empty channel is no error.
             most = seen.mask.expand(seen.y.shape).sum((3, 4)).amax((1, 2))
             measured = int(most.masked_fill(most == 0, measured).min())
@@ -109,7 +109,9 @@ class FixedEstimator(nn.Module):
         """The whole chain, on what `start` takes."""
         start = self.start(y, mask, pilots)
         candidates = self.candidates(start, self.n_paths)
-        return self.chain.paths(start, candidates, self.tuning, self.n_paths, self.steps, self.at_most)
+        return self.chain.paths(
+            start, candidates, self.tuning, self.n_paths, self.steps, self.at_most
+        )
 
     def _fields(self, seen: Observation) -> tuple[Tensor, ...]:
         fields = self.in_real_tensors(as_real(seen.y), seen.mask, seen.measurement)
@@ -125,7 +127,9 @@ class FixedEstimator(nn.Module):
         blocks = seen.y.shape[1] * self.geometry.n_freq
         layers = 4 * (problem.entries + (seen.y.shape[1] - 1) * problem.block_entries)
         pairs = blocks * 24 * self.chain.pairing.lobes * slots**2
-        whole = seen.mask is not None or seen.measurement.paired or not self.chain.antennas.separable
+        whole = (
+            seen.mask is not None or seen.measurement.paired or not self.chain.antennas.separable
+        )
         entries = max(seen.y.shape[3:].numel(), self.geometry.n_rx * self.geometry.n_tx)
         return max(layers, pairs, blocks * 12 * slots * entries * whole)
 
@@ -151,6 +155,8 @@ class FixedEstimator(nn.Module):
         """
         device = self.network.problem.device
         signature = Signature.checked(self._bare, snapshots, masked, pilots, dtype, device)
+        if is_onnx(path) and self.network.sign_steps is None:
+            raise ValueError("ONNX has no eigh: use a network with sign_steps, or write a .pt2")
         write(path, self, self.in_real_tensors, signature)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -158,7 +164,9 @@ class FixedEstimator(nn.Module):
         network, start = self.network, f"{prefix}network.layers."
         count = sum(name.startswith(start) and name.endswith(".log_rho") for name in state)
         if self._default and count > len(network.layers):
-            network.layers.extend(deepcopy(network.layers[0]) for _ in range(count - len(network.layers)))
+            network.layers.extend(
+                deepcopy(network.layers[0]) for _ in range(count - len(network.layers))
+            )
         super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:

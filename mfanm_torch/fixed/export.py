@@ -69,6 +69,10 @@ class Program(nn.Module):
         return self.fixed(y, snapshots=self.snapshots, mask=mask, pilots=self.pilots)._asdict()
 
 
+def is_onnx(path: str | os.PathLike[str]) -> bool:
+    return Path(path).suffix.lower() == ".onnx"
+
+
 def write(
     path: str | os.PathLike[str], fixed: nn.Module, chain: RealChain, signature: Signature
 ) -> None:
@@ -77,8 +81,9 @@ def write(
     with torch.no_grad(), atomic_write(path) as stream:
         # Bad settings get their own error here, which a tracer would bury.
         program(*signature.inputs)
-        is_onnx = Path(path).suffix.lower() == ".onnx"
-        stream.write(_onnx(chain, signature) if is_onnx else _torch_program(program, signature))
+        stream.write(
+            _onnx(chain, signature) if is_onnx(path) else _torch_program(program, signature)
+        )
 
 
 def _onnx(chain: RealChain, signature: Signature) -> bytes:

@@ -25,7 +25,9 @@ _NEUTRAL = {"Add": 0, "Sub": 0, "Mul": 1, "Div": 1}
 
 
 def to_onnx(
-    function: Callable[..., dict[str, Tensor]], inputs: dict[str, Tensor], properties: dict[str, str]
+    function: Callable[..., dict[str, Tensor]],
+    inputs: dict[str, Tensor],
+    properties: dict[str, str],
 ) -> bytes:
     """The file of `function`, from example `inputs` with a batch of 1, for any batch size."""
     graph = Graph()
@@ -173,7 +175,13 @@ def _expand(graph: Graph, out: Tensor, x: Tensor, *_: Any) -> str:
 
 
 def _slice(
-    graph: Graph, out: Any, x: Tensor, dim: int = 0, start: Any = None, end: Any = None, step: int = 1
+    graph: Graph,
+    out: Any,
+    x: Tensor,
+    dim: int = 0,
+    start: Any = None,
+    end: Any = None,
+    step: int = 1,
 ) -> str:
     start, end, step = slice(start, end, step).indices(x.shape[dim])
     if len(range(start, end, step)) == x.shape[dim]:

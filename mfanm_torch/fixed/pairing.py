@@ -71,7 +71,9 @@ class Pairing(nn.Module):
                 rows = rows.flatten(-2)
                 rows = rows / torch.linalg.vector_norm(rows, dim=[3], keepdim=True).clamp(min=1e-12)
             # A pair with no response explains nothing, and so is never chosen.
-            responses.append(rows if self.periods[side] else rows * (sines.abs() < self.limits[side]))
+            responses.append(
+                rows if self.periods[side] else rows * (sines.abs() < self.limits[side])
+            )
         parts = 1 if target.sides is None else 2
         places = _greedy(target.y.detach(), responses[0], responses[1], parts, count)
         each = zip(candidates, places, strict=True)

@@ -93,11 +93,15 @@ class Antennas(nn.Module):
             )
             for side in range(2)
         ]
-        mixers = [embedding.mixer(i, dtype)[None] if embedding.interpolates else None for i in (0, 1)]
+        mixers = [
+            embedding.mixer(i, dtype)[None] if embedding.interpolates else None for i in (0, 1)
+        ]
         lines = _selection(embedding)
         if self.separable and not own.paired and (own.mixes or embedding.interpolates):
             width = line_width if embedding.interpolates else n_tx
-            lines += product(_chained(matrices[0], mixers[0]), _chained(matrices[1], mixers[1]), width)
+            lines += product(
+                _chained(matrices[0], mixers[0]), _chained(matrices[1], mixers[1]), width
+            )
         else:
             lines += product(mixers[0], mixers[1], line_width) + antennas + beams
         sides = product(None, matrices[0], 0), product(None, matrices[1], 0)

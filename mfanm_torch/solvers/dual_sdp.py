@@ -55,8 +55,12 @@ class DualSDP(nn.Module):
                 "DualSDP needs frequencies that are whole multiples of one base; for others, "
                 "the dual of ADMM or ExactSDP gives a bound"
             )
-        if any(own and np.linalg.cond(own.values).max() > _WORST_COUPLING for own in geometry.couplings):
-            raise ValueError("DualSDP needs every entry of the channel, but the coupling is singular")
+        if any(
+            own and np.linalg.cond(own.values).max() > _WORST_COUPLING for own in geometry.couplings
+        ):
+            raise ValueError(
+                "DualSDP needs every entry of the channel, but the coupling is singular"
+            )
         self.geometry, self.tol = geometry, positive_number("tol", tol)
         order = sum(int(_places(side).max()) + 1 for side in lines.sides)
         conic.check_size(geometry, 4 * geometry.n_freq * order**2)

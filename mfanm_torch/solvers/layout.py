@@ -143,7 +143,7 @@ def _grid(array: Array) -> _Grid | None:
     steps = np.array([nearest[0], nearest[aside][0]])
     # One pair's errors would add up across the panel, so each step is the mean of all like it.
     pairs = (array.places[:, None] - array.places).reshape(-1, 2)
-    for _ in range(2):
+    for _ in range(5):
         cells = np.round(pairs @ np.linalg.pinv(steps))
         like = [(cells == unit).all(1) for unit in np.eye(2)]
         if not all(own.any() for own in like):

@@ -38,10 +38,7 @@ class Posed:
 
 
 def pose(
-    geometry: Geometry,
-    embedding: Embedding,
-    observation: Observation,
-    dtype: torch.dtype
+    geometry: Geometry, embedding: Embedding, observation: Observation, dtype: torch.dtype
 ) -> Posed:
     """The problem of an observation, in the complex `dtype`."""
     y, noise_std, unit = to_unit_rms(observation.y.to(dtype), observation.noise_std)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from mfanm_torch import ADMM, ExactSDP, Geometry, Pilots, UnrolledADMM, simulate
+from mfanm_torch import ADMM, DualSDP, ExactSDP, Geometry, Pilots, UnrolledADMM, simulate
 from mfanm_torch.model.measurement.inputs import checked_observation
 from mfanm_torch.solvers.data_term import data_term
 from mfanm_torch.solvers.embedding import Embedding
@@ -22,6 +22,10 @@ def normal(*shape):
 
 def orthonormal(rows, columns):
     return torch.linalg.qr(normal(columns, rows)).Q.mT.contiguous()
+
+
+def couplings(strength):
+    return torch.eye(4) + strength * normal(2, 4, 4), torch.eye(3) + strength * normal(3, 3)
 
 
 def pilots_of(kind, n_rx=4, n_tx=3, n_freq=2):
@@ -45,26 +49,31 @@ def measured(channel, pilots):
 
 @pytest.mark.parametrize("kind", ["none", "beams", "spare beams", "paired"])
 @pytest.mark.parametrize("masked", ["no", "entries", "last axis"])
-@pytest.mark.parametrize("chains", [(1,), (4, 1), (2, 4, 3)])
+@pytest.mark.parametrize(
+    ("chains", "coupled"), [((1,), 0), ((4, 1), 0), ((2, 4, 3), 0), ((4, 1), 1), ((2, 4, 3), 1)]
+)
 @pytest.mark.parametrize("odds", [0.0, 0.4])
-def test_the_data_term_is_regularised_least_squares(kind, masked, chains, odds):
+def test_the_data_term_is_regularised_least_squares(kind, masked, chains, coupled, odds):
     pilots, chains = pilots_of(kind), normal(*chains) + 2
-    geometry = SMALL.with_calibration(chains)
+    rx, tx = couplings(0.3 * coupled)
+    geometry = (SMALL.with_coupling(rx, tx) if coupled else SMALL).with_calibration(chains)
     y, target = measured(normal(2, 2, 4, 3), pilots), normal(2, 2, 4, 3)
     y += normal(*y.shape)
     shape = {"no": (), "entries": y.shape, "last axis": y.shape[-1:]}[masked]
     mask = torch.rand(shape) < 0.7 if shape else None
     kept = torch.ones(y.shape) if mask is None else mask.expand(y.shape)
     units = torch.eye(48, dtype=y.dtype).view(48, 2, 2, 4, 3)
-    matrix = (measured(units * chains, pilots) * kept).flatten(1).T
+    matrix = (measured(rx @ units @ tx.T * chains, pilots) * kept).flatten(1).T
     stacked = torch.cat([matrix, odds**0.5 * torch.eye(48)])
     misfit = (y * kept).flatten() - matrix @ target.flatten()
     expected = target.flatten() + torch.linalg.pinv(stacked, rtol=1e-9)[:, : len(misfit)] @ misfit
 
     seen = checked_observation(geometry, y, None, CPU, True, mask, pilots)[0]
     term = data_term(Embedding(geometry), seen.measurement, seen.y, seen.mask)
-    found = term.fit(target.view(1, 4, 4, 3), torch.tensor([odds], dtype=torch.float64))
-    torch.testing.assert_close(found.flatten(), expected)
+    found = term.fit(
+        torch.view_as_real(target).view(1, 4, 4, 3, 2), torch.tensor([odds], dtype=float)
+    )
+    torch.testing.assert_close(torch.view_as_complex(found).flatten(), expected)
 
 
 @pytest.mark.parametrize(
@@ -100,6 +109,41 @@ def test_what_was_not_measured_of_a_noise_free_path_is_filled_in(kind):
     mask = torch.rand(drawn.y.shape) < 0.85
     solution = ADMM(geometry, tol=1e-4)(drawn.y, 0, mask=mask, pilots=pilots)
     torch.testing.assert_close(solution.channel, drawn.clean, atol=3e-3, rtol=0)
+
+
+@pytest.mark.parametrize("solver", [ADMM, ExactSDP, UnrolledADMM])
+def test_the_solvers_see_through_a_coupling(channel_of, solver):
+    (rx, tx), chains, gains = couplings(0.2), normal(2, 4, 1) + 3, normal(1, 2)
+    y = chains * (rx @ channel_of(SMALL, [(0.3, -0.6)], gains) @ tx.T)
+    geometry = SMALL.with_coupling(rx, tx).with_calibration(chains)
+    layer = solver(geometry, 300) if solver is UnrolledADMM else solver(geometry, tol=1e-5)
+    with torch.no_grad():
+        solution = layer(y, 0)
+    torch.testing.assert_close(solution.channel, y, atol=1e-3, rtol=0)
+    assert solution.value.item() == pytest.approx(gains.norm().item(), rel=1e-3)
+    lag = solution.toeplitz_rx[1, 0] / solution.toeplitz_rx[0, 0]
+    assert lag.item() == pytest.approx(np.exp(-1j * np.pi * 0.3), abs=1e-2)
+
+
+def test_a_coupling_is_the_same_as_beams_that_mix_alike():
+    (rx, tx), mask = couplings(0.2), torch.rand(SMALL.shape) < 0.8
+    y = simulate(SMALL, 2, n_paths=1, pilots=Pilots(rx, tx)).y
+    found = UnrolledADMM.pretrained(SMALL.with_coupling(rx, tx))(y, mask=mask)
+    expected = UnrolledADMM.pretrained(SMALL)(y, mask=mask, pilots=Pilots(rx, tx))
+    torch.testing.assert_close(found.channel, rx @ expected.channel @ tx.T)
+    torch.testing.assert_close((found.dual, found.noise_std), (expected.dual, expected.noise_std))
+
+
+def test_the_dual_bound_undoes_a_coupling_or_refuses_it():
+    (rx, tx), chains, ideal = couplings(0.2), normal(4, 1) + 3, simulate(SMALL, n_paths=1).y
+    geometry = SMALL.with_coupling(rx, tx).with_calibration(chains)
+    found = DualSDP(geometry, 1e-5)(chains * (rx @ ideal @ tx.T))
+    expected = DualSDP(SMALL, 1e-5)(ideal)
+    torch.testing.assert_close(found.value, expected.value, rtol=1e-3, atol=0)
+    back = rx.mH @ (chains.conj() * found.dual) @ tx.conj()
+    torch.testing.assert_close(back, expected.dual, atol=1e-3, rtol=0)
+    with pytest.raises(ValueError, match="singular"):
+        DualSDP(SMALL.with_coupling(np.ones((4, 4))))
 
 
 def test_snapshots_are_blocks_on_the_same_moments():
@@ -190,6 +234,8 @@ def test_an_empty_channel_or_batch_stops_nothing(solver, kind):
     assert (solution.channel.dtype, solution.dual.shape) == (y.dtype, y.shape)
     solution.value.sum().backward()
     assert y.grad.isfinite().all()
+    assert y.grad[1].all()
+    assert not y.grad[0].any()
     assert layer(y[:0], mask=y[:0] != 0, pilots=pilots).channel.shape == (0, *SMALL.shape)
 
 

@@ -1,8 +1,10 @@
 import pytest
 import torch
 
+from mfanm_torch.solvers.relaxation.arithmetic import packed_product
 from mfanm_torch.solvers.relaxation.psd import (
     PLAIN_BEND,
+    project_packed,
     project_psd,
     project_psd_by_polynomial,
     project_psd_roughly,
@@ -59,3 +61,16 @@ def test_gradcheck_of_the_polynomial_projection(dtype):
     matrices = with_spectrum([3, 1, 0, -2], dtype)()[None].requires_grad_()
     bend = torch.tensor(PLAIN_BEND, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(project_psd_by_polynomial, (matrices, bend))
+
+
+def test_packed_matrices_are_projected_as_complex_ones_are():
+    matrix, bend = with_spectrum([3, 1, 0, -2], torch.cdouble), torch.tensor(PLAIN_BEND).double()
+
+    def pack(hermitian):
+        return hermitian.real + hermitian.imag
+
+    given = matrix()[None]
+    torch.testing.assert_close(project_packed(pack(given))[0], pack(matrix(torch.relu)))
+    for project, setting in ((project_psd_roughly, 4), (project_psd_by_polynomial, bend)):
+        found = project(pack(given), setting, packed_product)
+        torch.testing.assert_close(found, pack(project(given, setting)))

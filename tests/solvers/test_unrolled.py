@@ -47,7 +47,9 @@ def test_working_in_place_without_gradients_changes_nothing(layers, sign_steps):
     assert torch.equal(y, given)
     assert not any(field.is_inference() for field in vars(plain).values())
     (tracked.value.sum() + tracked.channel.real.sum()).backward()
-    assert all(parameter.grad is not None for parameter in network.parameters())
+    # The first layer has no earlier one to carry anything from.
+    idle = {f"layers.0.{name}" for name in ("momentum", "inertia", "carry")}
+    assert {name for name, own in network.named_parameters() if not own.grad.any()} == idle
 
 
 def test_the_shipped_network_beats_fixed_steps():
@@ -97,7 +99,7 @@ def test_bad_checkpoints_are_refused(tmp_path):
         (b"", "damaged"),
         (pickle.dumps(tensors), "pickled"),
         (safetensors.torch.save(tensors), "not an mfanm-torch checkpoint"),
-        (safetensors.torch.save(tensors, {"format": "2"}), "newer"),
+        (safetensors.torch.save(tensors, {"format": "3"}), "newer"),
     ]
     for content, cause in cases:
         path.write_bytes(content)

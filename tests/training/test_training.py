@@ -18,7 +18,7 @@ from mfanm_torch.training.cli import main
 from mfanm_torch.training.config_files import clean_copy
 from mfanm_torch.training.storage import SafeCheckpoints
 
-from mfanm_torch import Geometry, UnrolledADMM, load_results
+from mfanm_torch import FixedEstimator, Geometry, UnrolledADMM, load_results
 
 CONFIG = """\
 # réseau d'essai
@@ -263,10 +263,33 @@ def test_training_end_to_end_on_a_file_or_the_simulator(mfanm, tmp_path, target,
     assert ("val_sine_error" in row) == (data != {"n_paths": 2})
 
 
+@pytest.mark.parametrize("learn", ["all", "chain"])
+def test_the_chains_own_numbers_are_learned_on_request(mfanm, learn):
+    fit("a", "--model.target=angles", "--model.sign_steps=1", f"--model.learn={learn}")
+    geometry, path = Geometry.harmonic(2, 2, 1), "a/version_0/network.safetensors"
+    learned, plain = (
+        FixedEstimator(geometry, 1, own).tuning.schedule() for own in (path, "harmonic")
+    )
+    moved = {name for name in plain if all(np.not_equal(plain[name], learned[name]))}
+    assert moved == (set(plain) if learn == "chain" else set())
+    assert f"floor: {learned['floor'][0]:.3g}" in mfanm("schedule", path)[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "learn"), [("training-1-angles.ckpt", "all"), ("training-2.ckpt", "chain")]
+)
+def test_a_stored_run_end_to_end_still_resumes(root, name, learn):
+    fixtures = root / "tests" / "fixtures"
+    more = ("--trainer.max_epochs=2", f"--ckpt_path={fixtures / name}", f"--model.learn={learn}")
+    fit("a", "--model.target=angles", *more, config=str(fixtures / "config-1.yaml"))
+    assert SafeCheckpoints().load_checkpoint("a/version_0/checkpoints/last.ckpt")["epoch"] == 1
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
         ((), "model.target"),
+        (("--model.learn=chain",), "model.target"),
         (("--model.target=angles", "--data.n_paths=2"), "without true angles"),
         (("--model.target=angles", "--model.start_from=harmonic-3"), "start_from"),
     ],

@@ -1,110 +1,171 @@
-"""`FixedEstimator`: its failures, and its speed alone and in a batch."""
+"""`FixedEstimator`: its failures, whether its statements hold, and what learning buys."""
 
-import tempfile
-import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
-from pathlib import Path
+import math
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ...estimator import Estimator
 from ...fixed.estimator import FixedEstimator
-from ...fixed.export import Program
-from ...model.simulation.scenarios import CORE_SCENARIOS, SCENARIOS
-from ...solvers.exact import ExactSDP
-from ...solvers.unrolled import default_network
-from ..harness import BATCH, Settings, Table, angles_of, race, score, sine_bound, timed
-from ..methods import with_solver
-from ..peers.lines import newtonised_omp
-from .baseline import Checkout
+from ...fixed.result import FixedPaths
+from ...fixed.tuning import Tuning
+from ...model.channel import energy
+from ...model.geometry import Geometry
+from ...model.simulation.metrics import FAILURE_ERROR, sine_errors
+from ...model.simulation.scenarios import CORE_SCENARIOS, SCENARIOS, Scenario
+from ...model.simulation.simulate import Channels
+from ...solvers.sampling import random_mask, random_pilots
+from ...solvers.unrolled import UnrolledADMM
+from ..harness import Settings, Table, accuracy_of, percentage, sine_bound
+from ..matching import matched_paths
+from ..peers.fixed_nomp import FixedNOMP
+from .fixed_speed import NOMP_SETTINGS, Runner, fixed_latency, laps, runner_of
+from .trust import covered
 
-_SCENARIO = SCENARIOS["harmonic"]
-_GEOMETRY, _PATHS = _SCENARIO.geometry, _SCENARIO.n_paths
+__all__ = ["fixed", "fixed_latency"]
+
+_CHANNELS = 4096
+_SCENARIOS = (*CORE_SCENARIOS, "tight")
+# A residual this many standard deviations over the noise's is an alarm.
+_ALARM = 3.0
+# So many steps fill the time that the layer leaves.
+_STEPS_WITHOUT_LAYERS = 4
 
 
 def fixed(settings: Settings) -> Iterator[Table]:
-    count, rows = settings.size(2048, 2), []
-    for name in settings.size(CORE_SCENARIOS, CORE_SCENARIOS[:1]):
-        scenario = SCENARIOS[name]
-        geometry, channels = scenario.geometry, settings.draw(scenario, count)
-        networks = {
-            "FixedEstimator": None,
-            "On the starter": f"{default_network(geometry)}-starter",
-        }
-        methods = {
-            label: _counted(FixedEstimator(geometry, scenario.n_paths, network).to(settings.device))
-            for label, network in networks.items()
-        } | {"NOMP": newtonised_omp(geometry, swaps=False)}
-        bound = sine_bound(scenario, channels)
-        rows += [
-            {"scenario": name, "method": label} | score(method, channels, bound, settings)
-            for label, method in methods.items()
-        ]
-    note = f"{count} channels each. The starter is not trained end to end; NOMP makes no swaps."
+    drawn = {
+        name: settings.draw(SCENARIOS[name], settings.size(_CHANNELS, 2))
+        for name in settings.size(_SCENARIOS, _SCENARIOS[:1])
+    }
+    note = (
+        f"{len(drawn['harmonic'].y)} channels each, count given. Intervals are of 95%, over all "
+        "paths and then over those of channels that did not fail. A failure is revealed if the "
+        f"residual is {_ALARM:g} standard deviations over what the known noise would leave."
+    )
+    rows = [_accuracy(name, channels, settings) for name, channels in drawn.items()]
     yield Table("fixed", "Fixed work", note, rows)
-    yield _in_a_batch(settings)
+    yield _counts(settings)
+    yield _measurements(settings)
+    yield _learning({name: own for name, own in drawn.items() if name != "squint"}, settings)
 
 
-def fixed_latency(settings: Settings) -> Iterator[Table]:
-    """Compiling takes minutes and a C++ compiler, so a quick run leaves it out, and the export."""
-    channels = settings.place(settings.draw(_SCENARIO, settings.size(100, 2)).y).split(1)
-    estimator = FixedEstimator(_GEOMETRY, _PATHS).to(settings.device)
-    reference, general = "Estimator", Estimator(_GEOMETRY).to(settings.device)
-    calls: dict[str, Callable[[Tensor], Any]] = {reference: partial(general, n_paths=_PATHS)}
-    if settings.baseline is not None:
-        reference = "The baseline's Estimator"
-        earlier = Checkout(Path(settings.baseline)).estimator(_GEOMETRY, settings.device)
-        calls[reference] = partial(earlier, n_paths=_PATHS)
-    calls["FixedEstimator"] = estimator
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if not settings.quick:
-            calls |= _captured(estimator, channels[0])
-        laps = [race({key: partial(call, y) for key, call in calls.items()}, 3) for y in channels]
-    times = {key: 1e3 * sum(lap[key] for lap in laps) / len(laps) for key in calls}
-    rows = [
-        {"method": key, "ms": ms, "speed-up": times[reference] / ms} for key, ms in times.items()
-    ]
-    note = f"One `harmonic` channel at a time, count given: the mean of {len(channels)}."
-    yield Table("fixed_latency", "Latency of fixed work", note, rows)
+def _found(estimator: FixedEstimator, y: Tensor, settings: Settings, **measured: Any) -> FixedPaths:
+    paths = estimator.to(settings.device)(settings.place(y), **measured)
+    return paths._replace(**{name: own.cpu() for name, own in paths._asdict().items()})
 
 
-def _captured(estimator: FixedEstimator, y: Tensor) -> dict[str, Callable[[Tensor], Any]]:
-    with tempfile.TemporaryDirectory() as folder:
-        estimator.export(path := Path(folder) / "fixed.pt2")
-        exported = torch.export.load(path).module()
-    program = Program(estimator, False, None).eval()
-    options: dict[str, Any] = {"freezing": True, "cpp_wrapper": True}
+def _accuracy(name: str, channels: Channels, settings: Settings) -> dict[str, Any]:
+    scenario = SCENARIOS[name]
+    geometry, count = scenario.geometry, scenario.n_paths
+    paths = _found(FixedEstimator(geometry, count), channels.y, settings)
+    places, errors = matched_paths(geometry, paths, channels)
+    held = torch.cat(
+        [
+            covered(getattr(paths, side).gather(1, places) - truth, deviation.gather(1, places))
+            for side, truth, deviation in (
+                ("doa", channels.doa, paths.doa_std),
+                ("dod", channels.dod, paths.dod_std),
+            )
+        ],
+        1,
+    )
+    freedom = math.prod(geometry.shape) - count * (geometry.n_freq + 1)
+    residual = paths.unexplained * energy(channels.y) / channels.noise_std**2
+    alarm, failed = residual > freedom + _ALARM * math.sqrt(freedom), errors > FAILURE_ERROR
+    accuracy = accuracy_of(errors, sine_bound(scenario, channels))
+    del accuracy["median / bound"]
+    return (
+        {"scenario": name}
+        | accuracy
+        | percentage("held", held)
+        | {"held, no failure (%)": 100 * float(held[~failed].double().mean())}
+        | {"revealed": f"{int((alarm & failed).sum())} of {int(failed.sum())}"}
+        | {"other alarms (%)": 100 * float(alarm[~failed].double().mean())}
+    )
+
+
+def _counts(settings: Settings) -> Table:
+    scenario, size = SCENARIOS["harmonic"], settings.size(_CHANNELS, 2)
+    estimator, rows = FixedEstimator(scenario.geometry, settings.size(6, 2), at_most=True), []
+    parts = np.random.default_rng(settings.seed).standard_normal(
+        (size, *scenario.geometry.shape, 2)
+    )
+    cases = {0: torch.view_as_complex(torch.from_numpy(parts).float())}
+    for count in settings.size((1, 2, 3, 4), (1,)):
+        cases[count] = settings.draw(scenario, max(size // 4, 1), n_paths=count).y
+    for count, y in cases.items():
+        found = _found(estimator, y, settings).count
+        rows.append(
+            {"true paths": count, "channels": len(y)}
+            | percentage("right", found == count)
+            | {"too many": int((found > count).sum()), "too few": int((found < count).sum())}
+        )
+    note = f"`at_most=True, n_paths={estimator.n_paths}` on `harmonic`, and on noise alone."
+    return Table("fixed_counts", "Counting in fixed work", note, rows)
+
+
+def _measurements(settings: Settings) -> Table:
+    size, rng, rows = settings.size(512, 2), np.random.default_rng(settings.seed), []
+    hertz, step = np.linspace(25.2e9, 30.8e9, 4), 4.867e-3
+    even = Geometry.ula(10, 10, hertz, step)
+    moved = [step * (np.arange(10) + 0.1 * rng.standard_normal(10)) for _ in range(2)]
+    cases = [(kind, even, kind) for kind in settings.size(("whole", "mask", "beams", "paired"), ())]
+    cases.append(("uneven lines", Geometry.from_positions(moved[0], moved[1], hertz), "whole"))
+    for name, geometry, kind in cases:
+        pilots = random_pilots(rng, geometry, kind, 0.5)
+        channels = settings.draw(Scenario(geometry, 4, 10.0), size, pilots=pilots)
+        mask = random_mask(rng, channels.y, kind, 0.5)
+        paths = _found(FixedEstimator(geometry, 4), channels.y, settings, mask=mask, pilots=pilots)
+        failed = matched_paths(geometry, paths, channels)[1] > FAILURE_ERROR
+        rows.append({"measurement": name} | percentage("failures", failed))
+    note = (
+        f"{size} channels of 4 paths at 10 dB, on 10x10 antennas and 4 frequencies around 28 GHz. "
+        "Masks and random beams take half as many measurements as there are entries."
+    )
+    return Table("fixed_measurements", "Fixed work on other measurements", note, rows)
+
+
+def _variants(scenario: Scenario) -> dict[str, nn.Module]:
+    geometry, count = scenario.geometry, scenario.n_paths
+    trained = FixedEstimator(geometry, count)
+    untrained = UnrolledADMM(geometry, len(trained.network.layers), "linf", sign_steps=1)
+    bare = FixedEstimator(geometry, count, steps=_STEPS_WITHOUT_LAYERS)
+    bare.network.layers, bare.tuning = nn.ModuleList(), Tuning()
     return {
-        "Exported": exported,
-        "Traced and frozen": torch.jit.freeze(torch.jit.trace(program, y, strict=False)),
-        "Compiled": torch.compile(program, fullgraph=True, options=options),
+        "Trained": trained,
+        "Untrained": FixedEstimator(geometry, count, untrained.requires_grad_(False)),
+        "No layer": bare,
+        "Fixed-work NOMP": FixedNOMP(geometry, count, *NOMP_SETTINGS),
     }
 
 
-def _in_a_batch(settings: Settings) -> Table:
-    y = settings.place(settings.draw(_SCENARIO, settings.size(BATCH, 1)).y)
-    exact = with_solver(ExactSDP(_GEOMETRY, tol=1e-4), False, settings)
-    exact(y[:1], _PATHS)  # compiles the problem
-    estimator = FixedEstimator(_GEOMETRY, _PATHS).to(settings.device)
-    # They take turns, and the SDP's time per channel does not depend on the batch.
-    laps = torch.tensor(
-        [
-            (timed(partial(exact, part, _PATHS))[1], timed(lambda: estimator(y).doa)[1])
-            for part in y.split(32)
-        ]
+def _learning(drawn: dict[str, Channels], settings: Settings) -> Table:
+    rows: dict[str, dict[str, Any]] = {}
+    for name, channels in drawn.items():
+        runners = {
+            label: runner_of(module, channels.y, exported=not settings.quick)
+            for label, module in _variants(SCENARIOS[name]).items()
+        }
+        if name == "harmonic":
+            rows = _times(runners, channels.y[: settings.size(64, 1)], settings)
+        for label, run in runners.items():
+            doa, dod = (torch.cat(own) for own in zip(*map(run, channels.y.split(64)), strict=True))
+            failed = sine_errors(doa, dod, channels.doa, channels.dod) > FAILURE_ERROR
+            rows[label] |= percentage(name, failed)
+    note = (
+        "Failures, and the time on `harmonic`, in ONNX Runtime on one thread. Only the first row's "
+        f"layer and numbers are trained. With no layer the chain takes {_STEPS_WITHOUT_LAYERS} "
+        "steps, from the measure nearest to the covariances. NOMP returns only the angles."
     )
-    slow, quick = float(laps[:, 0].sum()), float(laps[:, 1].median())
-    rows = [
-        {"method": name, "ms per channel": 1e3 * seconds / len(y), "speed-up": slow / seconds}
-        for name, seconds in (("ExactSDP(tol=1e-4)", slow), ("FixedEstimator", quick))
-    ]
-    note = f"A batch of {len(y)} `harmonic` channels, from `y` to angles."
-    return Table("fixed_batch", "Fixed work against the exact SDP", note, rows)
+    return Table("fixed_learning", "What learning buys at equal time", note, list(rows.values()))
 
 
-def _counted(estimator: FixedEstimator) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
-    return angles_of(lambda y, _: estimator(y))
+def _times(runners: dict[str, Runner], y: Tensor, settings: Settings) -> dict[str, dict[str, Any]]:
+    rounds = settings.size(5, 1)
+    alone, together = laps(runners, y.split(1), rounds), laps(runners, [y], rounds)
+    return {
+        label: {"method": label, "ms alone": alone[label], "ms in a batch": together[label]}
+        for label in runners
+    }

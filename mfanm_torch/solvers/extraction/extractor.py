@@ -134,7 +134,9 @@ class VandermondeExtractor(nn.Module):
             part = channel[rows]
             sines, found = self._sines(tuple(t[rows] for t in moments), part, count[rows])
             _, explained, losses = _fitted(lines, sines, part, found)
-            variance = (total[rows] - explained) / (energies.numel() * (entries - found).clamp(min=1))
+            variance = (total[rows] - explained) / (
+                energies.numel() * (entries - found).clamp(min=1)
+            )
             least = (peak * variance).maximum(_LEAST_SHARE * total[rows])
             weak = ((losses < least[:, None]) & slots_in_use(found, sines.shape[1])).any(1)
             count[rows] = found - weak.long()

@@ -44,7 +44,9 @@ def paired_sines(
 ) -> tuple[Tensor, Tensor]:
     """The same, as sines (B, L, 2) on the two lines."""
     # A subspace of the right size is the most accurate; a larger one catches weak paths.
-    return pair_thoroughly(lines, _candidates(problem, moments, count, (0, _SPARE_CANDIDATES)), count)
+    return pair_thoroughly(
+        lines, _candidates(problem, moments, count, (0, _SPARE_CANDIDATES)), count
+    )
 
 
 def starting_paths(

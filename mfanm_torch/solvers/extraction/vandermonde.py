@@ -38,7 +38,9 @@ def moment_sums(lift: Lift, matrices: Tensor) -> Tensor:
     """The adjoint of `moment_matrix`."""
     if isinstance(lift, HarmonicLift):
         return lift.cone_adjoint(matrices[..., None, :, :])
-    return (pool(matrices, lift.near[0], lift.size) + pool(matrices, _antidiagonals(lift), lift.size)) / 2
+    return (
+        pool(matrices, lift.near[0], lift.size) + pool(matrices, _antidiagonals(lift), lift.size)
+    ) / 2
 
 
 def _antidiagonals(lift: Lift) -> Tensor:
