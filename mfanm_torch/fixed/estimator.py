@@ -93,7 +93,8 @@ class FixedEstimator(nn.Module):
                 f"{self.n_paths} paths with free gains need more than {measured} measurements at "
                 "each frequency"
             )
-        check_size(self.network.problem.geometry, self.network.norm, seen.y.shape[1])
+        if seen.y.shape[1] > 1:
+            check_size(self.network.problem.geometry, self.network.norm, seen.y.shape[1])
         return seen, batch_shape
 
     def start(self, y: Tensor, mask: Tensor | None, pilots: Measurement) -> Start:

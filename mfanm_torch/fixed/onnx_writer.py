@@ -123,7 +123,7 @@ def _atan2(graph: Graph, out: Tensor, y: Tensor, x: Tensor) -> str:
 def _reduce(
     operator: str, graph: Graph, out: Tensor, x: Tensor, dims: Sequence[int], keepdim: bool = False
 ) -> str:
-    axes = [_axis(x, dim) for dim in dims if x.shape[dim] > 1]
+    axes = [_axis(x, dim) for dim in dims if x.shape[_axis(x, dim)] > 1]
     if not axes:
         return _reshape(graph, out, x)
     if len(axes) == len(dims):

@@ -192,8 +192,8 @@ class _Iterative(DataTerm):
         odds = per_channel(odds, x)
         direction = residual = self.back - _normal(self.sensing, self.mask, x)
         size = _inner(residual, residual)
-        # Once the residual is down to rounding, the steps must fade rather than divide 0 by 0.
-        guard = 1e-10 * size + 1e-12
+        # Once the residual is gone, the steps must fade smoothly rather than divide 0 by 0.
+        guard = 1e-6 * size + 1e-12
         for _ in range(_GRADIENT_STEPS):
             image = _normal(self.sensing, self.mask, direction).addcmul(odds, direction)
             length = size / (_inner(direction, image) + guard)

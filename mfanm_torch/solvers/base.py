@@ -54,8 +54,10 @@ class Solution:
     dual: Tensor
     converged: Tensor
     noise_std: Tensor
-    # `X` itself, for `VandermondeExtractor`. `channel` may show too little of it.
+    # For `VandermondeExtractor`: `X`, of which `channel` may show too little, and the
+    # `Posed.noise_share`.
     _on_lines: Tensor | None = field(default=None, repr=False)
+    _noise_share: Tensor | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -167,8 +169,8 @@ class Solver(nn.Module, ABC):
         dual = dual[..., 0] if measurement.paired else dual
         if not observation.snapshots:
             channel, dual = channel[:, 0], dual[:, 0]
-        solution = Solution(channel, value, rx, tx, dual, converged, posed.noise_std, ideal)
-        return _like(observation.y, solution)
+        public = channel, value, rx, tx, dual, converged, posed.noise_std
+        return _like(observation.y, Solution(*public, ideal, posed.noise_share))
 
     @abstractmethod
     def _solve(self, data: Decomposed, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:

@@ -28,6 +28,7 @@ class Posed:
         scale: (B,) from `X` to the ideal channel in the user's units; 0 for an empty channel.
         noise_std: (B,) in the user's units.
         gain: the factor that was taken out of `K`.
+        noise_share: (B,) about the largest share of the energy of `y` that noise gives one path.
     """
 
     data: Decomposed
@@ -35,6 +36,7 @@ class Posed:
     scale: Tensor
     noise_std: Tensor
     gain: Tensor | float
+    noise_share: Tensor
 
 
 def pose(
@@ -60,7 +62,9 @@ def pose(
     # An all-zero channel has the optimum 0, wherever the iteration has got to.
     unit = unit * (y != 0).flatten(1).any(1)
     tau = noise_weight(geometry, noise_std, energies)
-    return Posed(data, tau, unit / gain, noise_std * unit, gain)
+    total = y.shape[1:].numel() if energies is None else energies.sum(1).clamp(min=1e-12)
+    share = y.shape[1:3].numel() * (tau / total).square()
+    return Posed(data, tau, unit / gain, noise_std * unit, gain, share)
 
 
 def of_unit_gain(

@@ -15,15 +15,15 @@ from ...model.geometry import Geometry, check_geometry
 from ...slots import picked, resized, slots_in_use
 from ..base import Moments, Solution
 from ..embedding import Embedding
-from ..relaxation.problem import Problem, noise_weight
+from ..relaxation.problem import Problem
 from . import vandermonde
 from .pairing import OnLines
 from .seeds import paired_sines
 
 # Without a count, a path must explain this share of the solution's energy, and so many are tried.
-_LEAST_SHARE, _MOST_UNCOUNTED = 3e-3, 16
+_LEAST_SHARE, _MOST_UNCOUNTED = 1e-2, 16
 # An eigenvalue under this share of the largest is no path's: the root of `_LEAST_SHARE`, halved.
-_LEAST_MASS = 0.025
+_LEAST_MASS = 0.05
 # A share of an atom's energy. Paths that alias at one frequency make its Gram matrix singular.
 _RIDGE = 1e-6
 
@@ -74,7 +74,7 @@ class VandermondeExtractor(nn.Module):
             # An optimum of 0 has no paths.
             count = count * (energy(channel) > 0)
             if n_paths is None:
-                count = self._count(moments, channel)
+                count = self._count(moments, channel, solution._noise_share)
             sines, count = self._sines(moments, channel, count)
             sines = resized(sines, n_paths or max(int(count.max()), 1))
         paths = self._reported(sines, channel, count)
@@ -117,8 +117,8 @@ class VandermondeExtractor(nn.Module):
         return sines.to(channel.real.dtype), found
 
     @torch.no_grad()
-    def _count(self, moments: Moments, channel: Tensor) -> Tensor:
-        """From the moments' rank down, until every path explains more than what all leave."""
+    def _count(self, moments: Moments, channel: Tensor, noise_share: Tensor | None) -> Tensor:
+        """From the moments' rank down, until every path explains more than noise could."""
         channel = channel.to(torch.complex128)
         total, count = energy(channel), torch.zeros_like(channel[:, 0, 0, 0, 0], dtype=torch.long)
         for (_, lift), t in zip(self.problem.arrays, moments, strict=True):
@@ -127,18 +127,15 @@ class VandermondeExtractor(nn.Module):
         # Paths may share a sine on each side, so there can be more of them than either rank.
         lines, entries = self.embedding.lines, channel.shape[3:].numel()
         count = (count + 1).clamp(max=min(_MOST_UNCOUNTED, max(entries // 2, 1))) * (total > 0)
-        energies = total.new_ones(1, channel.shape[1:3].numel())
-        peak = noise_weight(lines, total.new_ones(()), energies).square()
+        share = 0 * total if noise_share is None else noise_share.flatten()
+        # The norm has shrunk a true path, and left less still of a false one.
+        least = total * (share / 2).clamp(min=_LEAST_SHARE)
         rows = rows_where(count > 0)
         while len(rows):
             part = channel[rows]
             sines, found = self._sines(tuple(t[rows] for t in moments), part, count[rows])
-            _, explained, losses = _fitted(lines, sines, part, found)
-            variance = (total[rows] - explained) / (
-                energies.numel() * (entries - found).clamp(min=1)
-            )
-            least = (peak * variance).maximum(_LEAST_SHARE * total[rows])
-            weak = ((losses < least[:, None]) & slots_in_use(found, sines.shape[1])).any(1)
+            losses = _fitted(lines, sines, part, found)[1]
+            weak = ((losses < least[rows, None]) & slots_in_use(found, sines.shape[1])).any(1)
             count[rows] = found - weak.long()
             rows = rows[weak & (found > 1)]
         return count
@@ -166,8 +163,8 @@ class VandermondeExtractor(nn.Module):
 
 def _fitted(
     lines: Geometry, sines: Tensor, channel: Tensor, count: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The gains (B, S, P, L), the energy that they explain (B,), and each path's own (B, L)."""
+) -> tuple[Tensor, Tensor]:
+    """The gains (B, S, P, L), and the energy (B, L) that each path alone explains."""
     rx, tx = (steering(side, sines[..., i]) for i, side in enumerate(lines.sides))
     rx = rx * slots_in_use(count, sines.shape[1])[:, None, :, None]
     ridge = _RIDGE * lines.n_rx * lines.n_tx * torch.eye(sines.shape[1], device=sines.device)
@@ -175,4 +172,4 @@ def _fitted(
     match = (rx.conj()[:, None] @ channel * tx.conj()[:, None]).sum(-1)
     gains = (inverse[:, None] @ match[..., None])[..., 0]
     losses = power(gains).sum(1) / inverse.diagonal(dim1=2, dim2=3).real
-    return gains, (gains * match.conj()).real.sum((1, 2, 3)), losses.sum(1)
+    return gains, losses.sum(1)

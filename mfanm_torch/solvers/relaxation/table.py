@@ -19,8 +19,10 @@ class Table(nn.Module):
 
     def __init__(self, values: Tensor) -> None:
         super().__init__()
+        # `torch.export.save` warns of a buffer that is a view.
+        values = values.clone(memory_format=torch.contiguous_format)
         self.register_buffer("single", values.float(), persistent=False)
-        self.register_buffer("bits", values.double().contiguous().view(torch.int64), False)
+        self.register_buffer("bits", values.double().view(torch.int64), False)
 
     def at(self, dtype: torch.dtype) -> Tensor:
         return self.bits.view(dtype) if dtype == torch.float64 else self.single.to(dtype)
