@@ -123,7 +123,10 @@ class FixedEstimator(nn.Module):
         return collect(parts, len(seen.y))
 
     def _entries(self, seen: Observation) -> int:
-        """The working size of one channel: the layers', the pairs' or the atoms'."""
+        """The working size of one channel: the layers', the pairs' or the atoms'.
+
+        The last two count several times, as their many passes are quick only inside the cache.
+        """
         problem, slots = self.network.problem, pairs_for(self.n_paths)
         blocks = seen.y.shape[1] * self.geometry.n_freq
         layers = 4 * (problem.entries + (seen.y.shape[1] - 1) * problem.block_entries)
@@ -132,7 +135,7 @@ class FixedEstimator(nn.Module):
             seen.mask is not None or seen.measurement.paired or not self.chain.antennas.separable
         )
         entries = max(seen.y.shape[3:].numel(), self.geometry.n_rx * self.geometry.n_tx)
-        return max(layers, pairs, blocks * 12 * slots * entries * whole)
+        return max(layers, pairs, blocks * 48 * slots * entries * whole)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the network and the chain's own numbers to a safetensors file, atomically."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..slots import picked
+from ..solvers.relaxation.arithmetic import without_product
 from . import stages
 from .sensing import Sensing
 from .sweeps import inverted, ridged, strongest, swept
@@ -135,7 +136,7 @@ class Fit:
             atoms = torch.stack([(a * c).addcmul(b, d, value=-1), (a * d).addcmul(b, c)], -1)
         else:
             (real, imag), tx = rx.split(1, -1), tx[:, :, :, None]
-            atoms = (real * tx).addcmul(imag, stages.times_j(tx))
+            atoms = without_product(real * tx, -imag, stages.times_j(tx))
         if sensing.sides is None:
             ideal = atoms.unflatten(-1, (-1, 2)).transpose(1, 2)
             atoms = stages.forward([*sensing.antennas, *sensing.beams], ideal).transpose(1, 2)

@@ -234,6 +234,11 @@ def _pad(graph: Graph, out: Tensor, x: Tensor, widths: Sequence[int], value: flo
     return graph.add("Pad", graph.name(x), pads, graph.name(value, x.dtype))
 
 
+def _index_select(graph: Graph, out: Tensor, x: Tensor, dim: int, index: Tensor) -> str:
+    axis = _axis(x, dim) if graph.varies(x) else dim
+    return graph.add("Gather", graph.name(x), graph.name(index), axis=axis)
+
+
 def _shared_places(graph: Graph, dim: int, index: Tensor) -> Tensor | None:
     """The row of a constant `index` along the last axis, if it has the same one throughout."""
     if graph.varies(index) or dim != -1:
@@ -306,9 +311,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "cumsum": lambda graph, _, x, dim: graph.add("CumSum", *map(graph.name, (x, _axis(x, dim)))),
     "expand": _expand,
     "gather": _gather,
-    "index_select": lambda graph, _, x, dim, index: graph.add(
-        "Gather", graph.name(x), graph.name(index), axis=_axis(x, dim)
-    ),
+    "index_select": _index_select,
     "lerp": _lerp,
     "linalg_vector_norm": _norm,
     "mean": partial(_reduce, "ReduceMean"),

@@ -23,9 +23,9 @@ from .baseline import Checkout
 
 # From channels on the CPU to their DOAs and DODs.
 Runner = Callable[[Tensor], tuple[Tensor, Tensor]]
-# Of the settings that take no longer than `FixedEstimator`: the scan's points per resolution, and
-# the steps after each path and after the last. These fail least in `fixed`.
-NOMP_SETTINGS = (2.0, 2, 3)
+# The scan's points per resolution, and the steps after each path and after the last. Of those that
+# take one channel no longer than `FixedEstimator` does, these fail least on `harmonic` and `close`.
+NOMP_SETTINGS = (3.0, 3, 4)
 _EXACT, _BASELINE = "ExactSDP(tol=1e-4)", "The baseline's FixedEstimator"
 _PACKAGE = __name__.partition(".")[0]
 
@@ -128,8 +128,8 @@ def _speed(name: str, settings: Settings) -> Table:
                 row[f"over {short}, batch"] = together[reference] / together[label]
         rows.append(row)
     note = (
-        f"Per `{name}` channel, on one thread of the CPU: {few} channels one at a time, and a batch "
-        f"of {len(y)}. Each time is the least of {rounds} turns."
+        f"Per `{name}` channel, on one thread of the CPU: {few} channels one at a time, and a "
+        f"batch of {len(y)}. Each time is the least of {rounds} turns."
     )
     return Table(f"fixed_speed_{name}", f"Speed of fixed work on {name}", note, rows)
 

@@ -31,7 +31,7 @@ _SCENARIOS = (*CORE_SCENARIOS, "tight")
 # A residual this many standard deviations over the noise's is an alarm.
 _ALARM = 3.0
 # So many steps fill the time that the layer leaves.
-_STEPS_WITHOUT_LAYERS = 4
+_STEPS_WITHOUT_LAYERS = 5
 
 
 def fixed(settings: Settings) -> Iterator[Table]:

@@ -129,7 +129,7 @@ class VandermondeExtractor(nn.Module):
         count = (count + 1).clamp(max=min(_MOST_UNCOUNTED, max(entries // 2, 1))) * (total > 0)
         share = 0 * total if noise_share is None else noise_share.flatten()
         # The norm has shrunk a true path, and left less still of a false one.
-        least = total * (share / 2).clamp(min=_LEAST_SHARE)
+        least = total * (0.7 * share).clamp(min=_LEAST_SHARE)
         rows = rows_where(count > 0)
         while len(rows):
             part = channel[rows]
