@@ -49,8 +49,8 @@ class _Group:
 class EndToEnd(nn.Module):
     """A loss on the "angles" or on the "channel" of the estimator around `network`.
 
-    Converged steps forget their start, and leave the layers little gradient. So each loss is the mean
-    of that with all `steps` and that with none.
+    Converged steps forget their start, and leave the layers little gradient. So each loss is the
+    mean of that with all `steps` and that with none.
     """
 
     def __init__(
@@ -117,7 +117,7 @@ class EndToEnd(nn.Module):
             yield _Group(seen, known, start, *stages)
 
     def _sines(self, paths: Any) -> Tensor:
-        """On the lines (B, L, 2). Not by way of their angles, whose slope is infinite at end-fire."""
+        """On the lines (B, L, 2). Not by way of angles, whose slope is infinite at end-fire."""
         directions = (paths.doa, paths.doa_elevation), (paths.dod, paths.dod_elevation)
         each = zip(self.fixed.geometry.arrays, directions, strict=True)
         params = [params_of(array, *direction) for array, direction in each]

@@ -13,9 +13,10 @@ _LEAST_STEP = 1e-3
 
 
 class Angles(nn.Module):
+    """The directions on a geometry's own arrays."""
+
     def __init__(self, geometry: Geometry, layout: Layout) -> None:
         super().__init__()
-        self.bare = geometry.bare
         self.frames = [frame_of(array) for array in geometry.arrays]
         self.alike = self.frames[0] == self.frames[1]
         self.turn = Table(torch.tensor(layout.turn))
@@ -26,7 +27,7 @@ class Angles(nn.Module):
     def forward(self, sines: Tensor, covariance: Tensor, units: Tensor) -> Tensor:
         """The two sides' azimuths, elevations and azimuths' deviations (B, L, 6), in radians.
 
-        `covariance` (B, D L, D L) is that of the `sines` (B, L, 2) which are seen, per `units` (2,).
+        `covariance` (B, D L, D L) is that of the `sines` (B, L, 2) that are seen, per `units`.
         The azimuth's slope is taken across one deviation, since at end-fire it is infinite.
         """
         slots, seen = sines.shape[1], len(self.seen)

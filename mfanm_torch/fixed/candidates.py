@@ -107,7 +107,7 @@ def _inverse_square(matrices: Tensor, floor: Tensor) -> Tensor:
 
     These are Newton-Schulz steps with Chebyshev's weights. For `z = 2 - 4 T^2` and
     `c = 2 + 4 floor^2`, squaring both and taking off 2 turns `c - z` into `(c + z) (c - z)`. As `c`
-    grows and `z` stays within 2, the product of the factors `c + z` nears a multiple of the inverse.
+    grows and `z` stays within 2, the product of all `c + z` nears a multiple of the inverse.
     """
     square, eye = matrices @ matrices, identity(matrices)
     size = torch.linalg.vector_norm(square, dim=(2, 3), keepdim=True).clamp(min=1e-12)

@@ -69,6 +69,7 @@ class Chain(nn.Module):
             layout = replace(layout, turn=layout.turn @ theirs @ ours.T)
         self.antennas, self.waves = Antennas(geometry), Waves(geometry, layout)
         self.candidates, self.pairing = Candidates(problem), Pairing(layout.lines)
+        self.bare = geometry.bare
         self.two_lines = all(array.rank < 2 for array in geometry.arrays)
         self.angles, self.rarity = Angles(geometry, layout), rarity(layout.lines)
 
@@ -93,7 +94,7 @@ class Chain(nn.Module):
         total = energies.sum(1).clamp(min=1e-12)
         data = data_term(sensing, y * per_channel(total.sqrt(), y), mask, total / measured)
         noise_std = _ASSUMED_NOISE * (total / shape[1:].numel()).sqrt()
-        x = run_layers(network, data, noise_weight(self.angles.bare, noise_std, energies)).x
+        x = run_layers(network, data, noise_weight(self.bare, noise_std, energies)).x
 
         def filled_in() -> Tensor:
             return data.fit(x.channel, _FILLING_ODDS * total / measured).unflatten(1, shape[1:3])
@@ -128,16 +129,15 @@ class Chain(nn.Module):
         """All that follows the `candidates`. Training varies the count and the steps."""
         fit, most = start.fit, pairs_for(n_paths)
         again = self.pairing.lobes > 1 and steps > 0
-        sines = self.pairing(self.waves, start.target, candidates, most - 1 if again else most)
+        sines = self.pairing(self.waves, start.target, candidates, most - 2 if again else most)
         ridge, length = (tuning.value(name, sines) for name in ("ridge", "length"))
         if steps:
             sines = fit.step(sines, None, ridge[0], length[0]).sines
         if again:
-            # Only precise sines tell a path from its lobes.
+            # Only precise sines tell a path from its lobes. The spare pairs come in here.
             sines = self.pairing(self.waves, start.target, self.pairing.with_lobes(sines), most)
         if steps > 2:
-            # The last choice waits for a step, since a lobe can pass for a path that is a little off.
-            sines = fit.pruned(sines, n_paths + 1, _PRUNING_RIDGE)[0]
+            # The choice waits for a step, since a lobe can pass for a path that is a little off.
             sines = fit.step(sines, None, ridge[1], length[1]).sines
         sines = fit.pruned(sines, n_paths, _PRUNING_RIDGE)[0]
         freedom = _freedom(start, n_paths)

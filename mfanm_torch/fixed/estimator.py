@@ -78,7 +78,7 @@ class FixedEstimator(nn.Module):
     def observed(
         self, y: Any, snapshots: bool, mask: Any, pilots: Pilots | None
     ) -> tuple[Observation, tuple[int, ...]]:
-        """As `checked_observation`, in the precision of `y`. Its measurement is the pilots alone."""
+        """As `checked_observation`, in the precision of `y`. It measures by the pilots alone."""
         device = self.network.problem.device
         seen, batch_shape = checked_observation(
             self._bare, y, None, device, snapshots, mask, pilots, in_double=False

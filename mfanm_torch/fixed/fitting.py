@@ -26,7 +26,7 @@ class Step:
 
     Attributes:
         sines: (B, L, 2) after it.
-        inverse: (B, D L, D L) that of half the misfit's Hessian, per `Rows.units`, by sine and path.
+        inverse: (B, D L, D L) that of half the misfit's Hessian, per `Rows.units`.
         unexplained: (B,) the share of the energy that the paths left before it.
     """
 

@@ -135,6 +135,6 @@ def _outer(first: Tensor, second: Tensor, parts: int) -> Tensor:
 
 
 def _column(matrices: Tensor, index: Tensor, parts: int) -> Tensor:
-    """Of `matrices` (B, P, n, m), the column at `index` (B, 1, 1, 1), and if complex `j` times it."""
+    """The column at `index` (B, 1, 1, 1) of `matrices`, and if that is complex `j` times it."""
     column = matrices.gather(3, index.expand(-1, *matrices.shape[1:3], 1))
     return column if parts == 1 else torch.cat([column, times_j(column.mT).mT], 3)

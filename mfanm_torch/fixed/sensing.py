@@ -18,7 +18,7 @@ from ..solvers.relaxation.table import Table
 from . import stages
 from .stages import Product, Scaling, Selection, Stage
 
-# Of conjugate gradients, where entries of the channel mix. For the beams of `fixed`.
+# Of conjugate gradients, where entries of the channel mix. For `fixed`'s beams and uneven lines.
 _GRADIENT_STEPS = 5
 
 
@@ -49,7 +49,7 @@ class Sensing:
 
 
 class Antennas(nn.Module):
-    """A geometry's calibration and coupling as buffers, since a compiler cannot read their bytes."""
+    """A geometry's calibration and coupling as buffers, which a compiler can read."""
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__()
@@ -66,7 +66,7 @@ class Antennas(nn.Module):
         self.tables = nn.ModuleDict({name: Table(as_real(own)) for name, own in tables.items()})
 
     def sensing(self, embedding: Embedding, pilots: Measurement, like: Tensor) -> Sensing:
-        """That of these antennas, followed by the beams of `pilots`, in the real dtype of `like`."""
+        """That of these antennas, then the beams of `pilots`, in the real dtype of `like`."""
         dtype = torch.complex128 if like.dtype == torch.float64 else torch.complex64
         tables: dict = {name: as_complex(own.at(like.dtype)) for name, own in self.tables.items()}
         pilots, beam_gain = of_unit_gain(pilots, dtype)

@@ -105,6 +105,6 @@ class Waves(nn.Module):
 
 
 def turn(n: int) -> Tensor:
-    """The unitary matrix (1, n, n) that makes a uniform line's response `cos + sin` of its phase."""
+    """The unitary matrix (1, n, n) that makes an even line's response `cos + sin` of its phase."""
     same = torch.eye(n, dtype=torch.complex128)
     return ((1 - 1j) * same + (1 + 1j) * same.flip(0))[None] / 2

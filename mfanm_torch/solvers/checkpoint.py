@@ -15,7 +15,7 @@ from torch import Tensor
 from ..atomic import atomic_write
 from ..model.checks import one_of
 
-# Format 2 adds the numbers of a `FixedEstimator`'s chain. A file without them is written as format 1.
+# Format 2 adds the numbers of a `FixedEstimator`'s chain. Files without them stay format 1.
 FORMAT = 2
 _CHAIN = "chain."
 _LARGEST_FILE = 2**24

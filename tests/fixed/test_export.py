@@ -32,7 +32,9 @@ def opened(path):
         )
         outputs = zip(session.get_outputs(), session.run(None, inputs), strict=True)
         fields = {output.name: torch.from_numpy(values) for output, values in outputs}
-        return fields | {name: torch.complex(*fields[name].unbind(-1)) for name in ("gains", "channel")}
+        return fields | {
+            name: torch.complex(*fields[name].unbind(-1)) for name in ("gains", "channel")
+        }
 
     return run
 

@@ -24,7 +24,7 @@ from .baseline import Checkout
 # From channels on the CPU to their DOAs and DODs.
 Runner = Callable[[Tensor], tuple[Tensor, Tensor]]
 # The scan's points per resolution, and the steps after each path and after the last. Of those that
-# take one channel no longer than `FixedEstimator` does, these fail least on `harmonic` and `close`.
+# take about as long for one channel as `FixedEstimator`, these fail least on `harmonic`.
 NOMP_SETTINGS = (3.0, 3, 4)
 _EXACT, _BASELINE = "ExactSDP(tol=1e-4)", "The baseline's FixedEstimator"
 _PACKAGE = __name__.partition(".")[0]
@@ -109,7 +109,7 @@ def _speed(name: str, settings: Settings) -> Table:
     runners["NOMP"] = lambda y: nomp(y, count)
     if settings.baseline is not None:
         runners[_BASELINE] = _earlier(Checkout(Path(settings.baseline)), name)
-    rounds, few = settings.size((3, 24), (1, 1))
+    rounds, few = settings.size((5, 16), (1, 1))
     slow: dict[str, Runner] = {}
     if name == "harmonic":
         exact = with_solver(ExactSDP(geometry, tol=1e-4), False, settings)
