@@ -136,9 +136,6 @@ class Chain(nn.Module):
         if again:
             # Only precise sines tell a path from its lobes. The spare pairs come in here.
             sines = self.pairing(self.waves, start.target, self.pairing.with_lobes(sines), most)
-        if steps > 2:
-            # The choice waits for a step, since a lobe can pass for a path that is a little off.
-            sines = fit.step(sines, None, ridge[1], length[1]).sines
         sines = fit.pruned(sines, n_paths, _PRUNING_RIDGE)[0]
         freedom = _freedom(start, n_paths)
         count, used = (start.scale > 0) * n_paths, None
@@ -147,6 +144,8 @@ class Chain(nn.Module):
             count = count * (start.scale > 0)
             freedom = picked(freedom.expand(count.shape[0], -1), count[:, None])
             used = slots_in_use(count, n_paths).to(sines.dtype)
+        if steps > 2:
+            sines = fit.step(sines, used, ridge[1], length[1]).sines
         for _ in range(steps - 3):
             sines = fit.step(sines, used).sines
         last = fit.step(sines, used)

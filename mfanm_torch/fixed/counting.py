@@ -36,11 +36,11 @@ def counted(fit: Fit, sines: Tensor, freedom: Tensor, deviations: float) -> tupl
         deviations: the `rarity`.
     """
     slots, models, left = sines.shape[1], [], []
-    for count in range(slots, 0, -1):
+    for size in range(slots, 0, -1):
         # A path's twin moves onto it only once the other is gone.
         sines = fit.step(fit.step(sines).sines).sines
-        models.append(pad(sines, (0, 0, 0, slots - count)))
-        sines, unexplained = fit.pruned(sines, count - 1, LEAST_RIDGE)
+        models.append(pad(sines, (0, 0, 0, slots - size)))
+        sines, unexplained = fit.pruned(sines, size - 1, LEAST_RIDGE)
         left.append(unexplained)
     after = torch.stack(left[::-1], 1).detach()
     before = pad(after[:, :-1], (1, 0), value=1.0)

@@ -14,7 +14,7 @@ from ..solvers.data_term import GUESS_DAMPING, DataTerm, entrywise_fit
 from ..solvers.embedding import Embedding
 from ..solvers.posing import of_unit_gain
 from ..solvers.relaxation.arithmetic import as_complex
-from ..solvers.relaxation.table import Table
+from ..solvers.relaxation.table import Table, tables_at
 from . import stages
 from .stages import Product, Scaling, Selection, Stage
 
@@ -68,7 +68,8 @@ class Antennas(nn.Module):
     def sensing(self, embedding: Embedding, pilots: Measurement, like: Tensor) -> Sensing:
         """That of these antennas, then the beams of `pilots`, in the real dtype of `like`."""
         dtype = torch.complex128 if like.dtype == torch.float64 else torch.complex64
-        tables: dict = {name: as_complex(own.at(like.dtype)) for name, own in self.tables.items()}
+        values = map(as_complex, tables_at(self.tables.values(), like.dtype))
+        tables: dict = dict(zip(self.tables, values, strict=True))
         pilots, beam_gain = of_unit_gain(pilots, dtype)
         own = replace(pilots, **{name: tables[name] for name in self.names})
 

@@ -12,8 +12,8 @@ from ..solvers import checkpoint
 class Tuning(nn.Module):
     """Pure numbers, so they carry over between geometries. They start frozen.
 
-    Pairs are for the two Gauss-Newton steps that come before the paths are chosen. Later steps are
-    plain ones, so that no training can bias the result.
+    Pairs are for the first two Gauss-Newton steps. The last of several steps is always a plain
+    one, so that no training can bias the result.
 
     Attributes:
         log_floor: the eigenvalue, as a share of the moment matrix's norm, that counts as noise.

@@ -39,7 +39,7 @@ class Rows(nn.Module):
             start = np.tile([_QUARTER, 0], n) if parts == 2 else np.full(n, _QUARTER / 2)
             turns, factors = [0], [np.ones_like(own[:, 0])]
             for index in np.flatnonzero(rates):
-                turns.append(own[:, index].any())
+                turns.append(int(own[:, index].any()))
                 factors.append(own[:, index] / rates[index] if turns[-1] else factors[0])
             quarters = np.add.outer(turns, np.arange(parts) * (side == 0)).reshape(-1, 1, 1)
             offsets.append(start + _QUARTER * quarters)

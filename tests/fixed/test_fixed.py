@@ -75,9 +75,10 @@ def test_pilots_masks_and_snapshots_combine(geometries, name, paired, masked):
     assert_true_paths(found, drawn)
 
 
-def test_it_is_at_the_bound_among_grating_lobes():
+@pytest.mark.parametrize("snr_db", [15, 55])
+def test_it_is_at_the_bound_among_grating_lobes(snr_db):
     scenario = SCENARIOS["harmonic"]
-    drawn = scenario.simulate(200, seed=3, dtype=torch.complex64)
+    drawn = scenario.simulate(200, seed=3, snr_db=snr_db, dtype=torch.complex64)
     found = FixedEstimator(scenario.geometry, 3)(drawn.y)
     errors = sine_errors(found.doa, found.dod, drawn.doa, drawn.dod)
     bound = cramer_rao_bound(scenario.geometry, drawn)[..., :2].square().mean((1, 2)).sqrt()

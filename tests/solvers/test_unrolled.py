@@ -67,7 +67,8 @@ def test_the_shipped_network_beats_fixed_steps():
 
 
 def test_every_shipped_network_was_made_by_its_config(root):
-    configs = sorted((root / "configs").glob("*.yaml"))
+    # That one learns an array, not a network.
+    configs = [path for path in (root / "configs").glob("*.yaml") if path.stem != "array"]
     assert {path.stem for path in configs} == {
         p.stem for p in root.glob("checkpoints/*.safetensors")
     }

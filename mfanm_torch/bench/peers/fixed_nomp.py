@@ -50,7 +50,8 @@ class FixedNOMP(nn.Module):
         table = self.get_buffer
         y = y / torch.linalg.vector_norm(y, dim=[1, 2, 3, 4], keepdim=True)
         y = (y.flatten(2) @ table("turn")).unflatten(2, (2, *self.sizes))
-        residual, found = y, []
+        residual = y
+        found: list[Tensor] = []
         for index, steps in enumerate(self.schedule):
             beams = table("rx_grid")[:, None] @ (residual @ table("tx_grid")[:, None].mT)
             peak = beams.flatten(3).square().sum((1, 2)).argmax(1)
