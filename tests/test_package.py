@@ -81,12 +81,15 @@ def test_the_comparison_example_certifies(example):
     assert scope["certificate"].unique
 
 
-def test_the_readmes_code_runs(root, monkeypatch):
-    monkeypatch.chdir(root)
-    scope = {}
-    for block in re.findall(r"```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.S):
+def test_the_readmes_code_runs(root, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    method, own_data = scopes = {}, {}
+    blocks = re.findall(r"```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.S)
+    for block, scope in zip(blocks, scopes, strict=True):
         exec(block, scope)
-    assert scope["paths"].count.tolist() == [3] * 4
+    assert isinstance(method["network"], mfanm_torch.UnrolledADMM)
+    assert method["certificate"].unique
+    assert own_data["paths"].count.tolist() == [3] * 4
 
 
 def test_the_wheel_works_outside_the_checkout(root, tmp_path):

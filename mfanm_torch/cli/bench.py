@@ -1,8 +1,6 @@
 """`mfanm bench`."""
 
-import os
 import platform
-import shutil
 from argparse import Namespace
 from importlib.util import find_spec
 from pathlib import Path
@@ -93,8 +91,6 @@ def _chosen_parts(options: Namespace) -> list[str]:
         if find_spec(module) is None
     }
     lacking |= {n: f"--{n} FOLDER" for n in ("links", "baseline") if getattr(options, n) is None}
-    if not options.quick and shutil.which(os.environ.get("CXX", "c++")) is None:
-        lacking["fixed-latency"] = "a C++ compiler"
     asked = [name.strip() for name in options.only.split(",")] if options.only else []
     for name in asked:
         one_of("--only", name, [*PARTS, *RETIRED])
