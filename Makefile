@@ -8,7 +8,7 @@ demo: .venv/.installed
 	$(BIN)/mfanm estimate examples/street_canyon.npz --truth
 
 test: lint
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -14,8 +14,8 @@ print(f"Learned {', '.join(array.learn)}; anchored: {array.anchored}")
 array.save("array.npz")  # for --calibration
 
 fresh = simulate(geometry, 40, n_paths=2, snr_db=10, seed=0, faults=7)
-errors = {}
-for name, known in (("nominal", geometry), ("learned", array.geometry), ("true", fresh.geometry)):
+true, errors = geometry.with_faults(7), {}
+for name, known in (("nominal", geometry), ("learned", array.geometry), ("true", true)):
     paths = Estimator(known, assume_ideal=True)(fresh.y, n_paths=2)
     errors[name] = 20 * ((paths.channel - fresh.clean).norm() / fresh.clean.norm()).log10().item()
     print(f"Channel error on the {name} array: {errors[name]:.1f} dB")

@@ -65,7 +65,7 @@ class Batch:
 
     def packed(self) -> dict[str, Tensor]:
         fields: dict[str, Any] = vars(self.channels) | {"mask": self.mask}
-        fields |= packed_pilots(fields.pop("pilots")) | {"geometry": None}
+        fields |= packed_pilots(fields.pop("pilots"))
         return {name: field for name, field in fields.items() if field is not None}
 
     @property

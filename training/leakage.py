@@ -21,11 +21,6 @@ def leakage_db(problem: Problem, moments: Moments, channels: Channels) -> Tensor
     of decibels, so that the few with a lost path weigh most.
     """
     sines, present = sines_of(channels.doa, channels.dod), (channels.gains != 0).any(-1)
-    return leakage_of_sines(problem, moments, sines, present)
-
-
-def leakage_of_sines(problem: Problem, moments: Moments, sines: Tensor, present: Tensor) -> Tensor:
-    """The same for true `sines` (B, L, 2), of which those not `present` (B, L) are padding."""
     shares = []
     for (side, lift), t in zip(problem.arrays, moments, strict=True):
         truth = moment_matrix(lift, lift.moments(sines[..., side], present.to(t.dtype)))

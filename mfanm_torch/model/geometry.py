@@ -9,6 +9,7 @@ import numpy as np
 
 from ..limits import MAX_ANTENNAS, MAX_CHANNEL_ENTRIES, MAX_FREQUENCIES
 from .antennas.array import Array
+from .antennas.faults import drawn_faults
 from .antennas.line import Side, common_step
 from .antennas.positions import (
     Points,
@@ -138,6 +139,17 @@ class Geometry:
             for name, matrix, n in (("rx", rx, self.n_rx), ("tx", tx, self.n_tx))
         )
         return replace(self, couplings=(receive, transmit))
+
+    def with_faults(self, seed: int) -> "Geometry":
+        """The same elements with faults drawn from `seed`, in place of any calibration or coupling.
+
+        They are random phases, 2 dB of gain errors, -15 dB of coupling between neighbours and
+        offsets of 0.05 wavelengths.
+        """
+        rng = np.random.default_rng([whole_number("the faults' seed", seed, 0), 1])
+        rx, tx = (drawn_faults(rng, array) for array in self.arrays)
+        coupled = self.moved(rx[2], tx[2]).with_coupling(rx[1], tx[1])
+        return coupled.with_calibration(np.outer(rx[0], tx[0]))
 
     def with_near_field(self, nearest: float) -> "Geometry":
         """The same, with spherical waves from `nearest` metres outward.

@@ -191,7 +191,7 @@ def test_a_size_that_does_not_suit_the_band_gets_a_warning(load, spacing, size):
         ({"y": Y[:, :0]}, {}, "empty"),
         ({"y": np.array([Y, None], object)}, {}, "pickled"),
         ({"y": Y, "spacing": "5mm"}, {}, "real numbers"),
-        ({"y": Y, "mfanm_format": 2}, {}, "newer"),
+        ({"y": Y, "mfanm_format": 3}, {}, "newer"),
         ({"y": Y}, {"axes": "rx,tx"}, "names 2 axes"),
         ({"y": Y}, {"axes": "rx,tx,freq"}, "3 frequencies"),
         ({"y": Y}, {"axes": "rx,rx,freq"}, "at most once"),

@@ -15,7 +15,6 @@ from ...arrays.learn import learn_array
 from ...arrays.one_source import calibration_from
 from ...estimator import Estimator
 from ...model.geometry import SPEED_OF_LIGHT, Geometry
-from ...model.simulation.faults import with_faults
 from ...model.simulation.simulate import Channels, simulate
 from ..harness import Settings, Table, channel_errors, timed
 from ..peers.self_calibration import friedlander_weiss
@@ -75,7 +74,7 @@ def learned_arrays(settings: Settings) -> Iterator[Table]:
             for method, own in scores.items()
         ]
     note = (
-        f"{count} random arrays a row, with the faults of `simulate`, at {_SNR_DB:g} dB. Each is "
+        f"{count} random arrays a row, with the faults of `with_faults`, at {_SNR_DB:g} dB. Each is "
         f"scored on {_FRESH} fresh channels by `Estimator`, with the count given. Errors are "
         "medians over the arrays. The sine error is the median over the paths, after one common "
         "shift unless the array is anchored. The time is in runs of the default `Estimator`."
@@ -87,7 +86,7 @@ def _scores(
     case: _Case, seed: tuple[int, ...], settings: Settings
 ) -> Iterator[tuple[str, dict[str, float]]]:
     nominal, number = case.geometry, int(np.random.default_rng(seed).integers(2**31))
-    true = with_faults(nominal, number) if case.faulty else nominal
+    true = nominal.with_faults(number) if case.faulty else nominal
     scenes = _draw(true, case, case.captures, (*seed, 0))
     fresh = _draw(true, case, settings.size(_FRESH, 2), (*seed, 1))
     y = settings.place(torch.cat([own.y for own in scenes]))

@@ -1,6 +1,6 @@
 """`B^H B` and `B^H Y` at each frequency, for columns that are products of the two sides' factors.
 
-Nothing here reads a value, so it also runs under a compiler. `weights` of `None` are all 1.
+`weights` of `None` are all 1.
 """
 
 import math
@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...batching import concatenate, is_captured, take
+from ...batching import concatenate, take
 from ..channel import as_real
 from ..factors.atom import Sides
 from ..geometry import Geometry
@@ -145,8 +145,6 @@ def grams_of_whole_atoms(
         rows = atoms.permute(0, *groups, 3, *pooled, 4, 5).flatten(2 + len(groups))
         return _gram(rows[:, None].flatten(1, -3))
 
-    if is_captured():
-        return of(weights, sides, profile)
     batch, _, columns, _ = sides[0].shape
     snapshots = 1 if weights is None or weights.holes is None else weights.holes.shape[1]
     shape = measurement.shape if _factorable(geometry, measurement) else measurement.channel_shape
@@ -156,7 +154,6 @@ def grams_of_whole_atoms(
 
 
 def _gram(rows: Tensor) -> Tensor:
-    # Inductor gets the strides of a reshaped lazy conjugate wrong.
     return rows.conj().resolve_conj() @ rows.mT
 
 

@@ -2,7 +2,6 @@
 
 The first L columns of `B` are the atoms `A`, and `M = (A^H A + ridge)^-1`. Where `B^H B` is real,
 the two parts of each snapshot count as two real snapshots, since complex products cost more.
-Nothing here reads a value, so it also runs under a compiler.
 """
 
 from dataclasses import dataclass

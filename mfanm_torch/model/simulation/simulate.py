@@ -20,7 +20,6 @@ from ..factors.plane_wave import PlaneWave
 from ..geometry import Geometry
 from ..measurement.operator import Measurement
 from ..measurement.pilots import Pilots
-from .faults import with_faults
 
 GAIN_MODELS = ("fading", "equal", "delayed")
 _MOST_DRAWS = 1000
@@ -39,7 +38,6 @@ class Channels:
         noise_std: (B,) standard deviation of one complex entry's noise.
         doa_elevation, dod_elevation: (B, L) radians, or `None` if the array cannot see them.
         rx_range, tx_range: (B, L) metres, or `None` for plane waves.
-        geometry: the true arrays, with any `faults`.
 
     With snapshots, `y`, `clean` and `gains` have an axis S after B.
     """
@@ -56,7 +54,6 @@ class Channels:
     rx_range: Tensor | None = None
     tx_range: Tensor | None = None
     pilots: Pilots | None = None
-    geometry: Geometry | None = None
 
 
 def simulate(
@@ -88,14 +85,13 @@ def simulate(
         spread_db: each path is weakened by a uniform draw from 0 to this many dB.
         snapshots: so many of each scene, which draw their gains anew.
         pilots: measure through these beams. The SNR is then that of what they measure.
-        faults: the seed of a faulty array in place of the nominal one: random phases, 2 dB of gain
-            errors, -15 dB of coupling and offsets of 0.05 wavelengths.
+        faults: a seed, to draw on `geometry.with_faults(faults)`.
 
     A plane's two direction cosines are uniform within a radius of `max_sine`, and at least `gap`
     apart. In the near field, `nearest / range` is uniform from 0.2 to 0.9, and waves weaken as in
     free space. Paths keep to the geometry's sector; a plane's are uniform in its angles.
     """
-    geometry = geometry if faults is None else with_faults(geometry, faults)
+    geometry = geometry if faults is None else geometry.with_faults(faults)
     most = MAX_FILE_ENTRIES // math.prod(geometry.shape)
     n_snapshots = 1 if snapshots is None else whole_number("snapshots", snapshots, 1, most)
     batch = whole_number("batch", batch, 1, most // n_snapshots)
@@ -136,7 +132,7 @@ def simulate(
     extras = (rx_elevation, tx_elevation, rx_range, tx_range)
     return map_tensors(
         lambda field: field.to(dtype if field.is_complex() else dtype.to_real()),
-        Channels(y, clean, doa, dod, delays, amplitudes, noise_std, *extras, pilots, geometry),
+        Channels(y, clean, doa, dod, delays, amplitudes, noise_std, *extras, pilots),
     )
 
 
