@@ -74,7 +74,7 @@ def learned_arrays(settings: Settings) -> Iterator[Table]:
             for method, own in scores.items()
         ]
     note = (
-        f"{count} random arrays a row, with the faults of `with_faults`, at {_SNR_DB:g} dB. Each is "
+        f"{count} random arrays a row, from `with_faults`, at {_SNR_DB:g} dB. Each is "
         f"scored on {_FRESH} fresh channels by `Estimator`, with the count given. Errors are "
         "medians over the arrays. The sine error is the median over the paths, after one common "
         "shift unless the array is anchored. The time is in runs of the default `Estimator`."
