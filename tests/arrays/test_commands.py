@@ -51,6 +51,21 @@ def test_calibrate_learns_and_estimate_uses_it(mfanm, captured):
     assert strongest(out) == pytest.approx([np.degrees(0.4)], abs=1)
 
 
+def test_an_export_uses_all_that_was_learned(mfanm, bench):
+    runtime, real = pytest.importorskip("onnxruntime"), bench(LINE, 5)
+    y, _, azimuths = real.captures(40, noise=0.03)
+    save_channels("all.npz", LINE, y[:, 0])
+    out = mfanm("calibrate", "all.npz", "--known", f"0:{azimuths[0, 0]}rad", "--out", "r.npz")[1]
+    assert "gains, coupling, positions" in out
+    flags = ("--calibration", "r.npz", "--paths", 1, "--out", "f.onnx")
+    assert mfanm("export", "all.npz", *flags)[0] == 0
+    y, _, azimuths = real.captures(8, 1, noise=0.03)
+    parts = np.stack([y.real, y.imag], -1)[:, 0].astype(np.float32)
+    doa, left = runtime.InferenceSession("f.onnx").run(["doa", "unexplained"], {"y": parts})
+    np.testing.assert_allclose(doa, azimuths, atol=0.03)
+    assert np.median(left) < 0.003
+
+
 def test_recordings_are_cut_into_windows(mfanm):
     rng, rate = np.random.default_rng(0), 8000
     hertz, gains = np.fft.rfftfreq(rate // 4, 1 / rate)[:, None], np.array([1, -0.5, 1.4, 0.8])
