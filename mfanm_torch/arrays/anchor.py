@@ -16,6 +16,7 @@ from ..model.antennas.array import Array
 from ..model.antennas.lobes import likeness
 from ..paths.objective.evidence import PathSet, evaluate
 from ..paths.search.candidates import peaks
+from .elements import NEARLY_NOMINAL
 from .fitting import Fitted
 from .known import KnownAngles, cosines_of
 from .response import ArrayResponse
@@ -32,6 +33,8 @@ _LOBE, _WRAPPING = 0.6, 2.5
 # A wrong array resists shifts too. The edges count if under the first share of the energy is
 # unexplained, and the squint under the second.
 _CLOSE_FIT, POOR_FIT = 0.1, 0.25
+# In radians RMS: 0.03 wavelengths.
+_NEARLY_IN_PLACE = 0.2
 
 
 def turned_to_known(state: Fitted) -> Fitted:
@@ -101,7 +104,9 @@ def _rises(state: Fitted, side: int, shift: Tensor) -> Tensor:
     # Cable delays are seen only in what a ramp leaves of them.
     hidden = elements.array.n <= elements.array.rank + 2
     array, paths = _turned(state, side, shift, hidden)
+    # Other phases and positions can pass for a coupled ring that is turned, and fill the edges too.
     close = fit.rss.sum() < _CLOSE_FIT * state.view.energy.sum()
+    close &= (elements.likeness > NEARLY_NOMINAL) & (elements.shifts.std() < _NEARLY_IN_PLACE)
     if close and not _wraps(state.array.nominal.arrays[side]):
         paths = replace(paths, params=atom.confined(paths.params))
     view = view_of(array.geometry, state.captures, state.floor)

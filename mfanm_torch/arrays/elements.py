@@ -25,6 +25,8 @@ PARTS = {
 _MOST_NEIGHBOURS, _MOST_PAIRS = 15, 512
 # Pairs share a coupling if their distances agree within this share of the least.
 _SAME_DISTANCE = 1 / 8
+# The `likeness` of phases that are about 30 degrees off.
+NEARLY_NOMINAL = 0.85
 
 
 class Elements(nn.Module):
@@ -74,6 +76,11 @@ class Elements(nn.Module):
         return torch.complex(
             (self.levels - self.levels.mean()).double(), self.phases.double()
         ).exp()
+
+    @property
+    def likeness(self) -> float:
+        """The size of the chains' mean phasor: 1 if their phases are nominal."""
+        return float(self.gains.detach().sgn().mean().abs())
 
     @property
     def delays(self) -> Tensor:

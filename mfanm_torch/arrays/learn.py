@@ -17,7 +17,7 @@ from ..batching import rows_where, take
 from ..model.geometry import Geometry
 from .anchor import POOR_FIT, is_anchored, turned_to_known
 from .captures import Captures
-from .elements import PARTS
+from .elements import NEARLY_NOMINAL, PARTS
 from .fitting import Fitted, improved
 from .response import ArrayResponse, checked_parts
 from .scenes import MOST_PATHS, prior_of
@@ -33,8 +33,6 @@ _ROUNDS = ((1, 2), (2, 2), (MOST_PATHS, 4), (MOST_PATHS, 4))
 _LEAST_HELP, _LEAST_ERRORS = 3.0, 2.0
 # The share of its gain on the other captures that the held-out ones must show.
 _BORNE_OUT = 1 / 3
-# The size of the mean phasor of nearly nominal phases.
-_NEARLY_NOMINAL = 0.85
 RELATIVE = (
     "the angles are relative: a ramp of phase across the array fits as well, so all of them may be "
     "off by one shift of their sines. One clean capture at a known angle mends that"
@@ -161,10 +159,8 @@ def _started(ideal: ArrayResponse, captures: Captures) -> Fitted:
     fits = [improved(replace(own, floor=floor).on(own.array), 3) for own in fits]
     # Several shifts may fit alike. The likeliest is that of nearly nominal phases, and else the
     # first start's, so any other must be clearly better.
-    likeness = [
-        min(float(side.gains.sgn().mean().abs()) for side in own.array.sides) for own in fits
-    ]
-    likeliest = likeness.index(max(likeness)) if max(likeness) > _NEARLY_NOMINAL else 0
+    likeness = [min(side.likeness for side in own.array.sides) for own in fits]
+    likeliest = likeness.index(max(likeness)) if max(likeness) > NEARLY_NOMINAL else 0
     costs = [
         float(_costs(own).sum())
         + len(clean) * (place != likeliest) * (1 + ("delays" in own.array.learn))

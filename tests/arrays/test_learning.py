@@ -94,6 +94,13 @@ def test_a_coupled_ring_of_phases_alone_with_lost_readings(bench):
     assert after < 0.9 * before
 
 
+def test_the_edges_anchor_no_ring_of_arbitrary_phases(bench):
+    y = bench(RING, 0, ("gains",)).captures(24, 1, 4, np.pi, 0.03)[0]
+    array = learn_array(RING, y, snapshots=True)
+    assert array.held_out[1] < -25
+    assert not array.anchored
+
+
 def test_both_sides_of_a_link():
     link = Geometry.ula(5, 4, WIDE[1:], 5e-3)
     y = torch.cat([simulate(link, 24, n_paths=n, snr_db=20, seed=n, faults=3).y for n in (1, 2)])
