@@ -14,11 +14,11 @@ from mfanm_torch.arrays.elements import PARTS
 from mfanm_torch.arrays.fitting import Fitted
 from mfanm_torch.arrays.learn import RELATIVE, learned
 from mfanm_torch.arrays.response import ArrayResponse
-from mfanm_torch.files.channels import load_measurement
 from mfanm_torch.model.checks import positive_number, whole_number
 from mfanm_torch.model.geometry import Geometry
 
 from .batch import Steps
+from .from_file import read_batch
 from .resuming import resume_within_epoch
 from .storage import run_folder
 
@@ -50,11 +50,7 @@ class CaptureFile(lightning.LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        options = {"calibration": "none", **(options or {})}
-        try:
-            data = load_measurement(file, **options).flat()
-        except TypeError as error:
-            raise ValueError(f"data.options: {error}") from None
+        data = read_batch(file, {"calibration": "none", **(options or {})})
         if data.pilots:
             raise ValueError(f"{file} was measured through beams, not antenna by antenna")
         self.geometry, self.seed = data.geometry, whole_number("seed", seed, 0)

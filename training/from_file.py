@@ -9,9 +9,18 @@ import torch
 from torch import Tensor
 
 from mfanm_torch.files.channels import load_measurement, load_truth
+from mfanm_torch.files.measured import Measured
 from mfanm_torch.model.checks import whole_number
 
 from .batch import Steps, packed_pilots
+
+
+def read_batch(file: str, options: dict[str, Any]) -> Measured:
+    """A file's channels on one batch axis, read with a config's `data.options`."""
+    try:
+        return load_measurement(file, **options).flat()
+    except TypeError as error:
+        raise ValueError(f"data.options: {error}") from None
 
 
 class FileChannels(lightning.LightningDataModule):
@@ -39,10 +48,7 @@ class FileChannels(lightning.LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        try:
-            data = load_measurement(file, **(options or {})).flat()
-        except TypeError as error:
-            raise ValueError(f"data.options: {error}") from None
+        data = read_batch(file, options or {})
         self.geometry, self.seed = data.geometry, whole_number("seed", seed, 0)
         self.batch_size = whole_number("batch_size", batch_size, 1)
         self.steps_per_epoch = whole_number("steps_per_epoch", steps_per_epoch, 1)

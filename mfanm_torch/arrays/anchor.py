@@ -115,12 +115,14 @@ def _rises(state: Fitted, side: int, shift: Tensor) -> Tensor:
 
 def _wraps(array: Array) -> bool:
     """Whether a path that leaves the directions at one edge comes back at another, as a lobe."""
+    if array.line:
+        return True
     counts = (8 * _WRAPPING / array.resolution[: array.rank]).clip(max=4096 ** (1 / array.rank))
     ticks = [np.linspace(-_WRAPPING, _WRAPPING, int(count)) for count in counts]
     shifts = np.stack(np.meshgrid(*ticks), -1).reshape(-1, array.rank)
     shifts = shifts[np.linalg.norm(shifts / array.resolution[: array.rank], axis=1) > 1]
     centre = Array(array.name, array.places @ array.axes, array.cycles.mean(keepdims=True), None)
-    return bool(array.line or likeness(centre, shifts).max(initial=0) > _LOBE)
+    return bool(likeness(centre, shifts).max(initial=0) > _LOBE)
 
 
 def _turned(

@@ -35,7 +35,7 @@ _LEAST_GAIN, _LEAST_GAIN_EACH = 1.0, 0.05
 
 @dataclass(frozen=True)
 class Fitted:
-    """The `fit` of some `captures` on an `array`, which is never changed in place.
+    """The `fit` of some `captures` on an `array`, whose values are never changed in place.
 
     Attributes:
         floor: the least noise variance of a capture.
