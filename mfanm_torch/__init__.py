@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .files.channels import load_channels, load_measurement
     from .files.result_files import load_results
     from .fixed.estimator import FixedEstimator
+    from .model.antennas.pattern import Pattern
     from .model.geometry import Geometry
     from .model.measurement.covariance import snapshots_from
     from .model.measurement.pilots import Pilots
@@ -42,6 +43,7 @@ __all__ = [
     "FixedEstimator",
     "Geometry",
     "Paths",
+    "Pattern",
     "Pilots",
     "Solution",
     "UnrolledADMM",
@@ -71,6 +73,7 @@ _HOMES = {
     "FixedEstimator": "fixed.estimator",
     "Geometry": "model.geometry",
     "Paths": "paths.report.result",
+    "Pattern": "model.antennas.pattern",
     "Pilots": "model.measurement.pilots",
     "Solution": "solvers.base",
     "UnrolledADMM": "solvers.unrolled",

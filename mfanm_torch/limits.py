@@ -3,6 +3,9 @@
 MAX_ANTENNAS = 1024  # on one side
 MAX_DIRECTIONS = 2**17  # resolved directions, times ranges, of one array
 MAX_FREQUENCIES = 8192
+MAX_TIMES = 8192
+MAX_PATTERN_ANGLES = 3601  # on one axis of a table
+MAX_PATTERN_ENTRIES = 2**24
 MAX_CHANNEL_ENTRIES = 2**24  # frequencies x n_rx x n_tx
 MAX_FILE_ENTRIES = 2**28  # over all channels of a file
 MAX_PATHS = 256

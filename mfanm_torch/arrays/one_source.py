@@ -17,7 +17,8 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from ..model.antennas.directions import params_of
 from ..model.checks import real_array
-from ..model.factors.atom import atom_of, ideal_channel
+from ..model.factors.atom import atom_of
+from ..model.factors.synthesis import ideal_channel
 from ..model.geometry import Geometry, check_geometry, evenly_spread
 from ..model.measurement.inputs import checked_observation
 from ..paths.objective.evidence import PathSet

@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..model.antennas.charts import chart_of
 from ..model.antennas.directions import params_of, wrapped_angle
 from ..model.geometry import Geometry
 from ..model.simulation.bounds import PARAMETERS, cramer_rao_bound
@@ -29,11 +30,12 @@ def matched_paths(geometry: Geometry, paths: Any, channels: Channels) -> tuple[T
 
 
 def _cosines(geometry: Geometry, paths: Any) -> Tensor:
-    """Both sides' direction cosines (B, L, C); NaN for an empty slot."""
+    """Both sides' direction cosines (B, L, C), all three in a chart; NaN for an empty slot."""
     parts = []
     for array, name in zip(geometry.arrays, ("doa", "dod"), strict=True):
         azimuth, elevation = getattr(paths, name), getattr(paths, f"{name}_elevation", None)
-        own = params_of(array, azimuth, elevation)[..., : array.rank]
+        own = params_of(array, azimuth, elevation)[..., : array.n_angles]
+        own = chart.pointing(own) if (chart := chart_of(array)) else own
         parts.append(own.masked_fill(azimuth.isnan()[..., None], math.nan))
     return torch.cat(parts, -1).detach().double().cpu()
 

@@ -1,6 +1,7 @@
 """Two arrays, and the frequencies at which the channel between them is known."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -11,6 +12,7 @@ from ..limits import MAX_ANTENNAS, MAX_CHANNEL_ENTRIES, MAX_FREQUENCIES
 from .antennas.array import Array
 from .antennas.faults import drawn_faults
 from .antennas.line import Side, common_step
+from .antennas.pattern import Pattern, Table, fitted
 from .antennas.positions import (
     Points,
     checked_positions,
@@ -21,6 +23,7 @@ from .antennas.positions import (
 from .antennas.sector import Sector
 from .checks import positive_number, real_array, whole_number
 from .measurement.calibration import Calibration
+from .motion import Motion
 
 SPEED_OF_LIGHT = 299_792_458.0
 SIDE_NAMES = ("receive", "transmit")
@@ -41,14 +44,16 @@ class Geometry:
 
     Build one with `ula`, `harmonic` or `from_positions`. On uniform lines, a path with gains `c[p]`
     adds `c[p] exp(-2j pi (nu_rx[p] m sin(doa) + nu_tx[p] n sin(dod)))` to entry `[p, m, n]`, where
-    `nu[p] = spacing * frequencies[p] / speed`. Element patterns and polarisation are not modelled.
+    `nu[p] = spacing * frequencies[p] / speed`.
 
     Attributes:
         spacing: each side's, in metres; 0 for a side that has `positions`.
         positions: each side's points in metres, or `None` for a uniform line along -y.
         carrier, calibration, nearest: as set by `without_squint`, `with_calibration` and
             `with_near_field`, or else `None`.
-        sectors, couplings: each side's, as set by `with_sector` and `with_coupling`, or `None`.
+        sectors, couplings, patterns: each side's, as set by `with_sector`, `with_coupling` and
+            `with_pattern`, or `None`.
+        motion: as set by `with_motion`, or `None`.
     """
 
     n_rx: int
@@ -62,6 +67,8 @@ class Geometry:
     nearest: float | None = None
     sectors: tuple[Sector | None, Sector | None] = (None, None)
     couplings: tuple[Calibration | None, Calibration | None] = (None, None)
+    patterns: tuple[Pattern | None, Pattern | None] = (None, None)
+    motion: Motion | None = None
 
     shared_by_batch: ClassVar[bool] = True
 
@@ -89,7 +96,7 @@ class Geometry:
     def from_positions(
         cls, rx: Any, tx: Any, frequencies: Any, speed: float = SPEED_OF_LIGHT
     ) -> "Geometry":
-        """Arrays that are lines or planes, from their elements' positions in metres.
+        """Any arrays, from their elements' positions in metres.
 
         `rx` and `tx` are `(n, 3)`, `(n, 2)` for z = 0, `(n,)` for the points `(0, -x, 0)`, or
         `None` for a single antenna. An element at `r` responds with `exp(+2j pi f r.d / speed)`,
@@ -172,11 +179,34 @@ class Geometry:
         )
         return replace(self, sectors=sectors)._checked()
 
+    def with_pattern(self, rx: Pattern | None = None, tx: Pattern | None = None) -> "Geometry":
+        """The same, with each side's elements responding as its `Pattern` says.
+
+        No path is reported outside a table. They replace any earlier patterns.
+        """
+        receive, transmit = (
+            None if pattern is None else fitted(name, pattern, n, self.frequencies)
+            for name, pattern, n in (("rx", rx, self.n_rx), ("tx", tx, self.n_tx))
+        )
+        geometry = replace(self, patterns=(receive, transmit))._checked()
+        for array in geometry.arrays:
+            for doubt in array.table.doubts() if array.table else ():
+                warnings.warn(f"the {array.name} pattern {doubt}", stacklevel=2)
+        return geometry
+
+    def with_motion(self, times: Any, rx_times: Any = None, tx_times: Any = None) -> "Geometry":
+        """The same, with paths that keep their gains over S snapshots, and have Doppler shifts.
+
+        Entry `[s, p, m, n]` is sampled at `t = times[s] + rx_times[m] + tx_times[n]` seconds, and a
+        path turns by `exp(+2j pi doppler t f[p] / mean(f))`. Without squint the last factor is 1.
+        """
+        return replace(self, motion=Motion.checked(times, rx_times, tx_times, self.shape[1:]))
+
     def at(self, frequencies: Any) -> "Geometry":
         """The same arrays at other `frequencies` (Hz).
 
-        A calibration or a coupling that depends on the frequency is interpolated, and never
-        extrapolated.
+        A calibration, a coupling or a pattern that depends on the frequency is interpolated, and
+        never extrapolated.
         """
         hertz = _checked_frequencies(frequencies)
         _checked_sizes(self.n_rx, self.n_tx, len(hertz))
@@ -220,10 +250,16 @@ class Geometry:
                 self._phase_hertz / self.speed,
                 self.nearest,
                 self.sectors[side],
+                self._table(side),
             )
             for side, name in enumerate(SIDE_NAMES)
         )
         return rx, tx
+
+    def _table(self, side: int) -> Table | None:
+        pattern, points = self.patterns[side], self.points(side)
+        seconds = (points - points.mean(0)) / self.speed
+        return pattern and Table(pattern, np.array(self.frequencies), seconds)
 
     def points(self, side: int) -> np.ndarray:
         """The positions (n, 3) of the receive (0) or the transmit (1) array, in metres."""
@@ -265,6 +301,14 @@ class Geometry:
             return math.nan
         return 1 / (self.delay_step or float(max(gaps.min(), gaps.sum() / self._most_delay_cells)))
 
+    @cached_property
+    def doppler_range(self) -> float:
+        """The span of Doppler shifts (Hz), centred on 0, that can be told apart; NaN without motion.
+
+        For even times it is one over their step, or a multiple where antennas take turns.
+        """
+        return self.motion.doppler_range(self.arrays) if self.motion else math.nan
+
     @property
     def _most_delay_cells(self) -> int:
         return max(8 * self.n_freq, 256)
@@ -273,7 +317,7 @@ class Geometry:
         for side, n in enumerate(self.shape[1:]):
             if n > 1:
                 self._check_units(side)
-        if any(self.positions) or self.nearest or any(self.sectors):
+        if any(self.positions) or self.nearest or any(self.sectors) or any(self.patterns):
             _ = self.arrays
         return self
 
@@ -311,6 +355,8 @@ class Geometry:
             "coupled" if any(self.couplings) else "",
             f"near field from {self.nearest:g} m" if self.nearest else "",
             "within a sector" if any(self.sectors) else "",
+            "with patterns" if any(self.patterns) else "",
+            f"motion over {len(self.motion.times)} times" if self.motion else "",
         ]
         return f"Geometry({', '.join(filter(None, parts))})"
 

@@ -19,6 +19,7 @@ from .objective.view import View
 from .polish import polished
 from .search.departures import with_departures
 from .search.explanation import Explanation, Task, cheapest, explain, overlaid
+from .search.mirrors import with_mirrors
 from .start.delays import delayed_start
 
 Delays = bool | Literal["auto"]
@@ -54,7 +55,13 @@ class Request:
         return Task(rows, data.compressed(), self.prior(data))
 
     def allowing(self, found: Explanation) -> Explanation:
-        return found if self.assume_ideal else with_departures(found)
+        found = with_mirrors(found)
+        if self.assume_ideal:
+            return found
+        found = with_departures(found)
+        # An array's own errors may be all that told one side from the other.
+        rows = rows_where(found.nuisance.any | (found.nuisance.signals > 0))
+        return overlaid(found, [with_mirrors(take(found, rows))]) if len(rows) else found
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def polished(best: Explanation, precision: torch.dtype) -> tuple[PathSet, Nuisan
     atom, fit = data.atom, resized(_nearest_broadside(best), slots_for(best.fit.count))
     tolerance = _TOLERANCE[precision] * torch.where(fit.dof < SPANNED * data.entries, FINE, 1.0)
     ahead, taken = _last_step(atom, fit)
-    paths = replace(ahead, params=atom.principal(ahead.params, data.measured))
+    paths = replace(ahead, params=atom.principal(ahead.params, data.strength > 0))
     # Rounded frequencies make a period inexact, so a wrapped path is a little off its optimum.
     moved = (((paths.params - ahead.params).abs() > 1e-9) & paths.used[..., None]).flatten(1).any(1)
     rows = rows_where((fit.promise > tolerance * slack(fit.count)) | moved | ~taken)
@@ -78,8 +78,8 @@ def _nearest_broadside(best: Explanation) -> Refined:
         params = resized(fit.params, slots)
         lobes = params[:, :, None] + atom.ambiguities
         inside = ((atom.confined(lobes) - lobes).abs() < atom.resolution / 100).all(-1)
-        offsets, nearest = lobes[..., : atom.array_size].norm(dim=-1).masked_fill(~inside, 9).min(2)
-        nearer = open_slots & (offsets < params[..., : atom.array_size].norm(dim=-1) - 0.01)
+        offsets, nearest = atom.off_broadside(lobes).masked_fill(~inside, 9).min(2)
+        nearer = open_slots & (offsets < atom.off_broadside(params) - 0.01)
         if not len(rows := rows_where(nearer.any(1))):
             return fit
         first = nearer & (nearer.cumsum(1) == 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.antennas.array import Array
 from ..model.antennas.line import common_step
-from ..model.geometry import Geometry
+from ..model.geometry import SIDE_NAMES, Geometry
 
 # Relative to the array's length. It allows for positions that were written with six digits.
 _ROUNDING = 1e-5
@@ -59,10 +59,18 @@ def layout_of(geometry: Geometry) -> Layout:
     """The layout, or a `ValueError` that says why there is none."""
     if geometry.nearest:
         raise ValueError("the relaxation models plane waves only, not the near field")
+    if geometry.motion or any(geometry.patterns):
+        lacking = "motion" if geometry.motion else "element patterns"
+        raise ValueError(f"the relaxation models no {lacking}")
     ranks = [
         int(n > 1) if given is None else geometry.arrays[side].rank
         for side, (n, given) in enumerate(zip(geometry.shape[1:], geometry.positions, strict=True))
     ]
+    if 3 in ranks:
+        raise ValueError(
+            f"the relaxation needs lines or a flat panel, and the {SIDE_NAMES[ranks.index(3)]} "
+            "array fills three dimensions"
+        )
     if sum(ranks) > 2:
         raise ValueError(
             f"the relaxation has two angles, and these arrays see {sum(ranks)}: a planar array "

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from ...estimator import Estimator
 from ...model.antennas.directions import params_of, wrapped_angle
-from ...model.factors.atom import ideal_channel
+from ...model.factors.synthesis import ideal_channel
 from ...model.geometry import Geometry
 from ...model.simulation.scenarios import SCENARIOS, Scenario
 from .. import rooms

@@ -1,22 +1,37 @@
 """One array as a function of a path's parameters, without torch.
 
-A path has a direction cosine along each of the array's axes: none for a single antenna, one for a
-line, two for a plane. They are `-axes @ d`, which on the project's own line is `sin(angle)`.
-In the near field, those of a spherical wave follow.
+On a line or a plane, a path has a direction cosine along each of the array's axes. They are
+`-axes @ d`, which on the project's own line is `sin(angle)`. Where the positions or the patterns
+tell more, the parameters are those of a `Chart`. In the near field, a spherical wave's follow.
 """
 
 import math
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
 
 from ...limits import MAX_DIRECTIONS
 from .line import Side
-from .positions import spanned_axes
+from .pattern import Table
+from .positions import facing_of, plane_normal, spanned_axes
 from .sector import Sector
 
 # A cosine spans 2, so no beam is wider.
 _WIDEST = 2.0
+# An array's thickness over its width: under these it has two faces, and a mirror image of a path.
+_FACED, _MIRRORED = 0.1, 0.5
+# In radians: a plane is level or upright if it is tilted less, or no more than its roughness tells.
+_LEAST_TILT = 0.015
+
+
+class Domain(Enum):
+    """What a path's direction is sought in. All but the first have a `Chart`."""
+
+    COSINES = auto()
+    HORIZON = auto()
+    FACES = auto()
+    GLOBE = auto()
 
 
 class Array:
@@ -25,6 +40,8 @@ class Array:
     Attributes:
         axes: (rank, 3) orthonormal.
         places: (n, rank) metres along the axes, from the centre.
+        sector: that which was given, within what the pattern's `table` covers.
+        n_angles: the parameters of a direction.
     """
 
     def __init__(
@@ -34,17 +51,22 @@ class Array:
         cycles: np.ndarray,
         nearest: float | None,
         sector: Sector | None = None,
+        table: Table | None = None,
     ) -> None:
         centred = points - points.mean(0)
         self.name, self.n, self.cycles = name, len(points), cycles
-        self.axes = spanned_axes(name, centred, 1 / cycles.max())
+        self.axes = spanned_axes(centred, 1 / cycles.max())
         self.places = centred @ self.axes.T
         self.rank = len(self.axes)
         self.nearest = nearest if self.rank else None
-        self.n_params = self.rank + 2 * bool(self.nearest)
-        self.sector = sector
-        if sector:
+        self.table, self.sector = table, sector
+        self.domain = self._domain()
+        self.n_angles = {Domain.COSINES: self.rank, Domain.HORIZON: 1}.get(self.domain, 2)
+        self.n_params = self.n_angles + 2 * bool(self.nearest)
+        if sector and self.domain is Domain.COSINES:
             self._check_sector(sector)
+        if table:
+            self.sector = self._covered(table)
         radius = np.linalg.norm(self.places, axis=1).max()
         if self.nearest and self.nearest <= radius:
             raise ValueError(
@@ -69,25 +91,80 @@ class Array:
 
     @cached_property
     def period(self) -> float | None:
-        """The shift of a line's cosine that changes nothing, if one fits between -1 and 1."""
-        return self.line.alias_period if self.line and not (self.nearest or self.sector) else None
+        """The shift of a lone angle's parameter that changes nothing, if one fits in its range."""
+        if self.domain is Domain.HORIZON:
+            return 2 * math.pi
+        plain = not (self.nearest or self.sector or self.table)
+        return self.line.alias_period if self.line and plain else None
 
     @cached_property
     def symmetric(self) -> bool:
         """Whether all inner products of responses are real, as they are about a centre."""
-        if self.nearest or not self.rank:
-            return not self.nearest
+        if self.nearest or self.table or not self.rank:
+            return not self.rank
         mirrored = np.linalg.norm(self.places[:, None] + self.places, axis=-1).min(1)
         return bool(mirrored.max() * self.cycles.max() < 1e-11)
 
     @property
     def sees_elevation(self) -> bool:
-        return self.rank == 2 or bool(self.axes[:, 2].any())
+        if self.domain is Domain.HORIZON:
+            return self.sector is not None and self.sector.elevation == (0, 0)
+        return self.n_angles == 2 or bool(self.axes[:, 2].any())
+
+    @cached_property
+    def facing(self) -> np.ndarray:
+        """The side (3,) on which paths are reported if the other looks the same.
+
+        It is a line's horizontal broadside, or a plane's normal without the tilt of rough positions.
+        It points where the elements hear best, or else toward +x, +y or +z.
+        """
+        if self.rank < 2:
+            level = self.rank and self.axes[0, :2].any()
+            plane = np.array([[*self.axes[0, :2], 0], [0, 0, 1]]) if level else np.eye(3)[1:]
+            facing = plane_normal(plane)
+        else:
+            tilt = min(max(_LEAST_TILT, 2 * self._thickness), 0.5)
+            facing = facing_of(np.cross(*self.axes[:2]), tilt)
+        return -facing if self.table and self.table.hears_less(facing) else facing
+
+    @cached_property
+    def normal(self) -> np.ndarray:
+        """The exact unit normal (3,) on the side that it is `facing`."""
+        if self.rank < 2:
+            return self.facing
+        normal = plane_normal(self.axes[:2])
+        return normal * np.sign(normal @ self.facing)
+
+    @cached_property
+    def tilted(self) -> bool:
+        """Whether it is a slanted plane, on which the image nearer the horizon is reported."""
+        directed = self.table and self.table.hears_less(-self.facing)
+        return bool(self.facing[2] and self.facing[:2].any() and not directed)
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """Orthonormal rows (3, 3): along the first direction cosines, and last the `normal`."""
+        first = -self.axes[0] + self.normal * (self.normal @ self.axes[0])
+        first = first / np.linalg.norm(first)
+        second = np.cross(self.normal, first)
+        # A line's second axis is its mirror, whose usual side is up.
+        along = -self.axes[1] if self.rank > 1 else np.array([0, 1e-3, 1])
+        return np.stack([first, second * (np.sign(second @ along) or 1), self.normal])
+
+    @cached_property
+    def mirrors(self) -> np.ndarray:
+        """The normals (M, 3) of planes whose two sides it tells apart, but perhaps only just."""
+        if self.domain is Domain.COSINES or self._thickness > _MIRRORED:
+            return np.zeros((0, 3))
+        normals = self.basis[1 if self.rank == 1 else 2 :]
+        return normals[np.abs(normals[:, 2]) < 0.1] if self.domain is Domain.HORIZON else normals
 
     @cached_property
     def levers(self) -> np.ndarray:
         """The RMS path length (n_params,), in metres, by which a unit of each parameter tells."""
         levers = self.places.std(0).tolist()
+        if self.domain is not Domain.COSINES:
+            levers = [max(levers)] * self.n_angles
         if self.nearest:
             levers += [(self.places**2).sum(1).std() / (2 * self.nearest), 0.0]
         return np.array(levers)
@@ -103,11 +180,15 @@ class Array:
     def limits(self) -> np.ndarray:
         """Each parameter's least and greatest value (n_params, 2)."""
         cosines = np.tile([-0.5, 0.5], (self.rank, 1)) * (self.period or 2.0)
-        if self.sector:
+        if self.domain is not Domain.COSINES:
+            # Not bounds, but a square or a length that is as large as all directions.
+            half = math.pi ** (1 / self.n_angles)
+            cosines = np.tile([-half, half], (self.n_angles, 1))
+        elif self.sector:
             level = self.rank == 1 and self.sector.elevation is None
             seen = -self.sector.pointings(level) @ self.axes.T
             cosines = np.stack([seen.min(0), seen.max(0)], 1)
-        return np.vstack([cosines, *[[0.0, 1.0]] * (self.n_params - self.rank)])
+        return np.vstack([cosines, *[[0.0, 1.0]] * (self.n_params - self.n_angles)])
 
     @property
     def spans(self) -> np.ndarray:
@@ -116,8 +197,46 @@ class Array:
 
     @property
     def parameter_names(self) -> list[str]:
-        cosines = [[], ["sine"], ["first_cosine", "second_cosine"]][self.rank]
-        return cosines + ["curvature", "spreading"] * bool(self.nearest)
+        names = ["sine", "cosine"] if self.domain is Domain.COSINES else ["azimuth", "angle"]
+        angles = [[], names[:1], [f"first_{names[1]}", f"second_{names[1]}"]][self.n_angles]
+        return angles + ["curvature", "spreading"] * bool(self.nearest)
+
+    @property
+    def _thickness(self) -> float:
+        """Its RMS out of its best plane, over that across the plane's narrower way."""
+        return float(self.places[:, 2].std() / self.places[:, 1].std()) if self.rank == 3 else 0.0
+
+    def _domain(self) -> Domain:
+        table = self.table if self.table and self.table.tells_direction else None
+        if self.rank < 3 and table is None:
+            return Domain.COSINES
+        level_line = self.rank == 1 and not self.axes[0, 2]
+        if (self.sector and self.sector.elevation == (0, 0)) or (
+            table and not table.has_elevations and (table.whole or level_line)
+        ):
+            return Domain.HORIZON
+        return Domain.FACES if self.rank > 1 and self._thickness < _FACED else Domain.GLOBE
+
+    def _covered(self, table: Table) -> Sector | None:
+        """The part of the sector that the `table` covers."""
+        given, covered = self.sector, table.sector
+        # These look for paths on the horizon alone.
+        on_horizon = self.domain is Domain.HORIZON or (
+            self.n_angles == 1 and self.axes[0, :2].any()
+        )
+        if on_horizon:
+            given = (given or Sector(None, None)).within(Sector(None, (0, 0)))
+            if given is None:
+                raise ValueError(
+                    f"the {self.name} array sees the horizon alone, which its sector lacks"
+                )
+        both = given.within(covered) if given else covered
+        if both is None and given:
+            where = "the horizon within its sector" if on_horizon else "its sector"
+            raise ValueError(f"the {self.name} array's pattern covers nothing of {where}")
+        if both and on_horizon and not (self.sector and self.sector.elevation):
+            return both.azimuth and Sector(both.azimuth, None)
+        return both
 
     def _check_sector(self, sector: Sector) -> None:
         if not self.rank:

@@ -4,21 +4,17 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .array import Array
-from .positions import plane_normal
+from .charts import Chart, angles_of, chart_of, pointing_of
 from .sector import Sector
 
 
 @dataclass(frozen=True)
 class Frame:
-    """What `direction_of` needs of an array, as plain numbers that a compiler can read.
-
-    `normal` is that of a plane, or a line's horizontal broadside.
-    """
+    """What `direction_of` needs of an array, as plain numbers that a compiler can read."""
 
     rank: int
     axes: list[list[float]]
@@ -26,16 +22,21 @@ class Frame:
     nearest: float | None
     sees_elevation: bool
     sector: Sector | None
+    tilted: bool
+    chart: Chart | None
 
 
 @lru_cache(maxsize=64)
 def frame_of(array: Array) -> Frame:
-    plane = array.axes
-    if array.rank == 1 and plane[0, :2].any():
-        plane = np.array([[*plane[0, :2], 0], [0, 0, 1]])
-    normal = plane_normal(plane).tolist() if len(plane) == 2 else []
     return Frame(
-        array.rank, array.axes.tolist(), normal, array.nearest, array.sees_elevation, array.sector
+        array.rank,
+        array.axes.tolist(),
+        array.normal.tolist(),
+        array.nearest,
+        array.sees_elevation,
+        array.sector,
+        array.tilted,
+        chart_of(array),
     )
 
 
@@ -52,46 +53,58 @@ def params_of(
     """
     azimuth = azimuth.nan_to_num()
     elevation = torch.zeros_like(azimuth) if elevation is None else elevation.nan_to_num()
-    level = elevation.cos()
-    pointing = torch.stack([level * azimuth.cos(), level * azimuth.sin(), elevation.sin()], -1)
-    cosines = -pointing @ pointing.new_tensor(array.axes.T)
+    pointing, chart = pointing_of(azimuth, elevation), chart_of(array)
+    angles = chart.params(pointing) if chart else -pointing @ pointing.new_tensor(array.axes.T)
     if not array.nearest:
-        return cosines
+        return angles
     curvature = 0 * azimuth if distance is None else (array.nearest / distance).nan_to_num()
     spreading = torch.ones_like(azimuth) if spreading is None else spreading
-    return torch.cat([cosines, curvature[..., None], spreading[..., None]], -1)
+    return torch.cat([angles, curvature[..., None], spreading[..., None]], -1)
 
 
 def direction_of(array: Array | Frame, params: Tensor, clamped: bool = True) -> Tensor:
     """The azimuth, the elevation and the range (..., 3) of `params` (..., n_params).
 
-    Of directions that look the same, it is the one nearest the array's sector, then that with the
-    elevation nearest 0, then toward +x, +y and +z. If `clamped`, it is moved into the sector. What
-    the array cannot see is NaN, and a plane wave's range is infinite.
+    Of directions that look the same, it is the one nearest the array's sector, then that on its
+    usual side. If `clamped`, it is moved into the sector. What the
+    array cannot see is NaN, and a plane wave's range is infinite.
     """
     array = array if isinstance(array, Frame) else frame_of(array)
     unknown = params.new_full(params.shape[:-1], math.nan)
     if not array.rank:
         return torch.stack([unknown, unknown, torch.full_like(unknown, math.inf)], -1)
-    angles = _on_a_line if array.rank == 1 else _on_a_plane
-    azimuth, elevation = angles(array, params[..., : array.rank], 1)
-    if sector := array.sector:
-        behind = angles(array, params[..., : array.rank], -1)
-        ours, theirs = (
-            sector_walls(sector, *own).clamp(min=0).sum(-1)
-            for own in ((azimuth, elevation), behind)
-        )
-        front = ours <= theirs + 1e-12
-        azimuth, elevation = azimuth.where(front, behind[0]), elevation.where(front, behind[1])
-        if clamped and sector.azimuth:
+    azimuth, elevation = (
+        _charted(array.chart, params) if array.chart else _of_cosines(array, params)
+    )
+    if clamped and (sector := array.sector):
+        if sector.azimuth:
             azimuth = wrapped_angle(_about(azimuth, sector.azimuth).clamp(*sector.azimuth))
-        if clamped and sector.elevation:
+        if sector.elevation:
             elevation = elevation.clamp(*sector.elevation)
     distance = torch.full_like(unknown, math.inf)
     if array.nearest:
         curved = params[..., -2] > 0
         distance = torch.where(curved, array.nearest / params[..., -2].where(curved, 1), distance)
     return torch.stack([azimuth, elevation if array.sees_elevation else unknown, distance], -1)
+
+
+def _charted(chart: Chart, params: Tensor) -> tuple[Tensor, Tensor]:
+    azimuth, elevation = angles_of(chart.pointing(params))
+    return wrapped_angle(azimuth), elevation
+
+
+def _of_cosines(array: Frame, params: Tensor) -> tuple[Tensor, Tensor]:
+    """The azimuth and the elevation on the usual face, or on the other if that suits the sector."""
+    angles = _on_a_line if array.rank == 1 else _on_a_plane
+    ahead = angles(array, params[..., : array.rank], 1)
+    if array.sector is None:
+        return ahead
+    behind = angles(array, params[..., : array.rank], -1)
+    ours, theirs = (
+        sector_walls(array.sector, *own).clamp(min=0).sum(-1) for own in (ahead, behind)
+    )
+    front = ours <= theirs + 1e-12
+    return ahead[0].where(front, behind[0]), ahead[1].where(front, behind[1])
 
 
 def sector_walls(sector: Sector, azimuth: Tensor, elevation: Tensor) -> Tensor:
@@ -144,7 +157,9 @@ def _on_a_plane(array: Frame, cosines: Tensor, face: int) -> tuple[Tensor, Tenso
     within = -cosines @ cosines.new_tensor(array.axes)
     left = 1 - cosines.square().sum(-1, keepdim=True)
     out = left.where(left > 1e-14, 1).sqrt() * (left > 1e-14) * normal * face
-    pointing = torch.where(within[..., 2:] * normal[2] > 1e-12, within - out, within + out)
+    pointing = within + out
+    if array.tilted:
+        pointing = torch.where(within[..., 2:] * normal[2] > 1e-12, within - out, pointing)
     x, y, z = pointing.unbind(-1)
     overhead = (x == 0) & (y == 0)
     return wrapped_angle(torch.atan2(y, x.where(~overhead, 1))), _arcsine(z)

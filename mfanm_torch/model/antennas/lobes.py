@@ -5,14 +5,14 @@ from functools import lru_cache
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from .array import Array
+from .array import Array, Domain
 from .line import Side
 
 _LEAST_HEIGHT = 0.1
 _MOST_LOBES = 4
 _SHARP_ELEMENTS = 8
-_MOST_FREQUENCIES = {1: 64, 2: 12}
-_SAMPLING, _MOST_SAMPLES = {1: 48, 2: 12}, {1: 2**14, 2: 2**9}
+_MOST_FREQUENCIES = {1: 64, 2: 12, 3: 6}
+_SAMPLING, _MOST_SAMPLES = {1: 48, 2: 12, 3: 12}, {1: 2**14, 2: 2**9, 3: 2**6}
 
 
 @lru_cache(maxsize=64)
@@ -38,13 +38,13 @@ def lobe_shifts(array: Array) -> np.ndarray:
     if array.line:
         return np.array(line_shifts(array.line)).reshape(-1, 1)
     shifts, heights = _peaks(array)
-    highest = np.argsort(-heights)[: 2 * _MOST_LOBES * array.rank]
+    highest = np.argsort(-heights)[: 2 * _MOST_LOBES * shifts.shape[1]]
     return shifts[highest[heights[highest] > _LEAST_HEIGHT]]
 
 
 def likeness(array: Array, shifts: np.ndarray) -> np.ndarray:
     """The squared coherence (P, H) of two responses whose cosines are `shifts` (H, rank) apart."""
-    lengths = array.places @ shifts.T
+    lengths = array.places[:, : shifts.shape[1]] @ shifts.T
     beams = [np.exp(2j * np.pi * cycles * lengths).mean(0) for cycles in array.cycles]
     return np.abs(beams) ** 2
 
@@ -60,7 +60,7 @@ def ambiguous_shifts(array: Array) -> np.ndarray:
         shifts, heights = np.r_[ahead, -ahead][:, None], np.r_[heights, heights]
     else:
         shifts, heights = _peaks(array)
-    spans = array.spans[: array.rank] if array.sector else 2.0
+    spans = array.spans[: array.rank] if array.sector and array.domain is Domain.COSINES else 2.0
     across = np.maximum(
         np.linalg.norm(shifts, axis=1) / 2, np.abs(shifts / spans).max(1, initial=0)
     )
@@ -91,22 +91,39 @@ def _line_peaks(n: int, nu: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
 @lru_cache(maxsize=64)
 def _peaks(array: Array) -> tuple[np.ndarray, np.ndarray]:
     """The shifts (H, rank) at which any array's wideband beam peaks again, and their heights."""
-    rank = array.rank
+    rank = 2 if array.domain is Domain.FACES else array.rank
     if not rank:
         return np.zeros((0, 0)), np.zeros(0)
-    halves = np.minimum(_SAMPLING[rank] * 2 / array.resolution[:rank], _MOST_SAMPLES[rank] / 2)
-    # The middle tick must be exactly 0, or the main lobe would count as a grating lobe.
-    ticks = [2 * np.arange(-half, half + 1) / half for half in halves.astype(int)]
-    beam: np.ndarray = np.zeros([len(own) for own in ticks])
-    for cycles in (some := _some(array.cycles, _MOST_FREQUENCIES[rank])):
-        waves = [
-            np.exp(2j * np.pi * cycles * np.outer(own, places))
-            for own, places in zip(ticks, array.places.T, strict=True)
-        ]
-        sums = waves[0].sum(1) if rank == 1 else waves[0] @ waves[1].T
-        beam += np.abs(sums / array.n) ** 2 / len(some)
+    ticks, some = _ticks(array, rank), _some(array.cycles, _MOST_FREQUENCIES[rank])
+    beam = sum(_beam(array, ticks, cycles, np.ones(array.n)) for cycles in some) / len(some)
+    assert isinstance(beam, np.ndarray)
     found = np.nonzero(beam >= maximum_filter(beam, 3, mode="constant", cval=np.inf))
     shifts = np.stack([own[index] for own, index in zip(ticks, found, strict=True)], 1)
     lengths = np.linalg.norm(shifts, axis=1)
     keep = (lengths > 0) & (lengths < 2)
     return shifts[keep], beam[found][keep]
+
+
+def best_imitation(array: Array, turns: np.ndarray) -> float:
+    """The highest squared coherence of `turns` (n,) on the elements with a change of direction."""
+    return float(_beam(array, _ticks(array, array.rank), array.cycles.mean(), turns).max())
+
+
+def _ticks(array: Array, rank: int) -> list[np.ndarray]:
+    """Shifts from -2 to 2 along each of the first `rank` axes."""
+    resolution = array.resolution[: array.n_angles]
+    resolution = resolution if array.domain is Domain.COSINES else resolution[:1].repeat(rank)
+    halves = np.minimum(_SAMPLING[rank] * 2 / resolution, _MOST_SAMPLES[rank] / 2)
+    # The middle tick must be exactly 0, or the main lobe would count as a grating lobe.
+    return [2 * np.arange(-half, half + 1) / half for half in halves.astype(int)]
+
+
+def _beam(array: Array, ticks: list[np.ndarray], cycles: float, weights: np.ndarray) -> np.ndarray:
+    """The power of the weighted elements' mean, with an axis for each of the `ticks`."""
+    *firsts, last = (
+        np.exp(2j * np.pi * cycles * np.outer(own, places))
+        for own, places in zip(ticks, array.places.T, strict=False)
+    )
+    for waves in firsts:
+        weights = weights[..., None, :] * waves
+    return np.abs(weights @ last.T / array.n) ** 2

@@ -1,4 +1,4 @@
-"""Element positions: their checks, and the line or plane that they span."""
+"""Element positions: their checks, and the line, plane or space that they span."""
 
 from typing import Any
 
@@ -61,18 +61,15 @@ def uniform_spacing(points: np.ndarray) -> float:
     return float(f"{length / (len(points) - 1):.15g}")
 
 
-def spanned_axes(name: str, centred: np.ndarray, wavelength: float) -> np.ndarray:
-    """Orthonormal axes (0 to 2, 3) of the line or plane that holds the `centred` points (n, 3)."""
+def spanned_axes(centred: np.ndarray, wavelength: float) -> np.ndarray:
+    """Orthonormal axes (0 to 3, 3) that hold the `centred` points (n, 3). A third is the thinnest."""
     if len(centred) == 1:
         return np.zeros((0, 3))
     axes = np.linalg.svd(np.vstack([centred, np.zeros((1, 3))]), full_matrices=False)[2]
     thickness = np.sqrt(np.mean((centred @ axes.T) ** 2, axis=0))
     rank = 1 + int((thickness[1:] > np.minimum(_FLAT * wavelength, 0.01 * thickness[0])).sum())
     if rank == 3:
-        raise ValueError(
-            f"the {name} array fills three dimensions ({thickness[2]:.2g} m RMS out of its best "
-            "plane), and only lines and planes are modelled: keep the elements of one plane"
-        )
+        return axes
     if rank == 1:
         axis = _snapped(axes[0])
         return -_first_positive(axis[[1, 0, 2]])[None, [1, 0, 2]]
@@ -88,9 +85,14 @@ def plane_normal(axes: np.ndarray) -> np.ndarray:
     return _first_positive(_snapped(np.cross(*axes)))
 
 
-def _snapped(vector: np.ndarray) -> np.ndarray:
+def facing_of(normal: np.ndarray, tolerance: float) -> np.ndarray:
+    """The `plane_normal` that was meant, if its parts under `tolerance` are a builder's errors."""
+    return _first_positive(_snapped(normal, tolerance))
+
+
+def _snapped(vector: np.ndarray, tolerance: float = 10 * _ROUNDING) -> np.ndarray:
     """A unit vector without the tilt of rounded positions, which would decide ties at random."""
-    vector = np.where(np.abs(vector) > 10 * _ROUNDING * np.abs(vector).max(), vector, 0)
+    vector = np.where(np.abs(vector) > tolerance * np.abs(vector).max(), vector, 0)
     return vector / np.linalg.norm(vector)
 
 

@@ -38,6 +38,24 @@ class Sector:
                 raise ValueError(f"the {name}_elevation sector must run from low to high")
         return None if azimuth is None and elevation is None else cls(azimuth, elevation)
 
+    def within(self, other: "Sector | None") -> "Sector | None":
+        """What both hold, or `None` if that is nothing. Of two arcs it is the wider."""
+        if other is None:
+            return self
+        azimuth, elevation = self.azimuth or other.azimuth, self.elevation or other.elevation
+        if self.azimuth and other.azimuth:
+            (low, high), (first, last) = self.azimuth, other.azimuth
+            turns = 2 * math.pi * np.arange(-2, 3)
+            arcs = [(max(low, first + turn), min(high, last + turn)) for turn in turns.tolist()]
+            azimuth = max(arcs, key=lambda arc: arc[1] - arc[0])
+        if self.elevation and other.elevation:
+            lows, highs = zip(self.elevation, other.elevation, strict=True)
+            elevation = max(lows), min(highs)
+        empty = (azimuth and azimuth[0] >= azimuth[1]) or (
+            elevation and elevation[0] > elevation[1]
+        )
+        return None if empty else Sector(azimuth, elevation)
+
     def pointings(self, level: bool) -> np.ndarray:
         """Unit vectors (G, 3) all over the sector, or over its horizon if `level`."""
         azimuth = _ticks(self.azimuth or (-math.pi, math.pi))[:, None]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from itertools import accumulate, product
 from typing import ClassVar
 
@@ -10,9 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..antennas.charts import chart_of
+from ..channel import phasor
 from ..geometry import Geometry
 from .base import Axis, Factor
+from .charted_wave import ChartedWave
 from .delay import delay_of
+from .doppler import doppler_of
+from .patterned_wave import PatternedWave
 from .plane_wave import PlaneWave
 from .spherical_wave import SphericalWave
 
@@ -26,6 +31,9 @@ class Atom:
     Those others make the `profile` of a path's gain. Columns come in blocks of L paths: the atoms,
     then their derivatives by each parameter in turn. `resolution`, `spans`, `rates`, `periods`,
     `low` and `high` (D,) are those of the `Parameter`s; the last two are infinite if unbounded.
+
+    A parameter that turns the antennas too has a derivative of several terms. Each term is a block
+    of its own, until `summed` adds them up.
     """
 
     shared_by_batch: ClassVar[bool] = True
@@ -44,6 +52,18 @@ class Atom:
         ]
         table = self._table(np.array(rows).T)
         self.resolution, self.spans, self.rates, self.periods, self.low, self.high = table
+        self._scales = [scale for factor in factors for scale in factor.scales]
+        # For each side that a parameter turns: the parameter's place, the side and the rates.
+        self._skews = [
+            (start, axis - Axis.RX, self._table(rates)[:, None])
+            for factor, start in zip(factors, accumulate(self.sizes, initial=0), strict=False)
+            for axis, rates in factor.array_rates.items()
+        ]
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether the arrays' factors depend on parameters that are not their own."""
+        return bool(self._skews)
 
     def on(self, axis: Axis) -> Factor | None:
         """The factor on `axis`. Without one, the gains are free along it."""
@@ -59,14 +79,37 @@ class Atom:
         return zip(self.factors, params.split(self.sizes, -1), strict=True)
 
     def sides(self, params: Tensor, derivatives: bool = False) -> Sides:
-        """The arrays' factors of the columns, with `derivatives` by their parameters alone."""
+        """The arrays' factors of the columns, with `derivatives` by what acts on them."""
         (rx, arrival), (tx, departure), *_ = self.each(params)
-        if not derivatives:
-            return rx.respond(arrival), tx.respond(departure)
-        return (
-            rx.jacobian(arrival, (0, self.sizes[1])).flatten(2, 3),
-            tx.jacobian(departure, (self.sizes[0], 0)).flatten(2, 3),
-        )
+        if derivatives:
+            more = len(self._skews)
+            sides = [
+                rx.jacobian(arrival, (0, self.sizes[1] + more)),
+                tx.jacobian(departure, (self.sizes[0], more)),
+            ]
+        else:
+            sides = [rx.respond(arrival).unsqueeze(-3), tx.respond(departure).unsqueeze(-3)]
+        for block, (place, side, rates) in enumerate(self._skews, 1 + self.array_size):
+            turn = phasor(rates * params[..., None, :, place, None]).unsqueeze(-3)
+            own = torch.arange(sides[side].shape[-3], device=self.device)[:, None, None] == block
+            sides[side] = sides[side] * turn * torch.where(own, 1j * rates[:, None], 1)
+        return sides[0].flatten(-3, -2), sides[1].flatten(-3, -2)
+
+    def summed(self, values: Tensor, axis: int) -> Tensor:
+        """`values` with the terms of each derivative added up, along the `axis` of the columns."""
+        if not self._skews:
+            return values
+        blocks = list(range(1 + self.size))
+        blocks[1 + self.array_size : 1 + self.array_size] = [1 + own[0] for own in self._skews]
+        terms = values.unflatten(axis, (len(blocks), -1))
+        sums = torch.zeros_like(terms.narrow(axis, 0, 1 + self.size))
+        places = torch.tensor(blocks, device=self.device)
+        return sums.index_add(axis, places, terms).flatten(axis, axis + 1)
+
+    def to_gain(self, params: Tensor) -> Tensor:
+        """What (B, S or 1, P or 1, L) turns amplitudes on the `sides` into the reported gains."""
+        parts = (factor.to_gain(own) for factor, own in self.each(params))
+        return reduce(torch.mul, (part.movedim(3, 1) for part in parts if part is not None))
 
     def profile(self, params: Tensor, derivatives: bool = False) -> Tensor | None:
         """The other factors' product (B, S or 1, P, C, L), with `derivatives` by theirs alone."""
@@ -101,21 +144,37 @@ class Atom:
         )
 
     def gaps(self, first: Tensor, second: Tensor) -> Tensor:
-        """The offsets (B, K, L, D), in resolutions, between paths (B, K, D) and (B, L, D)."""
-        gaps = first[:, :, None] - second[:, None]
-        gaps = gaps - self.periods * (gaps / self.periods).nan_to_num(0, 0, 0).round()
-        return gaps / self.resolution
+        """The offsets (B, K, L, C), in resolutions, between paths (B, K, D) and (B, L, D)."""
+        widths, periods = first.new_tensor(self._scales).T
+        gaps = self._coordinates(first)[:, :, None] - self._coordinates(second)[:, None]
+        return (gaps - periods * (gaps / periods).nan_to_num(0, 0, 0).round()) / widths
 
     def near(self, first: Tensor, second: Tensor, reach: float) -> Tensor:
         """Whether (B, K, L) all `gaps` are under `reach`, in far less memory and time."""
+        first, second = self._coordinates(first).float(), self._coordinates(second).float()
         near = torch.ones((), dtype=torch.bool, device=self.device)
-        for i, (width, period) in enumerate(
-            torch.stack([self.resolution, self.periods], 1).tolist()
-        ):
-            gaps = first[:, :, None, i].float() - second[:, None, :, i].float()
+        for i, (width, period) in enumerate(self._scales):
+            gaps = first[:, :, None, i] - second[:, None, :, i]
             gaps = gaps - period * (gaps / period).round() if period else gaps
             near = near & (gaps.abs() < reach * width)
         return near
+
+    def _coordinates(self, params: Tensor) -> Tensor:
+        return torch.cat([factor.coordinates(own) for factor, own in self.each(params)], -1)
+
+    def off_broadside(self, params: Tensor) -> Tensor:
+        """How far (...) paths are from the broadsides of the arrays, in their parameters."""
+        return torch.cat([own.local(part) for own, part in self.each(params)][:2], -1).norm(dim=-1)
+
+    def mirrors(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        """The `Factor.mirrors` (B, L, M, D) and (B, L, M) of paths, each in one factor."""
+        parts, images, usual = params[:, :, None].split(self.sizes, -1), [], []
+        for index, (factor, own) in enumerate(self.each(params)):
+            image, is_usual = factor.mirrors(own)
+            others = [part.expand(*is_usual.shape, -1) for part in parts]
+            images.append(torch.cat([*others[:index], image, *others[index + 1 :]], -1))
+            usual.append(is_usual)
+        return torch.cat(images, 2), torch.cat(usual, 2)
 
     def lag(self, params: Tensor) -> Tensor:
         """How many seconds (...) later a path is between the centres than the first elements."""
@@ -176,16 +235,17 @@ class Atom:
 def waves_of(geometry: Geometry) -> tuple[PlaneWave, PlaneWave]:
     """The receive and the transmit array's factor."""
     slowness = 0.0 if geometry.carrier else 1 / geometry.speed
-    rx, tx = (
-        (SphericalWave if array.nearest else PlaneWave)(array, axis, slowness)
-        for array, axis in zip(geometry.arrays, (Axis.RX, Axis.TX), strict=True)
-    )
-    return rx, tx
+    waves = []
+    for array, axis in zip(geometry.arrays, (Axis.RX, Axis.TX), strict=True):
+        wave = (SphericalWave if array.nearest else PlaneWave)(array, axis, slowness)
+        wave = ChartedWave(wave, chart) if (chart := chart_of(array)) else wave
+        waves.append(PatternedWave(wave, array.table) if array.table else wave)
+    return waves[0], waves[1]
 
 
 def factors_of(geometry: Geometry) -> tuple[Factor, ...]:
     """The factors that every path of a geometry has."""
-    return waves_of(geometry)
+    return (*waves_of(geometry), doppler_of(geometry)) if geometry.motion else waves_of(geometry)
 
 
 @lru_cache(maxsize=32)
@@ -193,12 +253,3 @@ def atom_of(geometry: Geometry, device: torch.device, earliest_delay: float | No
     """A shared atom: with free gains across the band, or with a delay from `earliest_delay` s."""
     delay = () if earliest_delay is None else (delay_of(geometry, earliest_delay),)
     return Atom(geometry, (*factors_of(geometry), *delay), device)
-
-
-def ideal_channel(geometry: Geometry, params: tuple[Tensor, Tensor], gains: Tensor) -> Tensor:
-    """The uncalibrated channel (..., P, n_rx, n_tx) of paths.
-
-    `params` are each side's (..., L, n_params), and `gains` (..., L, P) are at the first elements.
-    """
-    rx, tx = (wave.respond(own) for wave, own in zip(waves_of(geometry), params, strict=True))
-    return (rx * (gains.mT / (rx[..., 0] * tx[..., 0]))[..., None]).mT @ tx

@@ -5,6 +5,7 @@ A new factor needs `axis`, `parameters`, `respond` and `reported`. The rest has 
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import ClassVar
@@ -65,8 +66,10 @@ class Factor(ABC):
 
     Attributes:
         oversampling: the scan's points per resolution.
-        has_walls: whether `walls` and `confined` add limits to the parameters' own ranges.
+        has_walls: whether `walls` and `confined` do more than the parameters' own ranges.
         circular: the reported quantities that are angles on a circle.
+        array_rates: for a factor of one parameter that turns the antennas too: the radians (P, n)
+            that one unit puts on each, by their side's axis.
     """
 
     axis: Axis
@@ -74,12 +77,18 @@ class Factor(ABC):
     oversampling: float = 3.0
     has_walls: bool = False
     circular: tuple[str, ...] = ()
+    array_rates: Mapping[Axis, np.ndarray] = {}
 
     shared_by_batch: ClassVar[bool] = True
 
     @property
     def resolution(self) -> np.ndarray:
         return np.array([own.resolution for own in self.parameters])
+
+    @property
+    def scales(self) -> list[tuple[float, float]]:
+        """The resolution and the period of each of the `coordinates`."""
+        return [(own.resolution, own.period) for own in self.parameters]
 
     @abstractmethod
     def respond(self, params: Tensor) -> Tensor:
@@ -96,12 +105,15 @@ class Factor(ABC):
         other factors have theirs.
         """
         steps = _DIFFERENCE * params.new_tensor(self.resolution)
-        derivatives = [
-            (self.respond(params + step) - self.respond(params - step)) / (2 * step.sum())
-            for step in steps.diag()
-        ]
-        own = [self.respond(params)]
-        return torch.stack(own * (1 + repeats[0]) + derivatives + own * repeats[1], -3)
+        offsets = torch.cat([0 * steps[None], steps.diag(), -steps.diag()])
+        every = self.respond(params[..., None, :, :] + offsets[:, None]).movedim(-4, -3)
+        own, ahead, behind = every.split([1, len(steps), len(steps)], -3)
+        derivatives = (ahead - behind) * (0.5 / steps[:, None, None])
+        return torch.cat([own] * (1 + repeats[0]) + [derivatives] + [own] * repeats[1], -3)
+
+    def to_gain(self, params: Tensor) -> Tensor | None:
+        """What (..., P or 1, L, size or 1) turns a response's amplitude into the reported gain."""
+        return None
 
     def grid(self, steps: np.ndarray) -> Tensor:
         """Allowed parameters (G, n), at most `steps` (n,) apart."""
@@ -128,6 +140,19 @@ class Factor(ABC):
         """Parameters within the `walls`, near these."""
         return params
 
+    def coordinates(self, params: Tensor) -> Tensor:
+        """Numbers (..., C) that are close where the paths are."""
+        return params
+
+    def local(self, params: Tensor) -> Tensor:
+        """`params`, from the broadside of the face that they lie on."""
+        return params
+
+    def mirrors(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        """Images (..., M, n) that may look the same, and whether (..., M) each is the usual one."""
+        none = params[..., None, :][..., :0, :]
+        return none, none.sum(-1) > 0
+
     def lag(self, params: Tensor) -> Tensor | float:
         """The seconds (...) by which a path reaches the axis's centre after its first place."""
         return 0.0
@@ -136,7 +161,7 @@ class Factor(ABC):
         """Of the parameters (B, L, n) that give one response, those that are reported.
 
         `lags` (B, L) are the atom's, before and after the earlier factors did the same. `measured`
-        (B, P) says at which frequencies there is data.
+        (B, S or 1, P) says where there is data.
         """
         periods = params.new_tensor([own.period for own in self.parameters])
         return params - periods * (params / periods).nan_to_num(0, 0, 0).round()

@@ -151,7 +151,7 @@ def beams_over(factor: "Factor", device: torch.device) -> Beams:
 def _filters(factor: "Factor", params: Tensor, aperture: Tensor | None) -> Tensor:
     """Conjugate responses (P, G, size), with a mean squared modulus of 1 over the whole axis."""
     table = factor.respond(params.float())
-    scale = power(table[:1]).mean(-1, keepdim=True).rsqrt()
+    scale = power(table).mean(-1, keepdim=True).clamp(min=1e-12).rsqrt()
     return table.conj() * (scale if aperture is None else scale * aperture[:, None])
 
 

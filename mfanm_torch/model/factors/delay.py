@@ -49,7 +49,9 @@ class Delay(Factor):
         delay = params - lags[0][..., None] * self.bandwidth
         if self.geometry.delay_step:
             first = self.earliest * self.bandwidth - _GUARD
-            delay = first + (delay - first) % (self.span / self.stride(measured)[:, None, None])
+            delay = first + (delay - first) % (
+                self.span / self.stride(measured.any(1))[:, None, None]
+            )
         return delay + lags[1][..., None] * self.bandwidth
 
     def beams(self, device: torch.device) -> Beams:
@@ -58,11 +60,18 @@ class Delay(Factor):
     def stride(self, measured: Tensor) -> Tensor:
         """Every so-manyth (B,) tooth of the comb is `measured` (B, P), which divides the range."""
         step = self.geometry.delay_step
-        if step is None or measured.all():
+        if step is None:
             return torch.ones(len(measured), dtype=torch.long, device=measured.device)
-        teeth, live = np.round((self.hertz - self.hertz.min()) / step), measured.cpu().numpy()
-        gaps = ((teeth - teeth[live.argmax(1), None]) * live).astype(int)
-        return torch.tensor(np.gcd.reduce(gaps, axis=1), device=measured.device).clamp(min=1)
+        return stride_of(np.round((self.hertz - self.hertz.min()) / step), measured)
+
+
+def stride_of(teeth: np.ndarray, measured: Tensor) -> Tensor:
+    """Every so-manyth (B,) of a comb's `teeth` (n,) is `measured` (B, n)."""
+    if measured.all():
+        return torch.ones(len(measured), dtype=torch.long, device=measured.device)
+    live = measured.cpu().numpy()
+    gaps = ((teeth - teeth[live.argmax(1), None]) * live).astype(int)
+    return torch.tensor(np.gcd.reduce(gaps, axis=1), device=measured.device).clamp(min=1)
 
 
 class DelayBeams:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...batching import is_captured
-from ..antennas.array import Array
+from ..antennas.array import Array, Domain
 from ..antennas.directions import direction_of, params_of, sector_walls
 from ..antennas.lobes import ambiguous_shifts, likeness, lobe_shifts
 from ..channel import phasor
@@ -36,11 +37,24 @@ class PlaneWave(Factor):
         self.has_walls, self.circular = array.rank == 2, (self.angle,)
         rates = 2 * np.pi * array.levers * np.sqrt(np.mean(array.cycles**2))
         each = zip(array.parameter_names, array.limits, array.resolution, rates, strict=True)
-        period = array.period or 0.0
-        self.parameters = tuple(
-            Parameter(f"{self.side}_{name}", low, high, resolution, rate, period, not period)
+        period, charted = array.period or 0.0, array.domain is not Domain.COSINES
+        parameters = [
+            Parameter(f"{self.side}_{name}", low, high, resolution, rate)
             for name, (low, high), resolution, rate in each
+        ]
+        angles, wavefront = parameters[: array.n_angles], parameters[array.n_angles :]
+        bounded = not (period or charted)
+        self.parameters = (
+            *(replace(own, period=period, bounded=bounded) for own in angles),
+            *wavefront,
         )
+
+    @property
+    def scales(self) -> list[tuple[float, float]]:
+        scales = super().scales
+        if self.array.domain is Domain.COSINES:
+            return scales
+        return [(scales[0][0], 0.0)] * 3 + scales[self.array.n_angles :]
 
     def moved(self, offsets: Tensor) -> "PlaneWave":
         """The same with elements `offsets` (n, rank) metres along the axes, with gradients."""
@@ -53,6 +67,9 @@ class PlaneWave(Factor):
 
     def jacobian(self, params: Tensor, repeats: tuple[int, int] = (0, 0)) -> Tensor:
         return self._waves(params, repeats)
+
+    def to_gain(self, params: Tensor) -> Tensor:
+        return self.respond(params)[..., :1]
 
     def reported(self, params: Tensor, lag: Tensor) -> dict[str, Tensor]:
         azimuth, elevation, _ = direction_of(self.array, params, clamped=False).unbind(-1)
@@ -101,7 +118,7 @@ class PlaneWave(Factor):
         return params[..., : self.array.rank] @ params.new_tensor(self.array.places[0])
 
     def _padded(self, shifts: np.ndarray) -> np.ndarray:
-        return np.pad(shifts, ((0, 0), (0, len(self.parameters) - self.array.rank)))
+        return np.pad(shifts, ((0, 0), (0, len(self.parameters) - shifts.shape[1])))
 
 
 def wave_tables(array: Array) -> tuple[np.ndarray, np.ndarray]:

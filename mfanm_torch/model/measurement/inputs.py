@@ -102,6 +102,11 @@ def checked_observation(
             f"y must have shape ({lead}{names}) = ({lead}{', '.join(map(str, shape))}), "
             f"got {tuple(y.shape)}"
         )
+    if geometry.motion and (not snapshots or y.shape[-core] != len(geometry.motion.times)):
+        raise ValueError(
+            f"the geometry has {len(geometry.motion.times)} times, so y needs as many snapshots, "
+            f"with snapshots=True: got shape {tuple(y.shape)} with snapshots={snapshots}"
+        )
     batch_shape = tuple(y.shape[:-core])
 
     def flat(values: Tensor) -> Tensor:

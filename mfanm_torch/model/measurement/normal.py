@@ -119,7 +119,9 @@ def side_products(
         if ideal and array.n == 1:
             continue
         side = side if own is None else side * own[:, None, None]
-        factors.append(real_gram(side) if ideal and array.symmetric else _gram(side))
+        factors.append(
+            real_gram(side) if ideal and array.symmetric and not geometry.motion else _gram(side)
+        )
     return factors[0] * factors[1] if len(factors) > 1 else factors[0]
 
 
@@ -147,6 +149,7 @@ def grams_of_whole_atoms(
 
     batch, _, columns, _ = sides[0].shape
     snapshots = 1 if weights is None or weights.holes is None else weights.holes.shape[1]
+    snapshots = max(snapshots, 1 if profile is None else profile.shape[1])
     shape = measurement.shape if _factorable(geometry, measurement) else measurement.channel_shape
     rows = max(1, _WHOLE_ENTRIES // (snapshots * columns * math.prod(shape)))
     parts = (slice(start, start + rows) for start in range(0, max(batch, 1), rows))

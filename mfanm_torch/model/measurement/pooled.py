@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..factors.atom import Atom, Sides, atom_of
+from ..factors.base import Axis
 from ..factors.delay import Delay
 from .normal import grams_of_whole_atoms, measured, separable, side_products
 from .operator import Measurement
@@ -29,21 +30,24 @@ def pooled_gram(
 ) -> Tensor:
     """The matrices (B, G, C L, C L) of the columns that `sides` and `profile` make at `params`.
 
-    Whole atoms serve any factors. A delay alone needs only the arrays' small Gram matrices, at a
-    few frequencies, which the benchmark's `cdl`, `panels` and packet need for their time.
+    Whole atoms serve any measurement. Most need only each factor's small Gram matrix, and a delay
+    alone needs the arrays' at a few frequencies, without which `cdl`, `panels` and the packet take
+    far longer.
     """
     geometry, delay, slots = atom.geometry, atom.factors[-1], params.shape[1]
     lone_delay = isinstance(delay, Delay) and len(atom.pooled) == 1
-    constant = all(len(table) == 1 for table in measurement.tables.values())
-    nodes = _nodes(atom) if lone_delay and constant else None
+    tables = [
+        *measurement.tables.values(),
+        *(own.table.values for own in geometry.arrays if own.table),
+    ]
+    nodes = _nodes(atom) if lone_delay and all(len(table) == 1 for table in tables) else None
     n_nodes = len(nodes[1]) if nodes else geometry.n_freq
-    if (
-        not lone_delay
-        or math.prod(measurement.shape) < _PRODUCT_COST * n_nodes
-        or not separable(geometry, measurement, weights)
-    ):
+    few = profile.shape[1] * math.prod(measurement.shape) < _PRODUCT_COST * n_nodes
+    if few or not separable(geometry, measurement, weights):
         columns = atom.columns(sides, profile)
         return grams_of_whole_atoms(geometry, measurement, weights.telling, *columns, atom.pooled)
+    if not lone_delay:
+        return _over_snapshots(atom, measurement, weights, sides, profile)
 
     assert isinstance(delay, Delay)
     derivatives = profile.shape[3] > 1
@@ -75,6 +79,39 @@ def pooled_gram(
         return angles[:, None]
     mixed, delays = 1j * more[0], more[1]
     return torch.cat([torch.cat([angles, mixed], 2), torch.cat([mixed.mH, delays], 2)], 1)[:, None]
+
+
+def _over_snapshots(
+    atom: Atom, measurement: Measurement, weights: Weights, sides: Sides, profile: Tensor
+) -> Tensor:
+    """`pooled_gram` as the product of the arrays' and the profile's matrices at each frequency."""
+    assert weights.snapshot is not None
+    geometry, slots, own = atom.geometry, profile.shape[4], profile.shape[3]
+    arrays, sides = sides[0].shape[2] // slots, measured(geometry, measurement, sides)
+    rows = profile * (weights.snapshot[..., None] * weights.frequency[:, None])[..., None, None]
+    rows = rows.flatten(3).transpose(1, 2)
+    width = max(1, _CACHE_ENTRIES // (len(rows) * sides[0].shape[2] ** 2))
+    parts = []
+    for start in range(0, geometry.n_freq, width):
+        band = slice(start, start + width)
+        grams = side_products(
+            geometry, measurement, weights, (sides[0][:, band], sides[1][:, band])
+        )
+        # Axes: channel, frequency, block, path, block, path.
+        grams = grams.unflatten(3, (arrays, slots)).unflatten(2, (arrays, slots))
+        between = (
+            (rows[:, band].mH @ rows[:, band]).unflatten(3, (own, slots)).unflatten(2, (own, slots))
+        )
+        # A derivative of one kind of factor goes with the other kind's atom.
+        pairs = (slice(None), slice(1)), (slice(1), slice(1, None))
+        blocks = [
+            [grams[:, :, a, :, c] * between[:, :, b, :, d] for c, d in pairs] for a, b in pairs
+        ]
+        if Axis.FREQUENCY in atom.pooled:
+            blocks = [[block.sum(1, True) for block in row] for row in blocks]
+        parts.append(torch.cat([torch.cat(row, 4) for row in blocks], 2).flatten(4).flatten(2, 3))
+    whole = torch.cat(parts, 1)
+    return whole.sum(1, True) if Axis.FREQUENCY in atom.pooled else whole
 
 
 def _pooled(grams: Tensor, between: Tensor, rates: Tensor | None) -> list[Tensor]:

@@ -1,21 +1,22 @@
 """Real factors on the measured entries: masks, and whatever levels antennas and frequencies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 
 @dataclass(frozen=True)
 class Weights:
-    """The product of `frequency` (B, P), `rx` (B, K), `tx` (B, J) and `holes`. `None` is 1.
+    """The product of `frequency` (B, P), `rx` (B, K), `tx` (B, J), `holes` and `snapshot` (B, S).
 
-    `holes` (B, 1 or S, P, K, J) holds a mask that is no such product.
+    `None` is 1. `holes` (B, 1 or S, P, K, J) holds a mask that is no product of the others.
     """
 
     frequency: Tensor
     rx: Tensor | None = None
     tx: Tensor | None = None
     holes: Tensor | None = None
+    snapshot: Tensor | None = None
 
     @classmethod
     def measured(
@@ -31,18 +32,19 @@ class Weights:
         snapshots, frequency, rx, tx = (
             filled.movedim(axis, 1).flatten(2).any(2) for axis in range(1, 5)
         )
+        sides = [None if own.all() else own.double() for own in (rx, tx)]
         weights = cls(
-            frequency.double(), *(None if own.all() else own.double() for own in (rx, tx))
+            frequency.double(), *sides, snapshot=snapshots.double() if by_snapshot else None
         )
-        if mask is None and not by_snapshot:
+        if mask is None:
             return weights, snapshots
         outer = (weights.whole() * snapshots[:, :, None, None, None]).expand(y.shape) > 0
-        holes = outer if mask is None else outer & mask
-        if not by_snapshot and holes.equal(outer):
+        if (holes := outer & mask).equal(outer):
             return weights, snapshots
         common = holes.any(1, keepdim=True)
-        holes = holes if by_snapshot or (outer & (holes != common)).any() else common
-        return cls(weights.frequency, weights.rx, weights.tx, holes), snapshots
+        return replace(
+            weights, holes=holes if (outer & (holes != common)).any() else common
+        ), snapshots
 
     def whole(self) -> Tensor:
         """The product, which broadcasts to (B, S, P, K, J)."""
@@ -51,13 +53,16 @@ class Weights:
             whole = whole * self.rx[:, None, None, :, None]
         if self.tx is not None:
             whole = whole * self.tx[:, None, None, None, :]
+        if self.snapshot is not None:
+            whole = whole * self.snapshot[:, :, None, None, None]
         return whole if self.holes is None else whole * self.holes
 
     @property
     def trivial(self) -> bool:
         others = (self.rx, self.tx, self.holes)
         constant = not self.frequency.requires_grad and all(part is None for part in others)
-        return constant and bool((self.frequency == 1).all())
+        ones = (own == 1 for own in (self.frequency, self.snapshot) if own is not None)
+        return constant and all(own.all() for own in ones)
 
     @property
     def telling(self) -> "Weights | None":
@@ -77,4 +82,4 @@ class Weights:
             own if more is None else more if own is None else own * more
             for own, more in ((self.rx, rx), (self.tx, tx))
         )
-        return Weights(self.frequency * frequency, next(sides), next(sides), self.holes)
+        return replace(self, frequency=self.frequency * frequency, rx=next(sides), tx=next(sides))

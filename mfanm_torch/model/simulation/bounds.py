@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from ...batching import map_tensors
 from ..antennas.directions import params_of
 from ..factors.atom import Atom, atom_of
+from ..factors.base import Axis
 from ..geometry import Geometry
 from ..measurement.normal import whole_atoms
 from ..measurement.operator import Measurement
@@ -16,7 +17,16 @@ from ..measurement.pilots import Pilots
 from .simulate import Channels
 
 # The fields of `Paths` and of `Channels`, in the order of the bound's columns.
-PARAMETERS = ("doa", "dod", "delay", "doa_elevation", "dod_elevation", "rx_range", "tx_range")
+PARAMETERS = (
+    "doa",
+    "dod",
+    "delay",
+    "doa_elevation",
+    "dod_elevation",
+    "rx_range",
+    "tx_range",
+    "doppler",
+)
 
 
 def cramer_rao_bound(
@@ -25,7 +35,9 @@ def cramer_rao_bound(
     """Least standard deviations (B, L, 3) of `sin(doa)`, `sin(dod)` and the delay (s).
 
     If an array sees elevations or ranges, four more columns follow: the two elevations (radians)
-    and the two ranges (metres). With `delayed`, a path has one unknown gain per snapshot and a
+    and the two ranges (metres). With motion they do too, and an eighth is the Doppler shift (Hz).
+
+    With `delayed`, a path has one unknown gain per snapshot (with motion, for all) and a
     delay; otherwise it has an unknown gain at each frequency too. `pilots` default to those of the
     `channels`. What the model or the geometry lacks is NaN.
     """
@@ -41,13 +53,20 @@ def cramer_rao_bound(
         for array, direction in zip(geometry.arrays, directions, strict=True)
     )
     atom = atom_of(geometry, gains.device, 0.0 if delayed else None)
+    parts = [rx, tx]
+    if geometry.motion:
+        if channels.doppler is None or gains.shape[1] != len(geometry.motion.times):
+            raise ValueError(
+                "the geometry has motion, so the channels must be drawn with its times"
+            )
+        parts.append(channels.doppler.double()[..., None] * geometry.motion.span)
     # The gains hold the delays' own turns, so the bound is the same at any delay.
-    params = pad(torch.cat([rx, tx], -1), (0, atom.size - atom.array_size))
+    params = pad(torch.cat(parts, -1), (0, int(delayed)))
     covariance = torch.stack(
         [_covariance(atom, measurement, *own) for own in zip(params, gains, strict=True)]
     )
     sees_more = any(array.sees_elevation or array.nearest for array in geometry.arrays)
-    names = PARAMETERS[: None if sees_more else 3]
+    names = PARAMETERS[: 8 if geometry.motion else 7 if sees_more else 3]
 
     def seen(point: Tensor) -> Tensor:
         fields = atom.reported(point)
@@ -64,14 +83,17 @@ def _covariance(atom: Atom, measurement: Measurement, params: Tensor, gains: Ten
     """Each path's block (L, D, D) of the inverse Fisher matrix, for unit noise."""
     sides, profile = atom.columns(atom.sides(params[None], True), atom.profile(params[None], True))
     columns = whole_atoms(atom.geometry, measurement, None, sides, profile)[0].flatten(3)
-    columns, slots = columns.unflatten(2, (-1, len(params))), len(params)
-    # Axes: snapshot, frequency, block, path, entry. The gains are at the first elements.
-    columns = columns / (sides[0][0, :, None, :slots, :1] * sides[1][0, :, None, :slots, :1])
+    # Axes: snapshot, frequency, block, path, entry.
+    columns, slots = atom.summed(columns, 2).unflatten(2, (-1, len(params))), len(params)
+    amplitudes = gains.mT / atom.to_gain(params[None])[0]
+    amplitudes = amplitudes if profile is None else amplitudes / profile[0, ..., :slots]
     fisher = params.new_zeros(params.numel(), params.numel())
-    for own, gain in zip(columns.expand(len(gains), -1, -1, -1, -1), gains, strict=True):
-        signals = own * gain.T[:, None, :, None]
-        if atom.pooled:
-            own = signals = signals.movedim(0, 2).flatten(2)[None]
+    # Snapshots that share their gains are one group. The others go one at a time, to save memory.
+    for part in amplitudes.split(len(gains) if Axis.SNAPSHOT in atom.pooled else 1):
+        own, signals = columns[0], (columns * part[:, :, None, :, None]).movedim(0, 3).flatten(3)
+        if Axis.FREQUENCY in atom.pooled:
+            signals = signals.movedim(0, 2).flatten(2)[None]
+        own = signals if atom.pooled else own
         span, jacobian = torch.linalg.qr(own[:, 0].mT).Q, signals[:, 1:].flatten(1, 2).mT
         jacobian = jacobian - span @ (span.mH @ jacobian)
         fisher += 2 * (jacobian.mH @ jacobian).real.sum(0)

@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ...batching import map_tensors, per_channel
 from ...limits import MAX_FILE_ENTRIES, MAX_PATHS
-from ..antennas.array import Array
-from ..antennas.directions import direction_of, params_of
+from ..antennas.array import Array, Domain
+from ..antennas.charts import angles_of, chart_of, pointing_of
+from ..antennas.directions import direction_of, params_of, sector_walls
+from ..antennas.sector import Sector
 from ..channel import power
 from ..checks import one_of, real_array, whole_number
-from ..factors.atom import ideal_channel, waves_of
+from ..factors.atom import waves_of
 from ..factors.plane_wave import PlaneWave
+from ..factors.synthesis import ideal_channel
 from ..geometry import Geometry
 from ..measurement.operator import Measurement
 from ..measurement.pilots import Pilots
@@ -38,6 +42,7 @@ class Channels:
         noise_std: (B,) standard deviation of one complex entry's noise.
         doa_elevation, dod_elevation: (B, L) radians, or `None` if the array cannot see them.
         rx_range, tx_range: (B, L) metres, or `None` for plane waves.
+        doppler: (B, L) Hz, or `None` without motion.
 
     With snapshots, `y`, `clean` and `gains` have an axis S after B.
     """
@@ -54,6 +59,7 @@ class Channels:
     rx_range: Tensor | None = None
     tx_range: Tensor | None = None
     pilots: Pilots | None = None
+    doppler: Tensor | None = None
 
 
 def simulate(
@@ -83,16 +89,25 @@ def simulate(
         gap: the least distance between the sines on each side, which are uniform in +-`max_sine`.
         pair_gap: if given, two of the paths are exactly this far apart on both sides.
         spread_db: each path is weakened by a uniform draw from 0 to this many dB.
-        snapshots: so many of each scene, which draw their gains anew.
+        snapshots: so many of each scene, which draw their gains anew. With motion there is one for
+            each time, the gains stay, and Doppler shifts are uniform over 90% of their range.
         pilots: measure through these beams. The SNR is then that of what they measure.
         faults: a seed, to draw on `geometry.with_faults(faults)`.
 
     A plane's two direction cosines are uniform within a radius of `max_sine`, and at least `gap`
     apart. In the near field, `nearest / range` is uniform from 0.2 to 0.9, and waves weaken as in
-    free space. Paths keep to the geometry's sector; a plane's are uniform in its angles.
+    free space. Paths keep to the geometry's sector; a plane's are uniform in its angles. Where
+    positions or patterns tell more than cosines, directions are uniform over all that the array
+    sees, and `gap` is the distance of their unit vectors.
     """
     geometry = geometry if faults is None else geometry.with_faults(faults)
     most = MAX_FILE_ENTRIES // math.prod(geometry.shape)
+    if motion := geometry.motion:
+        if snapshots not in (None, len(motion.times)):
+            raise ValueError(
+                f"the geometry has {len(motion.times)} times, but snapshots={snapshots}"
+            )
+        snapshots = len(motion.times)
     n_snapshots = 1 if snapshots is None else whole_number("snapshots", snapshots, 1, most)
     batch = whole_number("batch", batch, 1, most // n_snapshots)
     measurement = Measurement.of(geometry, pilots, torch.device("cpu"), torch.complex128)
@@ -109,14 +124,18 @@ def simulate(
 
     layout = (batch, n_paths, gap, pair_gap, max_sine)
     params = [_params(rng, wave, *layout) for wave in waves_of(geometry)]
-    c, delay = _gains(rng, geometry, (batch, n_paths, n_snapshots), gains)
+    c, delay = _gains(rng, geometry, (batch, n_paths, 1 if motion else n_snapshots), gains)
     c *= 10 ** (-rng.uniform(0, spread_db, (batch, n_paths, 1, 1)) / 20)
     strength = np.linalg.norm(c.reshape(batch, n_paths, -1), axis=-1).round(12)
     order = (np.arange(batch)[:, None], np.argsort(-strength, axis=1))
     rx, tx, amplitudes, delays = (torch.from_numpy(part[order]) for part in (*params, c, delay))
     amplitudes = amplitudes.transpose(1, 2)
+    doppler = None
+    if motion:
+        shifts = rng.uniform(-0.45, 0.45, (batch, 1, n_paths)) * geometry.doppler_range
+        doppler, amplitudes = torch.from_numpy(shifts), amplitudes.repeat(1, n_snapshots, 1, 1)
 
-    ideal = ideal_channel(geometry, (rx[:, None], tx[:, None]), amplitudes)
+    ideal = ideal_channel(geometry, (rx[:, None], tx[:, None]), amplitudes, doppler)
     clean = measurement.calibrated(ideal)
     seen = measurement.beamed(clean)
     noise_std = power(seen).mean((1, 2, 3, 4)).sqrt() * torch.from_numpy(
@@ -130,9 +149,10 @@ def simulate(
         _direction(array, own) for array, own in zip(geometry.arrays, (rx, tx), strict=True)
     )
     extras = (rx_elevation, tx_elevation, rx_range, tx_range)
+    doppler = None if doppler is None else doppler[:, 0]
     return map_tensors(
         lambda field: field.to(dtype if field.is_complex() else dtype.to_real()),
-        Channels(y, clean, doa, dod, delays, amplitudes, noise_std, *extras, pilots),
+        Channels(y, clean, doa, dod, delays, amplitudes, noise_std, *extras, pilots, doppler),
     )
 
 
@@ -152,7 +172,9 @@ def _params(
 ) -> np.ndarray:
     """One side's parameters (B, L, n_params)."""
     array = wave.array
-    if array.rank == 2:
+    if chart := chart_of(array):
+        params = chart.params(_pointings(rng, array, batch, n_paths, gap, pair_gap)).numpy()
+    elif array.rank == 2:
         params = _cosine_pairs(rng, wave, batch, n_paths, gap, pair_gap, max_sine)
     elif array.sector:
         low, high = array.limits[0]
@@ -169,6 +191,40 @@ def _params(
         return params
     curvature = rng.uniform(0.2, 0.9, (batch, n_paths, 1))
     return np.concatenate([params, curvature, np.ones_like(curvature)], -1)
+
+
+def _pointings(
+    rng: np.random.Generator,
+    array: Array,
+    batch: int,
+    n_paths: int,
+    gap: float,
+    pair_gap: float | None,
+) -> Tensor:
+    """Unit vectors (B, L, 3), each drawn again until it is clear of the earlier ones."""
+    azimuths = (array.sector and array.sector.azimuth) or (-np.pi, np.pi)
+    elevations = (array.sector and array.sector.elevation) or (-np.pi / 2, np.pi / 2)
+    elevations = (0.0, 0.0) if array.domain is Domain.HORIZON else elevations
+    points = torch.zeros(batch, n_paths, 3, dtype=torch.float64)
+    for index in range(n_paths):
+        rows = torch.arange(batch)
+        for _ in range(_MOST_DRAWS):
+            heights = rng.uniform(*np.sin(elevations), len(rows))
+            angles = rng.uniform(*azimuths, len(rows)), np.arcsin(heights)
+            drawn, earlier = pointing_of(*map(torch.from_numpy, angles)), points[rows, :index]
+            wrong = ((earlier - drawn[:, None]).norm(dim=-1) < gap).any(1)
+            if index == 1 and pair_gap is not None:
+                first, cosine = earlier[:, 0], 1 - min(pair_gap, 2) ** 2 / 2
+                aside = normalize(drawn - first * (first * drawn).sum(1, True), dim=1)
+                drawn = cosine * first + math.sqrt(1 - cosine**2) * aside
+                walls = sector_walls(Sector(azimuths, elevations), *angles_of(drawn))
+                wrong = (walls > 1e-9).any(1)
+            points[rows, index] = drawn
+            if not len(rows := rows[wrong]):
+                break
+        else:
+            raise ValueError(f"{n_paths} paths with a gap of {gap} do not fit in the directions")
+    return points
 
 
 def _cosine_pairs(

@@ -106,7 +106,7 @@ class AntennaPosterior:
 def phase_dof(view: View) -> tuple[Tensor, Tensor]:
     """The antennas' phases (B,) beyond each side's mean, and those beyond its ramps too."""
     free = (by_antenna(view.counts) > 0).sum(1) - 2
-    return free, free - sum(array.rank for array in view.atom.geometry.arrays)
+    return free, free - sum(array.n_angles for array in view.atom.geometry.arrays)
 
 
 def cholesky_with_prior(atom: Atom, hessian: Tensor) -> Tensor:

@@ -118,14 +118,17 @@ class View:
         else:
             gram = pooled_gram(self.atom, self.measurement, self.weights, params, sides, profile)
         match = normal.matches(sides, self.y if self.back is None else self.back)
-        return gram, self._grouped(match[..., None], profile)[..., 0]
+        match = self._grouped(match[..., None], profile)[..., 0]
+        if not derivatives:
+            return gram, match
+        return self.atom.summed(self.atom.summed(gram, 2), 3), self.atom.summed(match, 2)
 
     def matches_by_antenna(self, params: Tensor, used: Tensor, values: Tensor) -> Tensor:
         """`B^H values` (B, G, C L, S, n_rx + n_tx) with derivatives, antenna by antenna."""
         sides, profile = self._columns(params, used, True)
         back = self.measurement.uncoupled.adjoint(self.weights.applied(values))
         sides = normal.coupled(self.measurement, sides)
-        return self._grouped(normal.matches_by_antenna(sides, back), profile)
+        return self.atom.summed(self._grouped(normal.matches_by_antenna(sides, back), profile), 2)
 
     def _columns(
         self, params: Tensor, used: Tensor, derivatives: bool

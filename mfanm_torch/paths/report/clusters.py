@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...batching import choose, put, rows_where, take
 from ...model.channel import energy
-from ...slots import rank_of
+from ...slots import picked, rank_of
 from ..objective.evidence import Fit, PathSet, evaluate, with_fitted_powers
 from ..objective.view import View
 from ..search.candidates import peaks
@@ -17,6 +17,8 @@ from .crowding import LEAST_SHARE, crowding, leans
 
 # Paths cancel if their energies add up to this many times that of their sum.
 _CANCELLING = 1.25
+# A mirror image that holds this share of a peak's energy is as good as the peak.
+_AS_GOOD = 0.99
 _MOST_PER_CROWD, _POWER_STEPS = 12, 6
 
 
@@ -32,7 +34,8 @@ def clustered(view: View, whole: PathSet) -> PathSet:
         return paths
     part, own = take((view, fit), owners)
     signal = part.fitted(own.params, own.gains * crowds[owners, first][..., None, None])
-    found = _peeled(part, signal, least[owners, 0])
+    leader = picked(own.params, (own.energies * crowds[owners, first]).argmax(1, keepdim=True))
+    found = _peeled(part, signal, least[owners, 0], leader)
     # Each turn adds one crowd's peaks to every channel that has so many crowds.
     turns = torch.arange(len(owners), device=owners.device) - torch.searchsorted(owners, owners)
     nothing = PathSet(
@@ -70,7 +73,7 @@ def _crowds(view: View, fit: Fit, least: Tensor) -> Tensor:
     return crowds
 
 
-def _peeled(view: View, signal: Tensor, least: Tensor) -> PathSet:
+def _peeled(view: View, signal: Tensor, least: Tensor, leader: Tensor) -> PathSet:
     """The strongest path of `signal`, then that of what it leaves, while they have `least` (B,)."""
     view = replace(view, variance=view.variance * torch.nan)
     paths, going = PathSet.empty(view), energy(signal) > least
@@ -80,10 +83,25 @@ def _peeled(view: View, signal: Tensor, least: Tensor) -> PathSet:
         rest = view.reweighted(signal, view.weights)
         empty = evaluate(rest, PathSet.empty(rest))[0]
         peak = peaks(rest, empty, torch.inf + least)[0][:, :1]
-        one = refine(rest, additions(rest, empty, peak, torch.ones_like(empty.used)).paths, FINE)
+        one: Fit = refine(
+            rest, additions(rest, empty, peak, torch.ones_like(empty.used)).paths, FINE
+        )
+        one = _beside(rest, one, leader)
         going &= one.energies[:, 0] > least
         # What is left beside a peak is its shoulder, not another arrival.
         shoulder = (view.atom.near(one.params, paths.params, 1.0)[:, 0] & paths.used).any(1)
         paths = paths.joined(one, (going & ~shoulder)[:, None])
         signal = signal - rest.fitted(one.params, one.gains)
     return paths
+
+
+def _beside(view: View, one: Fit, leader: Tensor) -> Fit:
+    """`one` path, or a mirror image that is as good and nearer the `leader` (B, 1, D)."""
+    atom = view.atom
+    for index in range(atom.mirrors(one.params)[0].shape[2]):
+        image = atom.confined(atom.mirrors(one.params)[0][:, :, index])
+        other = evaluate(view, PathSet(image, one.log_power, one.count))[0]
+        theirs, ours = (atom.gaps(own.params, leader).norm(dim=-1)[:, 0, 0] for own in (other, one))
+        better = (theirs < ours) & (other.energies[:, 0] > _AS_GOOD * one.energies[:, 0])
+        one = evaluate(view, choose(better, other.paths, one.paths))[0]
+    return one

@@ -28,7 +28,7 @@ def describe(data: View, paths: PathSet, nuisance: Nuisance, refined: bool = Tru
     posterior = Posterior.of(data, paths, nuisance, refined)
     atom, view, fit, used = data.atom, posterior.view, posterior.fit, paths.used
     (rx, tx), amplitudes = atom.sides(fit.params), view.amplitudes(fit.params, fit.gains)
-    first = (rx[..., 0] * tx[..., 0])[:, None]
+    first = atom.to_gain(fit.params)
     strength = (power(amplitudes * first) * view.weights.frequency[:, None, :, None].square()).sum(
         (1, 2)
     )

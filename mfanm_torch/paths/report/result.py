@@ -6,17 +6,28 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from ...batching import collect, per_channel
 from ...model.antennas.directions import params_of
 from ...model.channel import phasor
-from ...model.factors.atom import ideal_channel
+from ...model.factors.synthesis import ideal_channel
 from ...model.geometry import Geometry
 from ...model.measurement.operator import Measurement
+from ...model.motion import checked_times
 from ...slots import resized, slots_in_use
 
-_REPORTED = ("doa", "doa_elevation", "rx_range", "dod", "dod_elevation", "tx_range", "delay")
+_REPORTED = (
+    "doa",
+    "doa_elevation",
+    "rx_range",
+    "dod",
+    "dod_elevation",
+    "tx_range",
+    "delay",
+    "doppler",
+)
 # The fields (..., L), and the value of each where no factor of the atom reports it.
 PER_PATH = (
     dict.fromkeys((*_REPORTED, *(f"{name}_std" for name in _REPORTED), "power"), math.nan)
@@ -42,7 +53,7 @@ class Paths:
     """Up to L paths per channel, strongest first, in the input's precision and batch shape.
 
     Per-path fields are NaN past `count` and where the geometry or the model cannot tell them. Each
-    angle, range and delay has a standard deviation in its own unit, such as `doa_std`.
+    angle, range, delay and Doppler shift has a standard deviation in its own unit, such as `doa_std`.
 
     Attributes:
         doa, dod: (..., L) azimuths in radians; from broadside on a line along y.
@@ -66,6 +77,8 @@ class Paths:
         timing_offset: (..., S) each snapshot's own delay in seconds; (...) zeros without snapshots.
         misfit: (...) the relative RMS error of the arrays' responses that the fit implies, from
             their antennas' gains and phases; 0 where the data shows none.
+        doppler: (..., L) Hz at the mean frequency, within half of `geometry.doppler_range`;
+            positive for a path that shortens. Gains and delays are then those at time 0.
     """
 
     doa: Tensor
@@ -102,6 +115,8 @@ class Paths:
     _tx_phase: Tensor = _ABSENT
     _undecided: Tensor = _ABSENT
     _origin: Origin | None = field(default=None, repr=False, compare=False)
+    doppler: Tensor = _ABSENT
+    doppler_std: Tensor = _ABSENT
 
     @cached_property
     def channel_variance(self) -> Tensor:
@@ -116,15 +131,23 @@ class Paths:
         """
         return self._source().clusters()
 
-    def channel_at(self, frequencies: Any) -> Tensor:
-        """The channel (..., F, n_rx, n_tx) of these paths at other `frequencies` (F,), in Hz.
+    def channel_at(self, frequencies: Any, times: Any = None) -> Tensor:
+        """The channel (..., [S,] F, n_rx, n_tx) of these paths at other `frequencies` (F,), in Hz.
 
         It is NaN for a channel whose paths have no delays. Between the measured frequencies it is
         right only if the true delays lie within the range in which they are reported.
+
+        With motion it predicts: `times` (T,) in seconds take the place of the geometry's, and the
+        antennas keep their turns. The measured frequencies then need no delays.
         """
         known = self.geometry
         wanted = known.at(frequencies)
-        lacking = (self.count > 0) & self.delay[..., 0].isnan()
+        if times is not None and not known.motion:
+            raise ValueError("other times need paths with Doppler shifts: use geometry.with_motion")
+        nearest = np.abs(np.subtract.outer(wanted.frequencies, known.frequencies)).argmin(1)
+        measured = np.allclose(np.array(known.frequencies)[nearest], wanted.frequencies, 1e-12, 0)
+        free = (self.count > 0) & self.delay[..., 0].isnan()
+        lacking = free & (not (known.motion and measured))
         if lacking.numel() and lacking.all():
             raise ValueError("these paths have no delays: estimate them with delays=True")
         snapshots = self.gains.ndim > self.doa.ndim + 1
@@ -136,12 +159,22 @@ class Paths:
                 else (values.unsqueeze(axis) if snapshots else values).double()
             )
 
-        delay = by_snapshot(self.delay.nan_to_num(), -2)[..., None]
-        if self.timing_offset is not None:
-            delay = delay + self.timing_offset[..., None, None]
-        anchor = self.gains.abs().argmax(-1, keepdim=True)
+        # With motion, every snapshot has the same gains and no timing of its own.
+        some = slice(1 if known.motion else None)
+        delay, own = by_snapshot(self.delay.nan_to_num(), -2)[..., None], self.gains
+        if snapshots:
+            own = own[..., some, :, :]
+        if self.timing_offset is not None and snapshots:
+            delay = delay + self.timing_offset[..., some, None, None]
+        anchor = own.abs().argmax(-1, keepdim=True)
         offsets = delay.new_tensor(wanted.frequencies) - delay.new_tensor(known.frequencies)[anchor]
-        gains = self.gains.gather(-1, anchor) * phasor(-2 * math.pi * offsets * delay)
+        gains = own.gather(-1, anchor) * phasor(-2 * math.pi * offsets * delay)
+        gains, doppler = gains.where(~per_channel(free, gains), own[..., nearest]), None
+        if known.motion:
+            # A shift is that at the mean frequency, which has changed.
+            ratio = 1 if known.carrier else np.mean(wanted.frequencies) / np.mean(known.frequencies)
+            doppler = by_snapshot(self.doppler.nan_to_num(), -2) * ratio
+            times = None if times is None else checked_times("times", times)
         spreading = [
             own if own is None else own.nan_to_num()
             for own in (self._rx_spreading, self._tx_spreading)
@@ -154,7 +187,7 @@ class Paths:
             params_of(array, *(by_snapshot(part, -2) for part in direction))
             for array, direction in zip(wanted.arrays, directions, strict=True)
         )
-        channel = ideal_channel(wanted, (rx, tx), gains)
+        channel = ideal_channel(wanted, (rx, tx), gains, doppler, times)
         channel = Measurement.of(wanted, None, channel.device, channel.dtype).calibrated(channel)
         if self.rx_gain is not None:
             chains = self.rx_gain[..., None, :, None] * self.tx_gain[..., None, None, :]

@@ -46,6 +46,7 @@ def channel_variance(
                 columns = (
                     waves if profile is None else waves * _at(profile, snapshot, band)[..., None]
                 )
+                columns = atom.summed(columns, 2)
                 atoms = columns[:, :, :slots]
                 plain = power(_at(whiten, snapshot, band).conj() @ atoms).sum(2)
                 jacobian = columns[:, :, slots:] - _at(following, snapshot, band).mT @ atoms

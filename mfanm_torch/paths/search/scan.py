@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batching import rows_where
-from ...model.channel import power
+from ...model.channel import phasor, power
 from ...model.factors.atom import Atom
 from ...model.factors.base import Axis, Factor
 from ...slots import leading, picked
@@ -15,6 +15,8 @@ from ..objective.view import View
 
 # One channel's map has about so many cells, and keeps at least so many of each factor's points.
 _CELLS, _LEAST_KEPT = 2**13, 8
+# A map grows with the snapshots that it pools, as the data does. For weak targets in `radar`.
+_SNAPSHOTS_PER_MAP = 4
 _CACHE_ENTRIES = 2**18
 _CELLS_PER_PEAK = 8
 # Under this share of an atom, the other paths leave too little of it to judge.
@@ -48,7 +50,7 @@ def scan(
             lost = squares[:, own:].sum(1) / groups[part, None, None]
             energies = energies / (1 - lost).clamp(min=_LEAST_SPARSITY)
         top, place = energies.flatten(1).max(1, keepdim=True)
-        found[part, :1], heights[part, :1] = _params(cells, place), top.double()
+        found[part, :1], heights[part, :1] = _params(atom, cells, place), top.double()
         if most > 1 and len(high := rows_where(top[:, 0] > least[part])):
             params, tops = _peaks(atom, energies, cells, most)
             found[start + high, : tops.shape[1]] = params[high]
@@ -95,8 +97,9 @@ def pilots_of(view: View, factor: Factor) -> Tensor | None:
     return pilots.detach().to(torch.complex64).expand(view.y.shape[2], -1, -1)
 
 
-# For each factor: its points (b or 1, G, n), and which (b, H) of the earlier cells it was tried at.
-Cells = list[tuple[Tensor, Tensor | None]]
+# For each factor, in the order of the sweep: its points (b or 1, G, n), and which (b, H) of the
+# earlier cells it was tried at.
+Cells = dict[Factor, tuple[Tensor, Tensor | None]]
 
 
 def _swept(view: View, back: Tensor, measured: Tensor, own: int) -> tuple[Tensor, Cells]:
@@ -106,14 +109,15 @@ def _swept(view: View, back: Tensor, measured: Tensor, own: int) -> tuple[Tensor
     be too many, only those go on at which the first `own` snapshots have the most energy.
     """
     # Axes: frequency, channel, snapshot, receive and transmit element, cell.
-    values, count = back.movedim(2, 0)[..., None], 1
-    cells: Cells = []
-    for factor in view.atom.factors:
+    values, count, room = back.movedim(2, 0)[..., None], 1, _CELLS
+    cells: Cells = {}
+    # The snapshots go first, since their factor may turn the antennas too.
+    for factor in sorted(view.atom.factors, key=lambda factor: factor.axis != Axis.SNAPSHOT):
         if not factor.parameters:
             continue
         beams, kept = factor.beams(view.atom.device), None
         # Pooling leaves so much less of each cell that it can afford more.
-        most = max(_LEAST_KEPT, _CELLS * (16 if factor.axis < Axis.RX else 1) // beams.count)
+        most = max(_LEAST_KEPT, room * (16 if factor.axis < Axis.RX else 1) // beams.count)
         if values.shape[5] > most:
             kept = power(values[:, :, :own]).sum((0, 2, 3, 4)).topk(most).indices
             values = values.take_along_dim(kept[None, :, None, None, None], 5)
@@ -121,26 +125,36 @@ def _swept(view: View, back: Tensor, measured: Tensor, own: int) -> tuple[Tensor
         rows = values[..., None] if axis is None else values.unsqueeze(6).transpose(axis, 6)
         formed, points = beams.formed(rows.flatten(2, 5), measured, pilots_of(view, factor))
         values, count = formed.unflatten(2, rows.shape[2:6]).flatten(5), beams.count
-        cells.append((points, kept))
+        values = unskewed(factor, points, values)
+        room *= max(1, own // _SNAPSHOTS_PER_MAP) if factor.axis == Axis.SNAPSHOT else 1
+        cells[factor] = points, kept
     squares = torch.view_as_real(values).square().sum(0)
     return (squares[..., 0] + squares[..., 1]).flatten(1, 3).unflatten(2, (-1, count)), cells
 
 
-def _params(cells: Cells, places: Tensor) -> Tensor:
+def unskewed(factor: Factor, points: Tensor, values: Tensor) -> Tensor:
+    """`values` (P, b, S, n_rx, n_tx, G) less what `points` (b or 1, G, 1) turn the antennas by."""
+    for axis, rates in factor.array_rates.items():
+        phases = points.new_tensor(rates)[:, None, None, :, None] * points.mT[:, None]
+        values = values * phasor(-phases.float()).unsqueeze(4 if axis == Axis.RX else 3)
+    return values
+
+
+def _params(atom: Atom, cells: Cells, places: Tensor) -> Tensor:
     """The parameters (b, K, D) of `places` (b, K) of a flattened map."""
-    parts = []
-    for points, kept in reversed(cells):
-        parts.append(picked(points.expand(len(places), -1, -1), places % points.shape[1]))
+    parts = {}
+    for factor, (points, kept) in reversed(cells.items()):
+        parts[factor] = picked(points.expand(len(places), -1, -1), places % points.shape[1])
         places = places // points.shape[1]
         places = places if kept is None else kept.gather(1, places)
-    return torch.cat(parts[::-1], -1)
+    return torch.cat([parts[factor] for factor in atom.factors if factor in parts], -1)
 
 
 def _peaks(atom: Atom, energies: Tensor, cells: Cells, most: int) -> tuple[Tensor, Tensor]:
-    if cells[-1][0].shape[2] == 1:
+    if len(next(reversed(cells)).parameters) == 1:
         energies = energies * (energies >= energies.roll(1, 2).maximum(energies.roll(-1, 2)))
     heights, places = energies.flatten(1).topk(min(energies[0].numel(), _CELLS_PER_PEAK * most))
-    params = _params(cells, places)
+    params = _params(atom, cells, places)
     heights = heights * leading(heights, atom.near(params, params, 0.75))
     heights, best = heights.topk(min(most, heights.shape[1]))
     return picked(params, best), heights

@@ -1,0 +1,97 @@
+"""A wave whose direction has the parameters of a `Chart`, rather than an array's own cosines."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..antennas.array import Domain
+from ..antennas.charts import Chart, angles_of, pointing_of
+from ..antennas.directions import direction_of, sector_walls
+from .base import Factor
+from .beams import Beams, GridBeams
+from .plane_wave import PlaneWave
+
+
+class ChartedWave(PlaneWave):
+    """The plane or spherical `wave`, from any direction of the `chart`."""
+
+    def __init__(self, wave: PlaneWave, chart: Chart) -> None:
+        super().__init__(wave.array, wave.axis, wave.seconds_per_metre)
+        self.wave, self.chart, self.has_walls = wave, chart, True
+
+    def respond(self, params: Tensor) -> Tensor:
+        return self.wave.respond(self._cosines(params))
+
+    def jacobian(self, params: Tensor, repeats: tuple[int, int] = (0, 0)) -> Tensor:
+        return Factor.jacobian(self, params, repeats)
+
+    def reported(self, params: Tensor, lag: Tensor) -> dict[str, Tensor]:
+        return self.wave.reported(params, lag)
+
+    def lag(self, params: Tensor) -> Tensor | float:
+        return self.wave.lag(self._cosines(params))
+
+    def walls(self, params: Tensor) -> Tensor:
+        rim, sector = self.chart.rim(params), self.array.sector
+        if sector is None:
+            return rim
+        edges = sector_walls(sector, *angles_of(self.chart.pointing(params)))
+        return torch.cat([rim, edges], -1)
+
+    def confined(self, params: Tensor) -> Tensor:
+        own, rest = self.chart.confined(params), params[..., self.chart.size :]
+        if sector := self.array.sector:
+            outside = sector_walls(sector, *angles_of(self.chart.pointing(own))) > 0
+            angles = direction_of(self.array, torch.cat([own, rest], -1))[..., :2].nan_to_num()
+            inside = self.chart.params(pointing_of(*angles.unbind(-1)))
+            own = inside.where(outside.any(-1, keepdim=True), own)
+        return torch.cat([own, rest], -1)
+
+    def grid(self, steps: np.ndarray) -> Tensor:
+        size, pointings = self.chart.size, self.chart.grid(steps[0])
+        ticks = [own.ticks(step) for own, step in zip(self.parameters, steps, strict=True)][size:]
+        rest = np.stack(np.meshgrid(*ticks), -1).reshape(-1, len(ticks)) if ticks else [[]]
+        rest = pointings.new_tensor(rest)
+        # Points just past a sector's edge move onto it.
+        own = self.confined(
+            torch.cat([self.chart.params(pointings), rest[:1].expand(len(pointings), -1)], 1)
+        )
+        own = own[(self.chart.pointing(own) - pointings).norm(dim=1) <= 0.75 * steps[0], :size]
+        return torch.cat([own.repeat_interleave(len(rest), 0), rest.repeat(len(own), 1)], 1)
+
+    def beams(self, device: torch.device) -> Beams:
+        return whole_grid_beams(self, device)
+
+    def coordinates(self, params: Tensor) -> Tensor:
+        return torch.cat([self.chart.pointing(params), params[..., self.chart.size :]], -1)
+
+    def local(self, params: Tensor) -> Tensor:
+        return self.chart.local(params)
+
+    def mirrors(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        normals, pointing = params.new_tensor(self.array.mirrors), self.chart.pointing(params)
+        heights = pointing @ normals.T
+        images = pointing[..., None, :] - 2 * heights[..., None] * normals
+        nearer_level = images[..., 2].abs() < pointing[..., 2:].abs() - 1e-9
+        usual = nearer_level if self.array.tilted else heights < -1e-9
+        rest = params[..., None, self.chart.size :].expand(*heights.shape, -1)
+        return torch.cat([self.chart.params(images), rest], -1), usual
+
+    def lobes(self) -> tuple[np.ndarray, np.ndarray]:
+        return super().lobes() if self.array.domain is Domain.FACES else Factor.lobes(self)
+
+    def ambiguities(self) -> np.ndarray:
+        flat = self.array.domain is Domain.FACES
+        return super().ambiguities() if flat else Factor.ambiguities(self)
+
+    def _cosines(self, params: Tensor) -> Tensor:
+        cosines = -self.chart.pointing(params) @ params.new_tensor(self.array.axes).T
+        return torch.cat([cosines, params[..., self.chart.size :]], -1)
+
+
+@lru_cache(maxsize=4)
+def whole_grid_beams(factor: Factor, device: torch.device) -> Beams:
+    """For a factor whose aperture has no middle from which a coarse scan could start."""
+    return GridBeams(factor, factor.grid(factor.resolution / factor.oversampling).to(device))

@@ -1,0 +1,115 @@
+"""When each entry of a channel is sampled, and which Doppler shifts those times tell apart."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.fft import next_fast_len, rfft
+
+from ..limits import MAX_TIMES
+from .antennas.array import Array
+from .antennas.lobes import best_imitation
+from .checks import real_array
+
+Times = tuple[float, ...]
+
+# The squared coherence from which two Doppler shifts look alike.
+ALIKE = 0.9
+# Times that lie so many times their span from 0 are timestamps.
+_FAR = 100
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Entry `[s, p, m, n]` is sampled at `times[s] + rx[m] + tx[n]` seconds.
+
+    Attributes:
+        antenna_times: `(rx, tx)`, each `None` if that side's are all 0.
+    """
+
+    times: Times
+    antenna_times: tuple[Times | None, Times | None]
+
+    @classmethod
+    def checked(cls, times: Any, rx: Any, tx: Any, antennas: tuple[int, int]) -> "Motion":
+        seconds = checked_times("times", times)
+        if not np.ptp(seconds):
+            raise ValueError("a Doppler shift needs at least 2 different times, one per snapshot")
+        sides = []
+        for name, given, count in zip(("rx_times", "tx_times"), (rx, tx), antennas, strict=True):
+            own = np.zeros(count) if given is None else checked_times(name, given)
+            if len(own) != count:
+                raise ValueError(
+                    f"{name} must hold {count} numbers, one an antenna, got {len(own)}"
+                )
+            if np.abs(own).max() > _FAR * np.ptp(seconds):
+                raise ValueError(
+                    f"{name} reach {np.abs(own).max():g}, but the times span only "
+                    f"{np.ptp(seconds):g}: give both in seconds, and {name} from a snapshot's start"
+                )
+            sides.append(tuple(own.tolist()) if own.any() else None)
+        return cls(tuple(seconds.tolist()), (sides[0], sides[1]))
+
+    @cached_property
+    def span(self) -> float:
+        return max(self.times) - min(self.times)
+
+    @cached_property
+    def origin(self) -> float:
+        """The time at which gains and delays are given: 0, or the earliest of timestamps."""
+        return min(self.times) if min(map(abs, self.times)) > _FAR * self.span else 0.0
+
+    @cached_property
+    def parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The seconds (S,) from the `origin`, and each side's (n or 1,) that add to them."""
+        rx, tx = (np.array(own or [0.0]) for own in self.antenna_times)
+        return np.array(self.times) - self.origin, rx, tx
+
+    def doppler_range(self, arrays: tuple[Array, Array]) -> float:
+        """The least shift (Hz) that changes next to nothing, or that other angles make up for."""
+        seconds, *sides = self.parts
+        most = max(8 * len(seconds), 256) / self.span
+        for shift in _returns(seconds - seconds.min(), most):
+            likeness = self.coherence(shift)[0]
+            for array, own in zip(arrays, sides, strict=True):
+                if np.ptp(own):
+                    likeness *= best_imitation(array, np.exp(2j * np.pi * shift * own))
+            if likeness >= ALIKE:
+                return shift
+        return most
+
+    def coherence(self, shift: float) -> list[float]:
+        """That, squared, of two paths `shift` Hz apart, over each of the three `parts`."""
+        return [abs(np.exp(2j * np.pi * shift * own).mean()) ** 2 for own in self.parts]
+
+
+def checked_times(name: str, times: Any) -> np.ndarray:
+    seconds = real_array(name, times)
+    if seconds.squeeze().ndim > 1 or not 1 <= seconds.size <= MAX_TIMES:
+        raise ValueError(
+            f"{name} must be a vector of 1 to {MAX_TIMES} numbers, got shape {seconds.shape}"
+        )
+    if not np.isfinite(seconds).all():
+        raise ValueError(f"{name} must be finite, got NaN or infinity")
+    return seconds.ravel()
+
+
+def _returns(seconds: np.ndarray, most: float) -> Iterator[float]:
+    """The shifts up to `most` Hz, lowest first, at which all `seconds` are nearly in phase."""
+    # On so fine a comb, and so fine a grid, a peak loses under 3% of its height.
+    step = 1 / (16 * most)
+    comb = np.bincount(np.round(seconds / step).astype(int))
+    size = next_fast_len(12 * len(comb), real=True)
+    heights = np.abs(rfft(comb, size)[: size // 16 + 2] / len(seconds)) ** 2
+    middle = heights[1:-1]
+    peaks = (middle > heights[:-2]) & (middle >= heights[2:]) & (middle > ALIKE - 0.05)
+    centred = seconds - seconds.mean()
+    for shift in (1 + np.flatnonzero(peaks)) / (size * step):
+        for _ in range(8):
+            turns = np.exp(2j * np.pi * shift * centred)
+            left = (turns / turns.mean()).imag
+            shift -= (left @ centred) / (centred @ centred) / (2 * np.pi)
+        # Rounded, so that the times k * step give back 1 / step.
+        yield float(f"{shift:.12g}")

@@ -1,0 +1,62 @@
+"""On a nearly flat array, the side that a path is on: its mirror image is a separate optimum."""
+
+import torch
+from torch import Tensor
+
+from ...batching import concatenate, rows_where, take
+from ...slots import lowest_of, rank_of
+from ..objective.evidence import PathSet
+from .explanation import Explanation, overlaid, searched, tuned
+from .refine import slack
+
+# Only so many of the strongest paths are tried alone, which bounds the time in rooms.
+_MOST_TRIED = 8
+
+
+def with_mirrors(best: Explanation) -> Explanation:
+    """`best`, with each path on the usual side, unless the other wins by a path's penalty."""
+    part = best
+    for _ in range(_MOST_TRIED + 1):
+        owners, paths = _flipped(part)
+        if not len(owners):
+            break
+        trials = tuned(take(part.task, owners), paths, take(part.nuisance, owners))
+        target = _cost(part) - slack(part.fit.count)
+        winners, places = lowest_of(owners, _cost(trials), target)
+        if not len(winners):
+            break
+        old, part = take(part.fit, winners), take(trials, places)
+        # What the wrong side left may have hidden a path.
+        freed = rows_where(part.fit.cost < old.cost - part.task.prior.penalty)
+        part = overlaid(part, [searched(take(part, freed))]) if len(freed) else part
+        best = overlaid(best, [part])
+    return best
+
+
+def _cost(own: Explanation) -> Tensor:
+    unusual = own.task.data.atom.mirrors(own.fit.params)[1] & own.fit.used[..., None]
+    return own.cost() + own.task.prior.penalty * unusual.sum((1, 2))
+
+
+def _flipped(own: Explanation) -> tuple[Tensor, PathSet]:
+    """Places (T,) in the batch, and its paths with one mirrored, or with all on the usual side."""
+    fit, atom = own.fit, own.task.data.atom
+    images, usual = atom.mirrors(fit.params)
+    if not images.shape[2]:
+        return fit.count[:0], fit.paths
+    inside = atom.confined(images)
+    allowed = atom.gaps(images.flatten(0, 2)[:, None], inside.flatten(0, 2)[:, None]).norm(dim=-1)
+    allowed = (allowed.view(usual.shape) < 0.05) & fit.used[..., None]
+    strong = rank_of(fit.energies * fit.used) < _MOST_TRIED
+    owners, slots, sides = (allowed & strong[..., None]).nonzero().unbind(1)
+    alone = take(fit.paths, owners)
+    alone.params[torch.arange(len(owners), device=owners.device), slots] = inside[
+        owners, slots, sides
+    ]
+
+    turning = allowed & usual
+    first = turning.byte().argmax(2)[..., None, None]
+    params = inside.take_along_dim(first, 2)[:, :, 0].where(turning.any(2, True), fit.params)
+    rows = rows_where((turning.sum((1, 2)) > 1) | (turning & ~strong[..., None]).flatten(1).any(1))
+    together = rows, take(PathSet(params, fit.log_power, fit.count), rows)
+    return concatenate([(owners, alone), together])
