@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from .model.antennas.array import Domain
 from .model.antennas.lobes import ambiguity
 from .model.checks import finite_number, one_of, positive_number
 from .model.factors.atom import atom_of
@@ -109,6 +110,7 @@ class Estimator(nn.Module):
                 channel; `None` estimates it.
             snapshots: `y` is (..., S, P, n_rx, n_tx): S snapshots of one scene, which share their
                 angles and delays. Each has its own gains, and may have its own timing offset.
+                With motion they are the geometry's times, and share their gains too.
             mask: boolean, and broadcasts to `y`. Where it is false, `y` may hold anything.
             pilots: the beams through which `y` (..., P, K, J) or (..., P, K) was measured.
         """
@@ -166,10 +168,12 @@ def _warn_if_undecided(undecided: torch.Tensor) -> None:
 def _warn_if_ambiguous(geometry: Geometry) -> None:
     for array in geometry.arrays:
         if shift := ambiguity(array):
+            flat = array.domain in (Domain.COSINES, Domain.FACES)
+            choice = "The lobe nearest broadside" if flat else "The lobe that fits best"
             warnings.warn(
                 f"the geometry is ambiguous: on the {array.name} array, sines {shift:.2g} apart "
                 "look alike at every frequency (its elements are too many wavelengths apart), so "
-                "an angle may be a grating lobe. The lobe nearest broadside is reported, unless "
+                f"an angle may be a grating lobe. {choice} is reported, unless "
                 "you give the sector (with_sector, --sector)",
                 stacklevel=3,
             )

@@ -66,6 +66,12 @@ class ChannelShards(lightning.LightningDataModule):
         whiten: bool = False,
         sector: list[float] | None = None,
         covariance: int | None = None,
+        rx_pattern: str | None = None,
+        tx_pattern: str | None = None,
+        whole_pattern: bool = False,
+        times: list[float] | str | None = None,
+        rx_times: list[float] | str | None = None,
+        tx_times: list[float] | str | None = None,
     ) -> None:
         super().__init__()
         self.batch_size = whole_number("batch_size", batch_size, 1)
@@ -89,10 +95,16 @@ class ChannelShards(lightning.LightningDataModule):
             whiten=whiten,
             sector=sector and [math.radians(end) for end in sector],
             covariance=covariance,
+            rx_pattern=rx_pattern,
+            tx_pattern=tx_pattern,
+            whole_pattern=whole_pattern,
+            times=times,
+            rx_times=rx_times,
+            tx_times=tx_times,
         ).flat()
         self.covariance = covariance
         self.geometry, self.signs = self.data.geometry, Signs(conjugate, reverse)
-        self.files = (file, rx_positions, tx_positions, calibration)
+        self.files = (file, rx_positions, tx_positions, calibration, rx_pattern, tx_pattern)
 
     def part(self, first: int) -> Measured:
         return self.data.flat(slice(first, first + self.batch_size))

@@ -8,14 +8,14 @@ averages the noise of the whole band, to a free value at each frequency.
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from ..model.antennas.directions import params_of
+from ..model.antennas.directions import params_of, sector_walls
 from ..model.checks import real_array
 from ..model.factors.atom import atom_of
 from ..model.factors.synthesis import ideal_channel
@@ -60,9 +60,10 @@ def calibration_from(
 
     The response is (P, n_rx, n_tx), or (1, n_rx, n_tx) if it is the same at every frequency. What
     all chains share cannot be told from the source, so its RMS is 1 and the first chain's phase is
-    0. A calibration that `geometry` already has plays no part.
+    0. A calibration that `geometry` already has plays no part, and the source must stand still.
     """
     check_geometry(geometry)
+    geometry = replace(geometry, motion=None)
     ideal = _ideal(geometry, (doa, doa_elevation, rx_range), (dod, dod_elevation, tx_range))
     seen, _ = checked_observation(geometry, capture, None, torch.device("cpu"), mask=mask)
     y = seen.y.detach().cpu().numpy().reshape(-1, *ideal.shape).astype(np.complex128)
@@ -70,7 +71,7 @@ def calibration_from(
         raise ValueError("the capture is all zero, so it calibrates nothing")
     hertz = np.array(geometry.frequencies)
     order = hertz.argsort()
-    z = (y / np.abs(y).max() / ideal)[:, order]
+    z = (y / np.abs(y).max() / np.where(ideal != 0, ideal, np.inf))[:, order]
     # Masked entries are 0 by now, as are those of dead chains and unused carriers.
     snapshots = _Snapshots(z, (z != 0) * np.abs(ideal[order]) ** 2, hertz[order])
 
@@ -102,6 +103,9 @@ def _ideal(geometry: Geometry, *directions: tuple[Any, float, float]) -> np.ndar
             raise ValueError(
                 f"a range of {distance:g} m needs a geometry whose near field starts no further out"
             )
+        covered = array.table and array.table.sector
+        if covered and (sector_walls(covered, *torch.from_numpy(place[:2])) > 1e-6).any():
+            raise ValueError(f"the source's {name} lies outside the {array.name} pattern's table")
         params.append(params_of(array, *torch.from_numpy(place)[:, None]))
     gains = torch.ones(1, geometry.n_freq, dtype=torch.complex128)
     return ideal_channel(geometry, (params[0], params[1]), gains).flatten(1).numpy()

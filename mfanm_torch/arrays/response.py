@@ -42,6 +42,12 @@ class ArrayResponse(nn.Module):
     def __init__(self, geometry: Geometry, learn: Iterable[str] = tuple(PARTS)) -> None:
         super().__init__()
         check_geometry(geometry)
+        if geometry.motion or any(geometry.patterns) or any(a.rank > 2 for a in geometry.arrays):
+            raise ValueError(
+                "only lines and planes with no patterns and no motion can be learned, not "
+                f"{geometry}: calibrate it from one known source, with calibration_from or "
+                "mfanm calibrate --doa"
+            )
         self.nominal, hertz = geometry.bare, np.array(geometry.frequencies)
         self.rx, self.tx = (Elements(array, hertz) for array in self.nominal.arrays)
         self.anchored = False

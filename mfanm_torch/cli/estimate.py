@@ -119,7 +119,10 @@ def _plot(options: Namespace, source: Input, results: Results) -> None:
         plot_track(options.plot, results, options.file)
         return
     first = source.part(source.chosen[:1])
-    plot_paths(options.plot, replace(first, y=first.y[0]), as_records(results)[0], options.file)
+    record = as_records(results)[0]
+    plot_paths(
+        options.plot, replace(first, y=first.y[0]), record, options.file, options.earliest_delay
+    )
 
 
 def _report(options: Namespace, source: Input, results: Results, truth: Any) -> None:

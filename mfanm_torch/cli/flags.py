@@ -29,8 +29,23 @@ def add_arrays(parser: ArgumentParser, calibration: bool = True) -> None:
         metavar="LOW:HIGH",
         help="where paths can be, in degrees: -20:20, or doa=-20:20,dod=0:45,doa_elevation=0:30",
     )
+    table = "a table of response and azimuths_deg, and perhaps elevations_deg; or none"
+    add("--rx-pattern", "--pattern", metavar="FILE", help=table)
+    add("--tx-pattern", metavar="FILE", help="likewise")
+    add("--whole-pattern", action="store_true", help="the tables hold the positions' phases too")
     if calibration:
         add("--calibration", metavar="FILE", help="as mfanm calibrate writes it, or none")
+
+
+def add_motion(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("motion").add_argument
+    when = (
+        "the snapshots' times, for Doppler shifts: 0:1.8ms:16, a list, a key of the file, or none"
+    )
+    add("--times", type=units.times, metavar="T", help=when)
+    turns = "when each antenna is sampled within a snapshot: 0,0,60us,60us"
+    add("--rx-times", type=units.times, metavar="T", help=turns)
+    add("--tx-times", type=units.times, metavar="T", help="likewise")
 
 
 def add_reading(parser: ArgumentParser) -> None:

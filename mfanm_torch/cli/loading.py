@@ -11,6 +11,7 @@ import numpy as np
 
 from ..files.arrays import Arrays
 from ..files.channels import load_measurement
+from ..files.extras import Extras
 from ..files.measured import Measured
 from ..model.checks import whole_number
 from ..model.geometry import Geometry
@@ -26,6 +27,7 @@ _ARRAY_FLAGS = ("spacing", "rx_positions", "position_unit", "speed", "near_field
 _CHANNEL_FLAGS = (
     *("key", "axes", "mask", "frequencies", "tx_positions", "covariance"),
     *("no_squint", "conjugate", "reverse", "whiten"),
+    *("tx_pattern", "times", "rx_times", "tx_times"),
 )
 _RECORDING_FLAGS = ("band", "frame", "start", "stop", "microphones", "window")
 _MOST_AT_ONCE, _ENTRIES_AT_ONCE = 256, 2**24
@@ -37,7 +39,8 @@ class ChannelInput:
 
     def __init__(self, options: Namespace) -> None:
         _refuse(options, _RECORDING_FLAGS, "is for recordings, not for channel files")
-        flags = _values(options, (*_ARRAY_FLAGS, *_CHANNEL_FLAGS, "carrier", "calibration"))
+        more = ("carrier", "calibration", "rx_pattern", "whole_pattern")
+        flags = _values(options, (*_ARRAY_FLAGS, *_CHANNEL_FLAGS, *more))
         self.data = load_measurement(options.file, **flags).flat()
         self.name, self.geometry = Path(options.file).name, self.data.geometry
         self.chosen = _chosen(options, len(self.data.y))
@@ -76,8 +79,9 @@ class RecordingInput:
         calibration = None if options.calibration == "none" else options.calibration
         # Every window is a search of its own, whose time goes with the bins.
         bins = MOST_BINS if options.window is None else MOST_BINS // 2
+        pattern = Extras((options.rx_pattern, None), options.whole_pattern).tables()[0]
         self.analysis = Analysis.of(
-            self.audio, arrays, options.band, options.frame, calibration, bins
+            self.audio, arrays, options.band, options.frame, calibration, bins, pattern
         )
         self.name, self.geometry = Path(options.file).name, self.analysis.geometry
         self.windows = [self.audio]
@@ -138,7 +142,15 @@ def whole_channels(options: Namespace) -> ChannelInput:
 
 def input_files(options: Namespace) -> list[Any]:
     """The files that a command reads, and must not overwrite."""
-    names = ("file", "checkpoint", "calibration", "rx_positions", "tx_positions")
+    names = (
+        "file",
+        "checkpoint",
+        "calibration",
+        "rx_positions",
+        "tx_positions",
+        "rx_pattern",
+        "tx_pattern",
+    )
     return [value for value in _values(options, names).values() if isinstance(value, str)]
 
 
@@ -189,5 +201,7 @@ def _band_and_model(geometry: Geometry) -> list[str]:
         "calibrated" * bool(geometry.calibration),
         f"near field from {geometry.nearest:g} m" if geometry.nearest else "",
         "within a sector" * any(geometry.sectors),
+        "with patterns" * any(geometry.patterns),
+        f"Doppler within +-{geometry.doppler_range / 2:.5g} Hz" if geometry.motion else "",
     )
     return list(filter(None, parts))

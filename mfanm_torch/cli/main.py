@@ -91,6 +91,7 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="write the results to .json, .csv, .npz or .mat")
     add("--with-channel", action="store_true", help="add the rebuilt channel to a .npz or .mat")
     add("--plot", metavar="FILE", help="draw the first channel's paths to .png, .pdf or .svg")
+    flags.add_motion(parser)
     flags.add_recording(parser).add_argument(
         "--window", type=units.seconds, metavar="T", help="estimate each stretch this long alone"
     )
@@ -164,6 +165,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
         add(f"--{side}-beams", type=int, metavar="K", help=f"measure through random {name} beams")
     add("--paired", action="store_true", help="use each beam with one of the other side's")
     flags.add_arrays(parser)
+    flags.add_motion(parser)
 
 
 def _add_export(parser: argparse.ArgumentParser) -> None:

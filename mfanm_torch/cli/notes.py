@@ -113,6 +113,7 @@ def _cures(data: Measured) -> list[str]:
         "--calibration if the antennas' phases differ": not geometry.calibration,
         "--near-field if a source is close": not geometry.nearest,
         "--no-squint if a simulator made the data": geometry.n_freq > 1 and not geometry.carrier,
+        "--times and --rx-times if the antennas take turns": data.snapshots and not geometry.motion,
     }
     return [cure for cure, open_to_try in cures.items() if open_to_try]
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..files.arrays import Arrays
 from ..files.calibration import CalibrationFile
 from ..files.channels import save_channels
+from ..files.extras import Extras
 from ..files.outputs import check_output
 from ..limits import MAX_ANTENNAS
 from ..model.channel import power
@@ -37,19 +38,20 @@ def run(options: Namespace) -> None:
     if options.faults is not None and options.calibration is not None:
         raise ValueError("--faults draws an array of its own: leave out --calibration")
     geometry = _geometry(options, scenario.geometry)
+    snapshots = _first_given(options.snapshots, geometry.motion and len(geometry.motion.times))
     changes = {
         "geometry": None if geometry == scenario.geometry else geometry,
         "n_paths": options.paths,
         "snr_db": options.snr,
         "gap": options.gap,
         "gains": options.gains,
-        "snapshots": options.snapshots,
+        "snapshots": snapshots,
         "pilots": _pilots(options, geometry),
         "faults": options.faults,
     }
     changes = {name: value for name, value in changes.items() if value is not None}
     count = _first_given(options.channels, 1)
-    _check_room(count, geometry, _first_given(options.snapshots, scenario.snapshots, 1))
+    _check_room(count, geometry, _first_given(snapshots, scenario.snapshots, 1))
     channels = scenario.simulate(count, options.seed, **changes)
     rows = 0 if options.channels is None else slice(None)
     truth = {name: field[rows].numpy() for name, field in _truth(channels).items()}
@@ -82,6 +84,7 @@ def _truth(channels: Channels) -> dict[str, Any]:
         "true_dod_elevation_deg": channels.dod_elevation,
         "true_rx_range_m": channels.rx_range,
         "true_tx_range_m": channels.tx_range,
+        "true_doppler_hz": channels.doppler,
     }
     return {
         name: field.rad2deg() if name.endswith("_deg") else field
@@ -127,7 +130,9 @@ def _geometry(options: Namespace, default: Geometry) -> Geometry:
         positions=(positions[0], positions[1]),
         speed=speed,
     )
-    geometry = arrays.geometry(sizes[0], sizes[1], hertz)
+    times = options.times, options.rx_times, options.tx_times
+    extras = Extras((options.rx_pattern, options.tx_pattern), options.whole_pattern, times)
+    geometry = extras.applied_to(arrays.geometry(sizes[0], sizes[1], hertz))
     if options.calibration is None:
         return geometry
     return CalibrationFile.read(options.calibration).applied_to(geometry)

@@ -17,6 +17,7 @@ _COLUMNS = {
     "dod_elevation_deg": ("elevation (deg)", ".2f", 1.0),
     "tx_range_m": ("tx range (m)", ".4g", 1.0),
     "delay_s": ("delay (ns)", ".3f", 1e9),
+    "doppler_hz": ("Doppler (Hz)", ".6g", 1.0),
     "power_db": ("power (dB)", ".1f", 1.0),
 }
 
@@ -92,12 +93,13 @@ def _cells(name: str, spec: str, scale: float, path: Path, true: Path | None) ->
 
 
 def _partners(paths: list[Path], truth: list[Path]) -> dict[int, int]:
-    names = [name for name in _COLUMNS if name.endswith("_deg")] + ["delay_s"]
+    names = [name for name in _COLUMNS if name.endswith("_deg")] + ["delay_s", "doppler_hz"]
     found, true = (
-        np.array([[path.get(name) for name in names] for path in own], float).reshape(-1, 5)
+        np.array([[path.get(name) for name in names] for path in own], float).reshape(-1, 6)
         for own in (paths, truth)
     )
-    # 100 ns count as much as a degree.
-    gaps = (found[:, None] - true) * [1, 1, 1, 1, 1e7]
+    # 100 ns count as much as a degree, and the fastest path's Doppler shift as ten.
+    fastest = np.nan_to_num(np.abs(true[:, 5])).max(initial=0) or 1
+    gaps = (found[:, None] - true) * [1, 1, 1, 1, 1e7, 10 / fastest]
     gaps[..., :4] = (gaps[..., :4] + 180) % 360 - 180
     return dict(zip(*linear_sum_assignment(np.nansum(np.abs(gaps), -1)), strict=True))

@@ -5,7 +5,7 @@ import os
 import re
 from argparse import ArgumentTypeError
 
-from ..limits import MAX_ANTENNAS, MAX_FREQUENCIES
+from ..limits import MAX_ANTENNAS, MAX_FREQUENCIES, MAX_TIMES
 
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "\u00b5m": 1e-6, "\u03bcm": 1e-6}
@@ -42,16 +42,26 @@ def frequency(text: str) -> float:
 
 
 def frequencies(text: str) -> list[float]:
+    return _series(text, _HERTZ, MAX_FREQUENCIES, "26GHz:30GHz:16 or 1kHz,2kHz,4kHz")
+
+
+def times(text: str) -> str | list[float]:
+    """Seconds, or the name of a key that holds them."""
+    if not re.match(r"\s*[-+.\d]", text):
+        return text
+    return _series(text, _SECONDS, MAX_TIMES, "0:1.8ms:16 or 0,0,60us,60us")
+
+
+def _series(text: str, units: dict[str, float], most: int, example: str) -> list[float]:
     """A comma-separated list, or FIRST:LAST:COUNT with both ends included."""
-    example = "26GHz:30GHz:16 or 1kHz,2kHz,4kHz"
     if ":" not in text:
-        return _quantities(text.split(","), _HERTZ, example)
+        return _quantities(text.split(","), units, example)
     *ends, count = text.split(":")
-    if len(ends) != 2 or not count.strip().isdecimal() or not 2 <= int(count) <= MAX_FREQUENCIES:
+    if len(ends) != 2 or not count.strip().isdecimal() or not 2 <= int(count) <= most:
         raise ArgumentTypeError(
-            f"expected FIRST:LAST:COUNT with a count from 2 to {MAX_FREQUENCIES}, got {text!r}"
+            f"expected FIRST:LAST:COUNT with a count from 2 to {most}, got {text!r}"
         )
-    first, last = _quantities(ends, _HERTZ, example)
+    first, last = _quantities(ends, units, example)
     return [first + (last - first) * index / (int(count) - 1) for index in range(int(count))]
 
 

@@ -27,6 +27,7 @@ from .beams import Beams, beam_keys
 from .calibration import CalibrationFile, couplings_in
 from .containers import open_container
 from .covariances import HINT, as_snapshots, hinting, looks_like_covariance
+from .extras import NONE, Extras, extra_keys
 from .keys import Keys, as_complex, load_numbers, not_complex
 from .measured import Measured, Signs
 from .positions import check_size
@@ -35,7 +36,7 @@ from .versions import FORMAT_KEY, save_arrays, version_of
 if TYPE_CHECKING:
     from ..model.measurement.pilots import Pilots
 
-# Version 2 adds the coupling, which a reader of version 1 would ignore.
+# Version 2 adds the coupling, the patterns and the motion, which version 1's readers would ignore.
 FORMAT = 2
 _TRUTH = ("true_doa_deg", "true_dod_deg", "true_delay_s", "true_power")
 _MORE_TRUTH = (
@@ -43,9 +44,8 @@ _MORE_TRUTH = (
     "true_dod_elevation_deg",
     "true_rx_range_m",
     "true_tx_range_m",
+    "true_doppler_hz",
 )
-# For `mask` and `calibration`: leave out the file's.
-_NONE = "none"
 _LONGEST_AXES = 256
 
 
@@ -81,6 +81,12 @@ def load_measurement(
     reverse: str | None = None,
     whiten: bool = False,
     covariance: int | None = None,
+    rx_pattern: Any = None,
+    tx_pattern: Any = None,
+    whole_pattern: bool = False,
+    times: Any = None,
+    rx_times: Any = None,
+    tx_times: Any = None,
 ) -> Measured:
     """The `geometry`, `y`, `snapshots`, `mask` and `pilots` of a channel file.
 
@@ -100,6 +106,9 @@ def load_measurement(
         whiten: for noise that enters at the antennas, before the receive beams.
         covariance: the file holds means of `x x^H` over so many snapshots. `y` is then what
             `snapshots_from` gives, to be estimated with `delays=False`.
+        rx_pattern, tx_pattern: a `Pattern` in the file's own signs, or a file that holds a table.
+        whole_pattern: the tables of files hold the positions' phases too.
+        times, rx_times, tx_times: as for `with_motion`, or the names of keys that hold them.
     """
     signs = Signs(conjugate, reverse)
     arrays = Arrays.given(
@@ -143,7 +152,14 @@ def load_measurement(
             raise ValueError(
                 "--reverse is for lines given by a spacing: mend the positions instead"
             )
-        geometry = arrays.geometry(*sizes, hertz[kept])
+        extras = Extras((rx_pattern, tx_pattern), whole_pattern, (times, rx_times, tx_times))
+        geometry = extras.completed(keys, hertz).applied_to(
+            arrays.geometry(*sizes, hertz[kept]), signs
+        )
+        if geometry.motion:
+            roles = _over_time(
+                roles, shape, len(geometry.motion.times), bool(named), bool(covariance)
+            )
         if known := _calibration(keys, calibration, geometry, roles, kept):
             geometry = known.applied_to(geometry, signs)
         y = _channel(keys, mask)
@@ -165,7 +181,7 @@ def load_measurement(
         np.ascontiguousarray(y[..., 0] if beams.paired else y),
         "s" in roles or bool(covariance),
         beams.pilots(kept, signs),
-        None if named or covariance else with_snapshots(roles, shape),
+        None if named or covariance or geometry.motion else with_snapshots(roles, shape),
     )
     return data.whitened() if whiten else data
 
@@ -206,8 +222,9 @@ def save_channels(
     """Write `y`, as an estimator takes it, and what it was measured with to a .npz file."""
     core = "s" * snapshots + ("fr" if pilots and pilots.paired else "frt")
     axes = spelled("b" * (y.ndim - len(core)) + core)
-    keys = geometry_keys(geometry) | beam_keys(pilots) | extra
-    save_arrays(path, FORMAT if any(geometry.couplings) else 1, y=y, axes=axes, **keys)
+    later = extra_keys(geometry)
+    keys = geometry_keys(geometry) | later | beam_keys(pilots) | extra
+    save_arrays(path, FORMAT if later or any(geometry.couplings) else 1, y=y, axes=axes, **keys)
 
 
 def _frequencies(keys: Keys, given: Any, carrier: float | None, no_squint: bool) -> np.ndarray:
@@ -277,12 +294,29 @@ def _usual_roles(
     return find_axes(shape, n_freq, keys.container.kind == "npz" and keys.channel.name == "y")
 
 
+def _over_time(
+    roles: str, shape: tuple[int, ...], count: int, named: bool, covariance: bool
+) -> str:
+    """`roles` with an axis of `count` snapshots, which may have been guessed to be a batch."""
+    if covariance:
+        raise ValueError("a covariance has no phases over time: leave out --times")
+    places = [i for i, role in enumerate(roles) if role == "b" and shape[i] == count]
+    if not named and len(places) == 1:
+        return f"{roles[: places[0]]}s{roles[places[0] + 1 :]}"
+    if size_of("s", roles, shape) != count:
+        raise ValueError(
+            f"the {count} times need an axis of as many snapshots, but the channel is "
+            f"{spelled(roles)} of shape {shape}: check --times and --axes"
+        )
+    return roles
+
+
 def _calibration(
     keys: Keys, given: Any, geometry: Geometry, roles: str, kept: np.ndarray
 ) -> CalibrationFile | None:
     """That which is `given`, or else the file's own."""
     if isinstance(given, str | os.PathLike):
-        return None if given == _NONE else CalibrationFile.read(given)
+        return None if given == NONE else CalibrationFile.read(given)
     if given is not None:
         return CalibrationFile(complex_array("the calibration", given))
     rx, tx = (
@@ -303,7 +337,7 @@ def _calibration(
 def _channel(keys: Keys, mask_key: str | None) -> np.ndarray:
     """The channel with its stored axes, and NaN where its mask is false."""
     y = as_complex(keys.channel, keys.channel.load(2 * MAX_FILE_ENTRIES))
-    if mask_key == _NONE:
+    if mask_key == NONE:
         return y
     entry = keys.find("mask") if mask_key is None else keys.chosen(mask_key, "--mask")
     if entry is None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..model.antennas.pattern import Pattern
 from ..model.checks import one_of
 from ..model.geometry import Geometry
 
@@ -89,6 +90,14 @@ class Signs:
             return matrix
         matrix = matrix.conj() if self.conjugate else matrix
         return matrix[..., ::-1, ::-1] if self.reverses(side) else matrix
+
+    def pattern(self, side: int, pattern: Pattern | None) -> Pattern | None:
+        """A side's `Pattern` in the other convention."""
+        if pattern is None or not (self.conjugate or self.reverses(side)):
+            return pattern
+        response = self.applied(pattern.response, *[(1, None), (None, 1)][side])
+        angles = pattern.azimuths, pattern.elevations
+        return Pattern(response, *angles, pattern.whole, frequencies=pattern.frequencies)
 
     def applied(self, values: np.ndarray, rx: int | None = -2, tx: int | None = -1) -> np.ndarray:
         """`values` in the other convention. `rx` and `tx` are their antenna axes, if any."""

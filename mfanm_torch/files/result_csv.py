@@ -13,6 +13,7 @@ import numpy as np
 from ..limits import MAX_PATHS
 from .results import (
     CHANNEL_COLUMNS,
+    DOPPLER,
     FLAGS,
     FORMAT,
     PATH_COLUMNS,
@@ -36,6 +37,7 @@ Row = dict[str, float]
 def as_csv(results: Results) -> str:
     """One row per path. A channel without paths has one row whose path is empty."""
     later = [name for name in PATH_COLUMNS + CHANNEL_COLUMNS if name in results.keys() - _FIRST]
+    later.sort(key=DOPPLER.__contains__)  # new columns stand after all that were released
     text = io.StringIO()
     writer = csv.DictWriter(text, [*_FIRST, *later])
     writer.writeheader()

@@ -1,4 +1,4 @@
-"""The paths of B channels as a table of arrays, in degrees, seconds, metres and dB."""
+"""The paths of B channels as a table of arrays, in degrees, seconds, metres, Hz and dB."""
 
 import math
 from collections.abc import Iterable
@@ -23,10 +23,16 @@ ELEVATIONS = (
     ("dod_elevation_deg", "dod_elevation_std_deg"),
 )
 RANGES = (("rx_range_m", "rx_range_std_m"), ("tx_range_m", "tx_range_std_m"))
+# Only with motion.
+DOPPLER = ("doppler_hz", "doppler_std_hz")
 # Only for the windows of a recording.
 TIMES = ("start_s", "stop_s")
 
-PATH_COLUMNS = (*PER_PATH, *ERROR_BARS, *(name for pair in ELEVATIONS + RANGES for name in pair))
+PATH_COLUMNS = (
+    *PER_PATH,
+    *ERROR_BARS,
+    *(name for pair in (*ELEVATIONS, *RANGES, DOPPLER) for name in pair),
+)
 CHANNEL_COLUMNS = (*PER_CHANNEL, *FLAGS[:-1], *TIMES, "misfit", FLAGS[-1])
 # What only .npz and .mat files keep.
 ARRAYS = ("gains", "rx_gain", "tx_gain", "timing_offset_s", "channel", "channel_variance")
@@ -47,6 +53,7 @@ def tabulate(
     names = [*PER_PATH[:3], *ERROR_BARS]
     for side, array in enumerate(paths.geometry.arrays):
         names += ELEVATIONS[side] * array.sees_elevation + RANGES[side] * bool(array.nearest)
+    names += DOPPLER * bool(paths.geometry.motion)
     results = {name: _in_unit(listed, name) for name in names}
     results["power_db"] = _decibels(listed.power)
     count = as_array(listed.count)

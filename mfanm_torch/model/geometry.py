@@ -259,7 +259,7 @@ class Geometry:
     def _table(self, side: int) -> Table | None:
         pattern, points = self.patterns[side], self.points(side)
         seconds = (points - points.mean(0)) / self.speed
-        return pattern and Table(pattern, np.array(self.frequencies), seconds)
+        return Table(pattern, np.array(self.frequencies), seconds) if pattern else None
 
     def points(self, side: int) -> np.ndarray:
         """The positions (n, 3) of the receive (0) or the transmit (1) array, in metres."""
@@ -303,9 +303,10 @@ class Geometry:
 
     @cached_property
     def doppler_range(self) -> float:
-        """The span of Doppler shifts (Hz), centred on 0, that can be told apart; NaN without motion.
+        """The span of Doppler shifts (Hz), centred on 0, that can be told apart.
 
-        For even times it is one over their step, or a multiple where antennas take turns.
+        For even times it is one over their step, or a multiple where antennas take turns. It is NaN
+        without motion.
         """
         return self.motion.doppler_range(self.arrays) if self.motion else math.nan
 

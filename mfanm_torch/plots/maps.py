@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 from torch import Tensor
 
-from ..model.antennas.array import Array
+from ..model.antennas.array import Array, Domain
 from ..model.antennas.directions import direction_of, params_of
-from ..model.antennas.positions import plane_normal
 from ..model.factors.atom import waves_of
 from ..model.geometry import Geometry
 
@@ -70,19 +69,19 @@ def maps_of(geometry: Geometry, field: Field, paths: Records) -> list[Map]:
         )
         return torch.stack(list(layers)).amax(0).cpu().numpy()
 
-    if all(array.rank == 1 for array in arrays):
+    if all(array.n_angles == 1 for array in arrays):
         (x, rx), (y, tx) = map(_line_grid, arrays)
         names = tuple(_line_angle(array, side) for side, array in enumerate(arrays))
         return [Map(names, x, y, peak([rx, tx]).T, ranges[0] + ranges[1])]
     maps = []
     for side in sides:
         array, other = arrays[side], 1 - side
-        partners = found[other][:_MOST_PARTNERS, : arrays[other].rank]
+        partners = found[other][:_MOST_PARTNERS, : arrays[other].n_angles]
         if not len(paths) or not arrays[other].rank:
             wave = waves_of(geometry)[other]
-            coarse = wave.grid(wave.resolution)[:, : arrays[other].rank]
+            coarse = wave.grid(wave.resolution)[:, : arrays[other].n_angles]
             partners = coarse[:: -(-len(coarse) // 64)]
-        if array.rank == 1:
+        if array.n_angles == 1:
             (x, grid), names, heights = _line_grid(array), (_line_angle(array, side),), None
         else:
             x, heights, grid = _plane_grid(array)
@@ -93,11 +92,13 @@ def maps_of(geometry: Geometry, field: Field, paths: Records) -> list[Map]:
     return maps
 
 
-def draw_maps(figure: Figure, maps: list[Map], label: str, top: float, **style: Any) -> list[Any]:
-    """Each map's axes. `top` is the highest value that the colour bar shows."""
+def draw_maps(
+    figure: Figure, maps: list[Map], label: str, top: float, spare: int = 0, **style: Any
+) -> list[Any]:
+    """Each map's axes, with room for `spare` more. The colour bar shows values up to `top`."""
     drawn, image = [], None
     for index, own in enumerate(maps, 1):
-        axes: Any = figure.add_subplot(1, len(maps), index, polar=own.polar)
+        axes: Any = figure.add_subplot(1, len(maps) + spare, index, polar=own.polar)
         titles = [f"{name[:3].upper()}{name[3:].replace('_', ' ')} (degrees)" for name in own.names]
         if own.y is None:
             axes.plot(own.x, own.values, color="dimgrey", zorder=0)
@@ -119,7 +120,7 @@ def draw_maps(figure: Figure, maps: list[Map], label: str, top: float, **style: 
             axes.grid(alpha=0.4)
         else:
             axes.set_xlim(own.x.min().round(), own.x.max().round())
-            axes.xaxis.set_major_locator(MultipleLocator(30))
+            axes.xaxis.set_major_locator(MultipleLocator(30 if np.ptp(own.x) < 200 else 60))
         drawn.append(axes)
     if image is not None:
         figure.colorbar(image, ax=drawn, label=label).ax.set_ylim(top=top)
@@ -151,16 +152,19 @@ def _in_parts(geometry: Geometry, field: Field, rx: Tensor, tx: Tensor) -> Tenso
 
 
 def _is_level(array: Array) -> bool:
-    return array.rank == 2 and not array.axes[:, 2].any()
+    return array.domain is Domain.COSINES and array.rank == 2 and not array.facing[:2].any()
 
 
 def _line_angle(array: Array, side: int) -> str:
-    upright = abs(array.axes[0, 2]) > 0.5**0.5
+    upright = array.domain is Domain.COSINES and abs(array.axes[0, 2]) > 0.5**0.5
     return _ANGLES[side] + "_elevation" * bool(upright)
 
 
 def _line_grid(array: Array) -> tuple[np.ndarray, Tensor]:
-    """Angles fine enough to show a line's beams, and their cosines (G, 1)."""
+    """Angles fine enough to show a line's beams, and their parameters (G, 1)."""
+    if array.domain is Domain.HORIZON:
+        azimuths = np.linspace(*(array.sector and array.sector.azimuth) or (-np.pi, np.pi), 721)
+        return np.degrees(azimuths), torch.from_numpy(azimuths)[:, None]
     count = int(np.clip(16 / array.resolution[0], 241, 721))
     low, high = 0.9999 * np.arcsin(array.limits[0].clip(-1, 1) if array.sector else (-1, 1))
     cosines = torch.from_numpy(np.sin(np.linspace(low, high, count)))[:, None]
@@ -170,15 +174,23 @@ def _line_grid(array: Array) -> tuple[np.ndarray, Tensor]:
 
 
 def _plane_grid(array: Array) -> tuple[np.ndarray, np.ndarray, Tensor]:
-    """The azimuths and elevations that a plane reports, and all their pairs' cosines (G, 2)."""
-    count, normal = int(np.clip(12 / array.resolution[:2].min(), 91, 271)), plane_normal(array.axes)
+    """The azimuths and elevations that an array reports, and their pairs' parameters (G, 2)."""
+    count, normal = int(np.clip(12 / array.resolution[:2].min(), 91, 271)), array.facing
     azimuths, elevations = np.linspace(-180, 180, 2 * count), np.linspace(-90, 90, count)
     if _is_level(array):
         elevations = np.linspace(0, 90, count // 2)
-    elif not normal[2]:
+    elif array.domain is Domain.COSINES and not normal[2]:
         azimuths = np.degrees(np.arctan2(normal[1], normal[0])) + elevations
     if (sector := array.sector) and sector.azimuth and not _is_level(array):
         azimuths = np.degrees(np.linspace(*sector.azimuth, count))
+    if (
+        sector
+        and sector.elevation
+        and array.table
+        and np.ptp(sector.elevation)
+        and not _is_level(array)
+    ):
+        elevations = np.degrees(np.linspace(*sector.elevation, count))
     if (
         sector
         and sector.elevation

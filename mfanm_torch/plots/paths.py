@@ -8,26 +8,33 @@ import numpy as np
 import torch
 
 from ..files.measured import Measured
+from ..paths.objective.view import View
 from . import new_figure, save_figure
-from .beamformer import beam_power
+from .beamformer import beam_power, view_of
 from .maps import Map, Records, column, draw_maps, maps_of
+from .motion import doppler_power
 
 _FLOOR_DB = -30
 _MOST_LABELS = 8
 
 
-def plot_paths(path: str, data: Measured, record: dict[str, Any], source: str) -> None:
+def plot_paths(
+    path: str, data: Measured, record: dict[str, Any], source: str, earliest_delay: float = 0.0
+) -> None:
     """The paths of one channel's `record`, sized by power and coloured by delay."""
-    paths, y = record["paths"], _scaled(data, record["unequal_noise"])
-    keywords = data.keywords
-    maps = maps_of(
-        data.geometry, lambda *own: beam_power(data.geometry, y, *own, **keywords), paths
-    )
-    figure = new_figure(f"Paths of {Path(source).name}", 2.4 + 5 * len(maps))
+    paths, moving = record["paths"], bool(data.geometry.motion)
+    view = view_of(data.geometry, _scaled(data, record["unequal_noise"]), **data.keywords)
+    doppler = column(paths[:_MOST_LABELS], "doppler_hz") if paths else (0.0,)
+    maps = maps_of(data.geometry, lambda rx, tx: beam_power(view, rx, tx, doppler), paths)
+    figure = new_figure(f"Paths of {Path(source).name}", 2.4 + 5 * (len(maps) + moving))
     maps = [replace(own, values=_decibels(own.values)) for own in maps]
     # Speech in a room has only a few dB of contrast.
     floor = min(-3.0, *(own.values.min() for own in maps))
-    drawn = draw_maps(figure, maps, "Beam power (dB)", 0, cmap="Greys", vmin=floor, vmax=-floor / 5)
+    style: dict[str, Any] = {"cmap": "Greys", "vmin": floor, "vmax": -floor / 5}
+    drawn = draw_maps(figure, maps, "Beam power (dB)", 0, moving, **style)
+    if moving:
+        axes = figure.add_subplot(1, len(maps) + 1, len(maps) + 1)
+        _draw_motion(axes, view, paths, earliest_delay)
     if paths:
         dots = [_draw_paths(axes, own, paths) for axes, own in zip(drawn, maps, strict=True)]
         if dots[0].get_array() is not None:
@@ -58,19 +65,40 @@ def _decibels(power: np.ndarray) -> np.ndarray:
     return 10 * np.log10(np.maximum(power / (power.max() or 1), 10 ** (_FLOOR_DB / 10)))
 
 
+def _dots(axes: Any, x: np.ndarray, y: np.ndarray, paths: Records) -> Any:
+    delays, powers = column(paths, "delay_s") * 1e9, column(paths, "power_db")
+    colours: dict[str, Any] = {"c": "tab:orange"}
+    if np.isfinite(delays).all():
+        colours = {"c": delays, "cmap": "plasma"}
+    areas = marker_area(powers - powers.max())
+    return axes.scatter(x, y, areas, edgecolors="white", clip_on=False, zorder=3, **colours)
+
+
+def _draw_motion(axes: Any, view: View, paths: Records, earliest_delay: float) -> None:
+    """The Doppler shifts against the delays, or against the power if there are none."""
+    delays, powers = column(paths, "delay_s") * 1e9, column(paths, "power_db")
+    delayed = len(paths) and np.isfinite(delays).all()
+    hertz, seconds, values = doppler_power(view, earliest_delay if delayed else None)
+    if seconds is None:
+        axes.plot(hertz, _decibels(values), color="dimgrey", zorder=0)
+    else:
+        style = {"cmap": "Greys", "vmin": _FLOOR_DB, "vmax": -_FLOOR_DB / 5, "rasterized": True}
+        axes.pcolormesh(hertz, 1e9 * seconds, _decibels(values).T, shading="gouraud", **style)
+    axes.set(xlabel="Doppler shift (Hz)", ylabel="Delay (ns)" if delayed else "Power (dB)")
+    if paths:
+        x, y = column(paths, "doppler_hz"), delays if delayed else powers - powers.max()
+        _dots(axes, x, y, paths)
+        bars = 2 * column(paths, "doppler_std_hz")
+        axes.hlines(y, x - bars, x + bars, "c", zorder=4)
+
+
 def _draw_paths(axes: Any, own: Map, paths: Records) -> Any:
     powers = column(paths, "power_db") - column(paths, "power_db").max()
     x, middle = column(paths, f"{own.names[0]}_deg"), own.x.mean()
     x = own.across(middle + (x - middle + 180) % 360 - 180)
     y = powers if own.y is None else column(paths, f"{own.names[1]}_deg")
     bars = [np.minimum(2 * column(paths, f"{name}_std_deg"), 180) for name in own.names]
-    delays = column(paths, "delay_s") * 1e9
-    colours: dict[str, Any] = {"c": "tab:orange"}
-    if np.isfinite(delays).all():
-        colours = {"c": delays, "cmap": "plasma"}
-    dots = axes.scatter(
-        x, y, marker_area(powers), edgecolors="white", clip_on=False, zorder=3, **colours
-    )
+    dots = _dots(axes, x, y, paths)
     if own.y is None:
         axes.margins(y=0.08)
     else:

@@ -11,6 +11,7 @@ from ..files.arrays import Arrays
 from ..files.calibration import CalibrationFile
 from ..files.measured import Measured
 from ..files.positions import check_size
+from ..model.antennas.pattern import Pattern
 from ..model.antennas.positions import checked_positions, neighbour_distances
 from ..model.checks import positive_number, real_array
 from ..model.geometry import Geometry
@@ -40,6 +41,7 @@ class Analysis:
         frame: float | None = None,
         calibration: Any = None,
         most_bins: int = MOST_BINS,
+        pattern: Pattern | None = None,
     ) -> "Analysis":
         """That which suits `audio`, or `ValueError`. `band` is in Hz, and `frame` in seconds."""
         speed = positive_number(
@@ -57,12 +59,16 @@ class Analysis:
 
         known = CalibrationFile.read(calibration) if _is_path(calibration) else None
         binding = band is not None
-        if known is not None and known.hertz is not None:
-            limits = max(limits[0], known.hertz.min()), min(limits[1], known.hertz.max())
-            binding = True
+        if pattern and len(pattern.response) > 1 and pattern.frequencies is None:
+            raise ValueError("a pattern for a recording must name its own frequencies")
+        for tabled in (known and known.hertz, pattern and pattern.frequencies):
+            if isinstance(tabled, np.ndarray):
+                limits = max(limits[0], tabled.min()), min(limits[1], tabled.max())
+                binding = True
         bins, hertz = choose_bins(loudest_frames(audio, size), audio, limits, binding, most_bins)
         hertz = hertz.clip(*limits) if binding else hertz
         geometry = replace(arrays, speed=speed).geometry(len(points), 1, hertz)
+        geometry = geometry.with_pattern(pattern) if pattern else geometry
         if band is not None:
             check_size(points, speed, max(limits[0], hertz.min()), limits[1])
         if known is not None:
@@ -82,8 +88,9 @@ class Analysis:
         After `level`, the noise may be taken as white, and the microphones as matched unless their
         `gains` are to be kept.
         """
-        # A calibration holds the microphones' gains, and in the near field they tell the range.
-        matched = gains or bool(self.geometry.calibration or self.geometry.nearest)
+        # A calibration holds the microphones' gains, and else they tell the range or the direction.
+        geometry = self.geometry
+        matched = gains or bool(geometry.calibration or geometry.nearest or geometry.patterns[0])
         channels = (spectra(loudest_frames(audio, self.size), self.bins) for audio in windows)
         y = np.stack([levelled(own, not matched) if level else own for own in channels])
         return Measured(self.geometry, y[..., None], snapshots=True)

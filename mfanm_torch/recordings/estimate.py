@@ -5,6 +5,7 @@ from typing import Any
 
 from ..estimator import Estimator
 from ..files.arrays import Arrays
+from ..files.extras import Extras
 from ..paths.report.result import Paths
 from .analysis import Analysis
 from .audio import Audio
@@ -28,6 +29,7 @@ def estimate_recording(
     false_alarm: float = 1e-3,
     sector: Any = None,
     carrier: float | None = None,
+    pattern: Any = None,
 ) -> Paths:
     """Each source that stands still, strongest first. Frames are the snapshots.
 
@@ -46,11 +48,14 @@ def estimate_recording(
         near_field: the metres from which spherical waves are looked for.
         calibration: one complex gain per microphone, or a file from `mfanm calibrate`.
         sector: the DOA's `(low, high)` in radians, or a dictionary of `with_sector`'s arguments.
+        pattern: the microphones' `Pattern`, with its own frequencies, or a file that holds one.
     """
     audio = Audio.of(samples, rate, carrier).chosen(microphones, start, stop)
     arrays = Arrays.given(spacing, positions, speed=speed, near_field=near_field, sector=sector)
     level = audio.medium.in_rooms
-    data = Analysis.of(audio, arrays, band, frame, calibration).measured([audio], level)
+    table = Extras((pattern, None)).tables()[0]
+    analysis = Analysis.of(audio, arrays, band, frame, calibration, pattern=table)
+    data = analysis.measured([audio], level)
     estimator = Estimator(data.geometry, delays=False, false_alarm=false_alarm, assume_ideal=level)
     paths = estimator(data.y[0], n_paths, snapshots=True)
     return paths.clusters() if level else paths

@@ -130,7 +130,7 @@ class Search(nn.Module):
         )
         places = delay.new_tensor(self.geometry.points(0)) * self.carrier
         responses = phasor(2 * math.pi * directions @ places.T / self.geometry.speed)
-        unknowns = paths.count * (1 + self.geometry.arrays[0].rank) / 2
+        unknowns = paths.count * (1 + self.geometry.arrays[0].n_angles) / 2
         return Waves(responses * safe_sqrt(powers)[..., None], delay * self.spacing, unknowns)
 
 

@@ -1,6 +1,7 @@
 """3GPP's clustered delay lines, drawn by Sionna, against a Wiener filter."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,10 +14,26 @@ from ...model.channel import power
 from ...model.geometry import SPEED_OF_LIGHT, Geometry
 from ..harness import Settings, Table, channel_errors, mean_db, timed
 
-_CARRIER, _SPACING, _SUBCARRIERS, _ANTENNAS, _SPREAD = 28e9, 960e3, 32, 8, 30e-9
-_OFFSETS = _SPACING * (np.arange(_SUBCARRIERS) - _SUBCARRIERS // 2)
+
+@dataclass(frozen=True)
+class Link:
+    """An uplink between two lines of `antennas` at half a wavelength. Units are Hz and seconds."""
+
+    carrier: float
+    spacing: float
+    subcarriers: int
+    antennas: tuple[int, int]
+    spread: float
+    slot: float
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return self.spacing * (np.arange(self.subcarriers) - self.subcarriers // 2)
+
+
+_LINK = Link(28e9, 960e3, 32, (8, 8), 30e-9, 1 / 960e3)
 # The band is a thousandth of the carrier, so the squint that Sionna leaves out does not show.
-GEOMETRY = Geometry.ula(_ANTENNAS, _ANTENNAS, _CARRIER + _OFFSETS, SPEED_OF_LIGHT / _CARRIER / 2)
+GEOMETRY = Geometry.ula(8, 8, _LINK.carrier + _LINK.offsets, SPEED_OF_LIGHT / _LINK.carrier / 2)
 NOISE_STD = 0.1**0.5
 # Sionna's working memory grows with its batch.
 _DRAWN_AT_ONCE = 100
@@ -50,7 +67,15 @@ def cdl(settings: Settings) -> Iterator[Table]:
 
 
 def cdl_channels(model: str, count: int, seed: int) -> tuple[Tensor, Tensor]:
-    """Uplink channels (count, 32, 8, 8) of CDL-`model` with a mean power of 1: noisy, and clean.
+    """Uplink channels (count, 32, 8, 8) of CDL-`model` with a mean power of 1: noisy, and clean."""
+    clean = cdl_slots(_LINK, model, count, seed)[:, 0]
+    return clean + NOISE_STD * torch.randn_like(clean), clean
+
+
+def cdl_slots(
+    link: Link, model: str, count: int, seed: int, slots: int = 1, speed: float = 0.0
+) -> Tensor:
+    """Clean channels (count, slots, P, n_rx, n_tx) of a user who moves at `speed` m/s.
 
     This sets Sionna's seed, and with it torch's.
     """
@@ -59,16 +84,21 @@ def cdl_channels(model: str, count: int, seed: int) -> tuple[Tensor, Tensor]:
     from sionna.phy.channel.tr38901 import CDL, AntennaArray
 
     config.seed = seed
-    line = AntennaArray(1, _ANTENNAS, "single", "V", "omni", _CARRIER, device="cpu")
-    draw = CDL(model, _SPREAD, _CARRIER, line, line, "uplink", device="cpu")
-    offsets = torch.tensor(_OFFSETS, dtype=torch.float32)
+    station, user = (
+        AntennaArray(1, n, "single", "V", "omni", link.carrier, device="cpu") for n in link.antennas
+    )
+    draw = CDL(
+        model, link.spread, link.carrier, user, station, "uplink", min_speed=speed, device="cpu"
+    )
+    offsets = torch.tensor(link.offsets, dtype=torch.float32)
     parts = [
-        cir_to_ofdm_channel(offsets, *draw(min(_DRAWN_AT_ONCE, count - start), 1, _SPACING))
+        cir_to_ofdm_channel(
+            offsets, *draw(min(_DRAWN_AT_ONCE, count - start), slots, 1 / link.slot)
+        )
         for start in range(0, count, _DRAWN_AT_ONCE)
     ]
     # Sionna's lines run along +y, and ours along -y.
-    clean = torch.cat(parts)[:, 0, :, 0, :, 0].permute(0, 3, 1, 2).flip(2, 3)
-    return clean + NOISE_STD * torch.randn_like(clean), clean
+    return torch.cat(parts)[:, 0, :, 0].permute(0, 3, 4, 1, 2).flip(3, 4)
 
 
 def wiener_filter(examples: Tensor, y: Tensor, noise_std: float) -> Tensor:

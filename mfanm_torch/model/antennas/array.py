@@ -115,7 +115,7 @@ class Array:
     def facing(self) -> np.ndarray:
         """The side (3,) on which paths are reported if the other looks the same.
 
-        It is a line's horizontal broadside, or a plane's normal without the tilt of rough positions.
+        It is a line's horizontal broadside, or a plane's normal less the tilt of rough positions.
         It points where the elements hear best, or else toward +x, +y or +z.
         """
         if self.rank < 2:

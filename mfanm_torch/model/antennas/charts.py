@@ -81,7 +81,7 @@ class _Discs(Chart):
 
     @abstractmethod
     def _raised(self, place: Tensor) -> Tensor:
-        """Vectors (..., 3) along the `basis`, on the first half, of `place` (..., 2) in its disc."""
+        """Vectors (..., 3) along the `basis`, on the first half, of a disc's `place` (..., 2)."""
 
     @abstractmethod
     def _flattened(self, along: Tensor, height: Tensor) -> Tensor:

@@ -259,7 +259,7 @@ def _unrolled(azimuths: np.ndarray) -> np.ndarray:
 def _sorted(
     name: str, angles: np.ndarray, table: np.ndarray, axis: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rising `angles`, and their `table`. One that is there twice, as 0 and 360 are, is the mean."""
+    """Rising `angles`, and their `table`. Twins, such as 0 and 360 degrees, give their mean."""
     order = angles.argsort(kind="stable")
     starts = np.flatnonzero(np.diff(angles[order], prepend=-np.inf) > 10 * _ROUNDING)
     if len(starts) < 2:

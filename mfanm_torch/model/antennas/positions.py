@@ -62,7 +62,7 @@ def uniform_spacing(points: np.ndarray) -> float:
 
 
 def spanned_axes(centred: np.ndarray, wavelength: float) -> np.ndarray:
-    """Orthonormal axes (0 to 3, 3) that hold the `centred` points (n, 3). A third is the thinnest."""
+    """Orthonormal axes (0 to 3, 3) that hold the `centred` points (n, 3). A third is thinnest."""
     if len(centred) == 1:
         return np.zeros((0, 3))
     axes = np.linalg.svd(np.vstack([centred, np.zeros((1, 3))]), full_matrices=False)[2]

@@ -55,7 +55,7 @@ class Spline:
         return first, np.linalg.solve(np.vander(nodes, increasing=True), weights)
 
     def doubt(self, values: np.ndarray, axis: int) -> float:
-        """How far a plainer spline differs between the points, relatively, at the worst frequency."""
+        """The relative RMS by which a plainer spline differs, at the worst frequency."""
         if self.curve.k == 1:
             return 1.0
         middles = (self.breaks[1:] + self.breaks[:-1]) / 2

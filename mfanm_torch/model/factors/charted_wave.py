@@ -1,10 +1,12 @@
 """A wave whose direction has the parameters of a `Chart`, rather than an array's own cosines."""
 
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..antennas.array import Domain
 from ..antennas.charts import Chart, angles_of, pointing_of
@@ -51,13 +53,10 @@ class ChartedWave(PlaneWave):
 
     def grid(self, steps: np.ndarray) -> Tensor:
         size, pointings = self.chart.size, self.chart.grid(steps[0])
-        ticks = [own.ticks(step) for own, step in zip(self.parameters, steps, strict=True)][size:]
-        rest = np.stack(np.meshgrid(*ticks), -1).reshape(-1, len(ticks)) if ticks else [[]]
-        rest = pointings.new_tensor(rest)
+        each = zip(self.parameters[size:], steps[size:], strict=True)
+        rest = pointings.new_tensor(list(product(*(own.ticks(step) for own, step in each))))
         # Points just past a sector's edge move onto it.
-        own = self.confined(
-            torch.cat([self.chart.params(pointings), rest[:1].expand(len(pointings), -1)], 1)
-        )
+        own = self.confined(pad(self.chart.params(pointings), (0, rest.shape[1])))
         own = own[(self.chart.pointing(own) - pointings).norm(dim=1) <= 0.75 * steps[0], :size]
         return torch.cat([own.repeat_interleave(len(rest), 0), rest.repeat(len(own), 1)], 1)
 

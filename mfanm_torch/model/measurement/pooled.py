@@ -36,11 +36,9 @@ def pooled_gram(
     """
     geometry, delay, slots = atom.geometry, atom.factors[-1], params.shape[1]
     lone_delay = isinstance(delay, Delay) and len(atom.pooled) == 1
-    tables = [
-        *measurement.tables.values(),
-        *(own.table.values for own in geometry.arrays if own.table),
-    ]
-    nodes = _nodes(atom) if lone_delay and all(len(table) == 1 for table in tables) else None
+    constant = all(len(table) == 1 for table in measurement.tables.values())
+    constant &= all(len(own.table.values) == 1 for own in geometry.arrays if own.table)
+    nodes = _nodes(atom) if lone_delay and constant else None
     n_nodes = len(nodes[1]) if nodes else geometry.n_freq
     few = profile.shape[1] * math.prod(measurement.shape) < _PRODUCT_COST * n_nodes
     if few or not separable(geometry, measurement, weights):

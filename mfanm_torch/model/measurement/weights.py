@@ -32,9 +32,9 @@ class Weights:
         snapshots, frequency, rx, tx = (
             filled.movedim(axis, 1).flatten(2).any(2) for axis in range(1, 5)
         )
-        sides = [None if own.all() else own.double() for own in (rx, tx)]
+        rows, columns = (None if own.all() else own.double() for own in (rx, tx))
         weights = cls(
-            frequency.double(), *sides, snapshot=snapshots.double() if by_snapshot else None
+            frequency.double(), rows, columns, snapshot=snapshots.double() if by_snapshot else None
         )
         if mask is None:
             return weights, snapshots

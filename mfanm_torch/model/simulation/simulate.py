@@ -209,7 +209,7 @@ def _pointings(
     for index in range(n_paths):
         rows = torch.arange(batch)
         for _ in range(_MOST_DRAWS):
-            heights = rng.uniform(*np.sin(elevations), len(rows))
+            heights = rng.uniform(math.sin(elevations[0]), math.sin(elevations[1]), len(rows))
             angles = rng.uniform(*azimuths, len(rows)), np.arcsin(heights)
             drawn, earlier = pointing_of(*map(torch.from_numpy, angles)), points[rows, :index]
             wrong = ((earlier - drawn[:, None]).norm(dim=-1) < gap).any(1)

@@ -53,7 +53,7 @@ class Paths:
     """Up to L paths per channel, strongest first, in the input's precision and batch shape.
 
     Per-path fields are NaN past `count` and where the geometry or the model cannot tell them. Each
-    angle, range, delay and Doppler shift has a standard deviation in its own unit, such as `doa_std`.
+    angle, range, delay and Doppler shift has a standard deviation in its unit, such as `doa_std`.
 
     Attributes:
         doa, dod: (..., L) azimuths in radians; from broadside on a line along y.
