@@ -42,6 +42,12 @@ class ChannelShards(lightning.LightningDataModule):
         whiten: For noise that enters before the receive beams.
         sector: The lowest and the highest DOA that a path can have, in degrees.
         covariance: For a file of covariances, the number of snapshots in each.
+        rx_pattern: A file with the receive elements' table, or none.
+        tx_pattern: Likewise for the transmit elements.
+        whole_pattern: Whether the tables hold the positions' phases too.
+        times: The snapshots' seconds, or the key that holds them, for Doppler shifts.
+        rx_times: When each receive antenna is sampled within a snapshot, likewise.
+        tx_times: When each transmit antenna is.
     """
 
     def __init__(

@@ -1,9 +1,10 @@
 """Moving paths: against their bounds, and in a radar frame against the FFT chain."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -43,8 +44,9 @@ def motion(settings: Settings) -> Iterator[Table]:
         for row in bound_rows(name, Scenario(geometry, 3, 10.0, gains="delayed"), count, settings)
     ]
     note = (
-        f"{count} channels each: 8x4, 16 frequencies, {_TIMES} times, 3 paths at 10 dB. The columns "
-        "are those of the `arrays` part. A delay or Doppler shift a quarter of a cell off fails too."
+        f"{count} channels each: 8x4, 16 frequencies, {_TIMES} times, 3 paths at 10 dB. The "
+        "columns are those of the `arrays` part. A delay or Doppler shift that is a quarter of a "
+        "cell off fails too."
     )
     yield Table("motion", "Moving paths", note, rows)
     count = settings.size(256, 2)
@@ -81,11 +83,11 @@ def _measured(
         for array, angle in zip(geometry.arrays, (truth.doa, truth.dod), strict=True)
     )
     clean = ideal_channel(
-        geometry, (rx, tx), truth.gains.cdouble(), truth.doppler.double()[:, None]
+        geometry, (rx, tx), truth.gains.to(torch.cdouble), truth.doppler.double()[:, None]
     )
     level = clean.abs().square().mean((1, 2, 3, 4), True).sqrt() * 10 ** (-snr_db / 20)
     noise = torch.view_as_complex(torch.from_numpy(rng.normal(0, 0.5**0.5, (*clean.shape, 2))))
-    return (clean + level * noise).cfloat()
+    return (clean + level * noise).to(torch.complex64)
 
 
 def radar_geometry(chirps: int) -> Geometry:
@@ -109,8 +111,8 @@ def radar(settings: Settings) -> Iterator[Table]:
     ]
     note = (
         f"{count} frames each, with the count given and speeds that the chain can tell. The SNR is "
-        "that of a sample. A target is missed if no estimate lies within half a cell of it in range "
-        "and speed, and 0.05 in its sine. Errors are RMS over the others. The chain pads by 2 and "
+        "that of a sample. A target is missed if no estimate lies within half a cell in range and "
+        "speed, and 0.05 in its sine. Errors are RMS over the others. The chain pads by 2 and "
         "interpolates, with or without a Hann window."
     )
     yield Table(
@@ -145,7 +147,7 @@ def _radar_rows(
         paths = estimator(y, targets, snapshots=True)
         return paths.doa, paths.delay, paths.doppler
 
-    methods = {
+    methods: dict[str, Callable[[], Any]] = {
         "Estimator": ours,
         "FFT chain": partial(fft_chain, geometry, y, targets, False),
         "FFT chain, Hann": partial(fft_chain, geometry, y, targets, True),
@@ -179,7 +181,7 @@ def _target_errors(
     errors = (
         angle.rad2deg(),
         delay * millimetres,
-        doppler * millimetres / np.mean(geometry.frequencies),
+        doppler * millimetres / fmean(geometry.frequencies),
     )
     return torch.stack([own.gather(2, best)[..., 0] for own in errors]), cells.gather(2, best)[
         ..., 0

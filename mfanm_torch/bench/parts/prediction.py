@@ -61,7 +61,7 @@ def wiener_predictor(
 
     Each principal mode of a slot has its own covariance over time, or else all entries share one.
     """
-    known, seen = examples.flatten(2).cdouble(), y.flatten(2).cdouble()
+    known, seen = (own.flatten(2).to(torch.complex128) for own in (examples, y))
     basis = torch.eye(known.shape[2], dtype=known.dtype)
     covariance = axis_covariance(known, 1)[None]
     if by_mode:

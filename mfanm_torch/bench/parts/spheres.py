@@ -61,13 +61,13 @@ def spheres(settings: Settings) -> Iterator[Table]:
     rows = [
         row for name, own in scenarios.items() for row in bound_rows(name, own, count, settings)
     ]
-    note = f"{count} channels each, uniform over the sphere. The columns are those of the `arrays` part."
+    note = f"{count} channels each, uniform over the sphere. Columns are as in `arrays`."
     yield Table("spheres", "Three dimensions, and patterns", note, rows)
     count = settings.size(512, 2)
     rows = [_at_poles(name, scenarios[name], count, settings) for name in list(scenarios)[:3]]
     note = (
         f"{count} channels each, with one path within 3 degrees of either pole. The error is the "
-        "angle between the true and the found direction, and its bound that of both angles together."
+        "angle between the true and the found direction, and its bound that of both angles."
     )
     yield Table("poles", "At the poles", note, rows)
     count = settings.size(256, 2)

@@ -60,11 +60,6 @@ class Atom:
             for axis, rates in factor.array_rates.items()
         ]
 
-    @property
-    def is_skewed(self) -> bool:
-        """Whether the arrays' factors depend on parameters that are not their own."""
-        return bool(self._skews)
-
     def on(self, axis: Axis) -> Factor | None:
         """The factor on `axis`. Without one, the gains are free along it."""
         return next((factor for factor in self.factors if factor.axis == axis), None)
@@ -73,6 +68,12 @@ class Atom:
     def pooled(self) -> tuple[int, ...]:
         """The axes, of snapshots and frequencies, along which a path has one gain."""
         return tuple(int(factor.axis) for factor in self.factors[2:])
+
+    @cached_property
+    def core(self) -> "Atom":
+        """That of each `Factor.core`; itself if they are all whole."""
+        factors = tuple(factor.core() for factor in self.factors)
+        return self if factors == self.factors else Atom(self.geometry, factors, self.device)
 
     def each(self, params: Tensor) -> Iterator[tuple[Factor, Tensor]]:
         """Each factor, with its own of `params` (..., D)."""

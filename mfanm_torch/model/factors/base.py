@@ -166,6 +166,10 @@ class Factor(ABC):
         periods = params.new_tensor([own.period for own in self.parameters])
         return params - periods * (params / periods).nan_to_num(0, 0, 0).round()
 
+    def core(self) -> "Factor":
+        """The same with a scan, and a period, of only the range that its own axis tells apart."""
+        return self
+
     def lobes(self) -> tuple[np.ndarray, np.ndarray]:
         """Shifts (H, n) to the highest grating lobes, and the squared coherence (P, H) of each."""
         return np.zeros((0, len(self.parameters))), np.zeros((1, 0))

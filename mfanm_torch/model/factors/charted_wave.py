@@ -1,19 +1,27 @@
 """A wave whose direction has the parameters of a `Chart`, rather than an array's own cosines."""
 
+import math
 from functools import lru_cache
 from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from ..antennas.array import Domain
 from ..antennas.charts import Chart, angles_of, pointing_of
 from ..antennas.directions import direction_of, sector_walls
+from ..antennas.lobes import likeness, lobe_shifts
+from ..channel import safe_sqrt
 from .base import Factor
 from .beams import Beams, GridBeams
 from .plane_wave import PlaneWave
+
+# The squared coherence from which the scan may take a lobe for its path. For the cylinders of
+# `spheres`.
+_HIGH_LOBE = 0.6
+_ACROSS = 1e-3
 
 
 class ChartedWave(PlaneWave):
@@ -22,6 +30,12 @@ class ChartedWave(PlaneWave):
     def __init__(self, wave: PlaneWave, chart: Chart) -> None:
         super().__init__(wave.array, wave.axis, wave.seconds_per_metre)
         self.wave, self.chart, self.has_walls = wave, chart, True
+        shifts = lobe_shifts(self.array)
+        # Those of a flat array are shifts of its parameters, as `lobes` are.
+        high = likeness(self.array, shifts).mean(0) > _HIGH_LOBE
+        self._lobes = (
+            np.zeros((0, self.array.rank)) if self.array.domain is Domain.FACES else shifts[high]
+        )
 
     def respond(self, params: Tensor) -> Tensor:
         return self.wave.respond(self._cosines(params))
@@ -53,6 +67,8 @@ class ChartedWave(PlaneWave):
 
     def grid(self, steps: np.ndarray) -> Tensor:
         size, pointings = self.chart.size, self.chart.grid(steps[0])
+        if self.array.table and size == 2:
+            pointings = _around_poles(pointings, steps[0])
         each = zip(self.parameters[size:], steps[size:], strict=True)
         rest = pointings.new_tensor(list(product(*(own.ticks(step) for own, step in each))))
         # Points just past a sector's edge move onto it.
@@ -72,11 +88,30 @@ class ChartedWave(PlaneWave):
     def mirrors(self, params: Tensor) -> tuple[Tensor, Tensor]:
         normals, pointing = params.new_tensor(self.array.mirrors), self.chart.pointing(params)
         heights = pointing @ normals.T
-        images = pointing[..., None, :] - 2 * heights[..., None] * normals
+        # A path in the mirror's plane is put just across it, where it may move on.
+        across = heights + heights.where(
+            heights.abs() > _ACROSS, _ACROSS * (1 - 2 * (heights < -1e-9))
+        )
+        images = normalize(pointing[..., None, :] - across[..., None] * normals, dim=-1)
         nearer_level = images[..., 2].abs() < pointing[..., 2:].abs() - 1e-9
         usual = nearer_level if self.array.tilted else heights < -1e-9
-        rest = params[..., None, self.chart.size :].expand(*heights.shape, -1)
-        return torch.cat([self.chart.params(images), rest], -1), usual
+        lobes, there = self._on_lobes(pointing)
+        own, rest = params[..., None, : self.chart.size], params[..., None, self.chart.size :]
+        images = torch.cat(
+            [self.chart.params(images), self.chart.params(lobes).where(there, own)], -2
+        )
+        usual = pad(usual, (0, len(self._lobes)))
+        return torch.cat([images, rest.expand(*usual.shape, -1)], -1), usual
+
+    def _on_lobes(self, pointing: Tensor) -> tuple[Tensor, Tensor]:
+        """Unit vectors (..., H, 3) nearest the high grating lobes, and whether they lie on them."""
+        axes, pointing = pointing.new_tensor(self.array.axes), pointing[..., None, :]
+        along = pointing @ axes.T + pointing.new_tensor(self._lobes)
+        # What the positions do not see of a direction keeps its bearing.
+        unseen = normalize(pointing - pointing @ axes.T @ axes, dim=-1) * (self.array.rank < 3)
+        lobes = along @ axes + unseen * safe_sqrt(1 - along.square().sum(-1, keepdim=True))
+        there = (lobes.norm(dim=-1, keepdim=True) - 1).abs() < self.resolution[0] / 2
+        return normalize(lobes, dim=-1), there
 
     def lobes(self) -> tuple[np.ndarray, np.ndarray]:
         return super().lobes() if self.array.domain is Domain.FACES else Factor.lobes(self)
@@ -88,6 +123,13 @@ class ChartedWave(PlaneWave):
     def _cosines(self, params: Tensor) -> Tensor:
         cosines = -self.chart.pointing(params) @ params.new_tensor(self.array.axes).T
         return torch.cat([cosines, params[..., self.chart.size :]], -1)
+
+
+def _around_poles(pointings: Tensor, step: float) -> Tensor:
+    """A grid with rings in place of its poles, where a pattern may still depend on the azimuth."""
+    azimuths = torch.linspace(-math.pi, math.pi, math.ceil(math.pi / step) + 1).double()[1:]
+    rings = [pointing_of(azimuths, 0 * azimuths + up * (math.pi - step) / 2) for up in (1, -1)]
+    return torch.cat([pointings[pointings[:, 2].abs() < math.cos(step / 2)], *rings])
 
 
 @lru_cache(maxsize=4)

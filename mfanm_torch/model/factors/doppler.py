@@ -1,6 +1,8 @@
 """A path's Doppler shift: a ramp of phase over time, in units of one over the times' span."""
 
+import copy
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -31,6 +33,7 @@ class Doppler(Factor):
 
     Attributes:
         teeth: the times as multiples (S,) of their `step` in seconds, if they have one.
+        width, own_width: the parameter's range, and that which the snapshots alone tell apart.
     """
 
     axis = Axis.SNAPSHOT
@@ -50,6 +53,9 @@ class Doppler(Factor):
         self.teeth = np.round((self.seconds - self.seconds.min()) / (self.step or self.span))
 
         self.width = geometry.doppler_range * self.span
+        self.own_width = (
+            replace(motion, antenna_times=(None, None)).doppler_range(geometry.arrays) * self.span
+        )
         # Where only other angles make up for a shift by the whole range, its edges are walls.
         self.has_walls = math.prod(motion.coherence(geometry.doppler_range)) >= ALIKE
         rates = np.sqrt(sum(own.var(1) for own in (self.rates, rx, tx)))
@@ -97,6 +103,15 @@ class Doppler(Factor):
         return _wrapped(params, self.span / self.step / stride.to(params.dtype)).where(
             stride > 1, params
         )
+
+    def core(self) -> Factor:
+        if self.own_width >= self.width:
+            return self
+        core, half = copy.copy(self), self.own_width / 2
+        core.parameters = (
+            replace(self.parameters[0], low=-half, high=half, period=2 * half, bounded=False),
+        )
+        return core
 
     def beams(self, device: torch.device) -> Beams:
         return _beams(self, device)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...batching import concatenate, rows_where, take
 from ...limits import MAX_PATHS
-from ...slots import lowest_of, rank_of, resized, slots_for
+from ...slots import leading, lowest_of, rank_of, resized, slots_for
 from ..objective.evidence import SPANNED, Fit, PathSet, contribution
 from ..objective.prior import Prior
 from ..objective.view import View
@@ -16,7 +16,7 @@ from .moves import splits_for_weakest
 from .proposals import Trial, propose
 from .refine import FINE, Refined, refine, slack
 
-_MOST_ROUNDS = 300
+_MOST_ROUNDS, _MOST_CELLS = 300, 4
 # A drop is taken back if it costs so many penalties: where paths span the antennas, their values
 # are forecast far too low. For `speech`.
 _MOST_SURPRISE = 10.0
@@ -43,6 +43,27 @@ def search(view: View, start: PathSet, prior: Prior, pause: int = MAX_PATHS) -> 
     spanned = able & (fit.dof < SPANNED * view.entries) & (view.n_gains > _FEW_GAINS // 4)
     if len(rows := rows_where(spanned)) and has_grid_start(view):
         fit = fit.with_rows(rows, _from_grid(*take((view, fit, prior), rows)))
+    return fit if view.atom.core is view.atom else _from_core(view, fit, prior, pause)
+
+
+def _from_core(view: View, fit: Refined, prior: Prior, pause: int) -> Refined:
+    """Paths that share a cell beyond the atom's core are sought again within it.
+
+    Where antennas take turns, two slow paths look much like one fast path. For `radar`.
+    """
+    core, atom = view.atom.core, view.atom
+    for index in range(_MOST_CELLS):
+        gaps = core.gaps(fit.params, fit.params)[..., atom.array_size - atom.size :]
+        cells = (gaps.abs() < 1).all(-1) & fit.used[:, None] & fit.used[..., None]
+        beyond = ((fit.params.abs() > core.spans / 2) & (core.spans < atom.spans)).any(-1)
+        suspects = beyond & (cells.sum(2) > 1) & (fit.count < pause)[:, None]
+        suspects &= leading(fit.energies * suspects, cells)
+        rows, slots = (suspects & (rank_of(fit.energies * suspects) == index)).nonzero().unbind(1)
+        if not len(rows):
+            break
+        part, old, own = take((view, fit, prior), rows)
+        start = descend(replace(part, atom=core), old.without(cells[rows, slots]), own, pause)[0]
+        fit = fit.with_rows(rows, _or_from(part, old, own, start))
     return fit
 
 

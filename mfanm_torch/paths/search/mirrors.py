@@ -1,9 +1,10 @@
-"""On a nearly flat array, the side that a path is on: its mirror image is a separate optimum."""
+"""A path's mirror images, as across a nearly flat array: each is a separate optimum."""
 
 import torch
 from torch import Tensor
 
 from ...batching import concatenate, rows_where, take
+from ...model.factors.atom import Atom
 from ...slots import lowest_of, rank_of
 from ..objective.evidence import PathSet
 from .explanation import Explanation, overlaid, searched, tuned
@@ -45,8 +46,8 @@ def _flipped(own: Explanation) -> tuple[Tensor, PathSet]:
     if not images.shape[2]:
         return fit.count[:0], fit.paths
     inside = atom.confined(images)
-    allowed = atom.gaps(images.flatten(0, 2)[:, None], inside.flatten(0, 2)[:, None]).norm(dim=-1)
-    allowed = (allowed.view(usual.shape) < 0.05) & fit.used[..., None]
+    allowed = (_apart(atom, images, inside) < 0.05) & fit.used[..., None]
+    allowed &= ((images - fit.params[:, :, None]).abs() > 1e-6).any(-1)
     strong = rank_of(fit.energies * fit.used) < _MOST_TRIED
     owners, slots, sides = (allowed & strong[..., None]).nonzero().unbind(1)
     alone = take(fit.paths, owners)
@@ -60,3 +61,9 @@ def _flipped(own: Explanation) -> tuple[Tensor, PathSet]:
     rows = rows_where((turning.sum((1, 2)) > 1) | (turning & ~strong[..., None]).flatten(1).any(1))
     together = rows, take(PathSet(params, fit.log_power, fit.count), rows)
     return concatenate([(owners, alone), together])
+
+
+def _apart(atom: Atom, first: Tensor, second: Tensor) -> Tensor:
+    """The distances (B, L, M), in resolutions, of parameters (B, L, M, D)."""
+    gaps = atom.gaps(first.flatten(0, 2)[:, None], second.flatten(0, 2)[:, None])
+    return gaps.norm(dim=-1).view(first.shape[:3])

@@ -29,6 +29,8 @@ _EXCHANGE_REACH = 2.5
 _SPLIT_SHARE = 0.4
 # A drop is tried if others can stand in for all but this share of the path. For `millimetre`.
 _DOUBTFUL_SHARE = 0.4
+# Under this share it may be the middle one of three that stand for two. For `doppler-pairs`.
+_SQUEEZED_SHARE = 0.2
 # Under this share it is a near-copy. For a start whose paths are all split.
 _COPY_SHARE = 0.05
 # Up to so many paths whose gains correlate this much, squared, may be one, if a peak holds this
@@ -185,8 +187,10 @@ def _dropping(some: Standing) -> list[Trial]:
     values = some.prior.values(some.view, fit).masked_fill(own > _DOUBTFUL_SHARE, torch.inf)
     cheapest = values.isfinite() & (rank_of(-values) == 0)
     grouped = rows_where(own.amin(1) < 1 - _GROUP)
-    merges = _merging(*take((some, own), grouped)) if len(grouped) else []
-    return some.trial(cheapest.any(1), fit.without(cheapest)) + merges
+    others = _merging(*take((some, own), grouped)) if len(grouped) else []
+    middle = (rank_of(-own) == 0) & (own < _SQUEEZED_SHARE) & (fit.count <= _LARGEST_GROUP)[:, None]
+    others += some.trial((middle & ~cheapest).any(1), fit.without(middle))
+    return some.trial(cheapest.any(1), fit.without(cheapest)) + others
 
 
 def _merging(some: Standing, own_share: Tensor) -> list[Trial]:
