@@ -70,6 +70,15 @@ def test_the_array_example_learns(example):
     assert errors["learned"] < errors["true"] + 0.5 < errors["nominal"] - 10
 
 
+def test_the_radar_example_finds_its_targets(example):
+    scope, _ = example("radar_frame.py")
+    found = zip(scope["ranges"], scope["speeds"], scope["angles"], strict=True)
+    for ours, true in zip(
+        found, sorted(scope["targets"], key=lambda own: -abs(own[3])), strict=True
+    ):
+        assert list(map(float, ours)) == pytest.approx(true[:3], abs=0.5)
+
+
 def test_the_training_example_improves(example):
     scope, _ = example("train_for_a_geometry.py")
     assert scope["after"] < scope["before"] - 1
