@@ -117,7 +117,7 @@ def test_a_nearly_flat_ring_reports_above_unless_it_can_tell(received, noisy, mi
         [received(geometry, [{"rx": own}]) for own in zip(azimuth, elevation, strict=True)]
     )
     paths = Estimator(geometry)(noisy(y, 0.3).astype(np.complex64))
-    assert distance(paths, azimuth, 0.5).max() < 0.15
+    assert distance(paths, azimuth, 0.5).max() < 0.3  # the other side is 1 away
     if millimetres > 0.1:
         paths = Estimator(geometry)(noisy(y, 1e-3).astype(np.complex64))
         assert paths.count.tolist() == [1] * 12

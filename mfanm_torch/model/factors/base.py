@@ -67,6 +67,7 @@ class Factor(ABC):
     Attributes:
         oversampling: the scan's points per resolution.
         has_walls: whether `walls` and `confined` do more than the parameters' own ranges.
+        has_rivals: whether it may have high side lobes that `lobes` does not list.
         circular: the reported quantities that are angles on a circle.
         array_rates: for a factor of one parameter that turns the antennas too: the radians (P, n)
             that one unit puts on each, by their side's axis.
@@ -76,6 +77,7 @@ class Factor(ABC):
     parameters: tuple[Parameter, ...]
     oversampling: float = 3.0
     has_walls: bool = False
+    has_rivals: bool = False
     circular: tuple[str, ...] = ()
     array_rates: Mapping[Axis, np.ndarray] = {}
 

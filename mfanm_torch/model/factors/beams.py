@@ -20,7 +20,7 @@ _PIECE_ENTRIES, _KEPT_ENTRIES = 2**20, 2**25
 _LEAST_APERTURE = 1 / 8
 _ZOOMED_PEAKS = 16
 # Under this share of their mean gain, pilots leave a direction too dark to judge.
-_LEAST_GAIN = 0.05
+LEAST_GAIN = 0.05
 
 
 class Beams(Protocol):
@@ -158,4 +158,4 @@ def _filters(factor: "Factor", params: Tensor, aperture: Tensor | None) -> Tenso
 def _scale(table: Tensor, pilots: Tensor) -> Tensor:
     """One over the root of how strongly (G,) the `pilots` hear each direction, over their mean."""
     gain = power(pilots.conj() @ table.mT).sum((0, 1)) / power(pilots).sum()
-    return gain.clamp(min=_LEAST_GAIN).rsqrt()
+    return gain.clamp(min=LEAST_GAIN).rsqrt()

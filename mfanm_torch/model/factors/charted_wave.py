@@ -12,30 +12,21 @@ from torch.nn.functional import normalize, pad
 from ..antennas.array import Domain
 from ..antennas.charts import Chart, angles_of, pointing_of
 from ..antennas.directions import direction_of, sector_walls
-from ..antennas.lobes import likeness, lobe_shifts
-from ..channel import safe_sqrt
 from .base import Factor
 from .beams import Beams, GridBeams
 from .plane_wave import PlaneWave
 
-# The squared coherence from which the scan may take a lobe for its path. For the cylinders of
-# `spheres`.
-_HIGH_LOBE = 0.6
 _ACROSS = 1e-3
 
 
 class ChartedWave(PlaneWave):
     """The plane or spherical `wave`, from any direction of the `chart`."""
 
+    has_rivals = True
+
     def __init__(self, wave: PlaneWave, chart: Chart) -> None:
         super().__init__(wave.array, wave.axis, wave.seconds_per_metre)
         self.wave, self.chart, self.has_walls = wave, chart, True
-        shifts = lobe_shifts(self.array)
-        # Those of a flat array are shifts of its parameters, as `lobes` are.
-        high = likeness(self.array, shifts).mean(0) > _HIGH_LOBE
-        self._lobes = (
-            np.zeros((0, self.array.rank)) if self.array.domain is Domain.FACES else shifts[high]
-        )
 
     def respond(self, params: Tensor) -> Tensor:
         return self.wave.respond(self._cosines(params))
@@ -95,23 +86,8 @@ class ChartedWave(PlaneWave):
         images = normalize(pointing[..., None, :] - across[..., None] * normals, dim=-1)
         nearer_level = images[..., 2].abs() < pointing[..., 2:].abs() - 1e-9
         usual = nearer_level if self.array.tilted else heights < -1e-9
-        lobes, there = self._on_lobes(pointing)
-        own, rest = params[..., None, : self.chart.size], params[..., None, self.chart.size :]
-        images = torch.cat(
-            [self.chart.params(images), self.chart.params(lobes).where(there, own)], -2
-        )
-        usual = pad(usual, (0, len(self._lobes)))
-        return torch.cat([images, rest.expand(*usual.shape, -1)], -1), usual
-
-    def _on_lobes(self, pointing: Tensor) -> tuple[Tensor, Tensor]:
-        """Unit vectors (..., H, 3) nearest the high grating lobes, and whether they lie on them."""
-        axes, pointing = pointing.new_tensor(self.array.axes), pointing[..., None, :]
-        along = pointing @ axes.T + pointing.new_tensor(self._lobes)
-        # What the positions do not see of a direction keeps its bearing.
-        unseen = normalize(pointing - pointing @ axes.T @ axes, dim=-1) * (self.array.rank < 3)
-        lobes = along @ axes + unseen * safe_sqrt(1 - along.square().sum(-1, keepdim=True))
-        there = (lobes.norm(dim=-1, keepdim=True) - 1).abs() < self.resolution[0] / 2
-        return normalize(lobes, dim=-1), there
+        rest = params[..., None, self.chart.size :].expand(*usual.shape, -1)
+        return torch.cat([self.chart.params(images), rest], -1), usual
 
     def lobes(self) -> tuple[np.ndarray, np.ndarray]:
         return super().lobes() if self.array.domain is Domain.FACES else Factor.lobes(self)

@@ -56,6 +56,8 @@ class Doppler(Factor):
         self.own_width = (
             replace(motion, antenna_times=(None, None)).doppler_range(geometry.arrays) * self.span
         )
+        even = self.step and self.teeth.max() < len(self.teeth)
+        self.has_rivals = self.own_width < self.width or not even
         # Where only other angles make up for a shift by the whole range, its edges are walls.
         self.has_walls = math.prod(motion.coherence(geometry.doppler_range)) >= ALIKE
         rates = np.sqrt(sum(own.var(1) for own in (self.rates, rx, tx)))

@@ -30,6 +30,7 @@ class PatternedWave(PlaneWave):
     def __init__(self, wave: PlaneWave, table: Table) -> None:
         super().__init__(wave.array, wave.axis, wave.seconds_per_metre)
         self.wave, self.table, self.has_walls = wave, table, wave.has_walls
+        self.has_rivals = wave.has_rivals
         self.floor = _DARK * float(np.square(np.abs(table.values)).mean())
         if table.tells_direction:
             self._sharpen()

@@ -62,8 +62,10 @@ def _from_core(view: View, fit: Refined, prior: Prior, pause: int) -> Refined:
         if not len(rows):
             break
         part, old, own = take((view, fit, prior), rows)
-        start = descend(replace(part, atom=core), old.without(cells[rows, slots]), own, pause)[0]
-        fit = fit.with_rows(rows, _or_from(part, old, own, start))
+        fewer, narrow = old.without(cells[rows, slots]), replace(part, atom=core)
+        new = descend(narrow, fewer, replace(own, most=old.count))[0]
+        if len(better := rows_where(own.penalised(part, new) < own.penalised(part, old))):
+            fit = fit.with_rows(rows[better], descend(*take((part, new, own), better), pause)[0])
     return fit
 
 

@@ -47,7 +47,6 @@ def _flipped(own: Explanation) -> tuple[Tensor, PathSet]:
         return fit.count[:0], fit.paths
     inside = atom.confined(images)
     allowed = (_apart(atom, images, inside) < 0.05) & fit.used[..., None]
-    allowed &= ((images - fit.params[:, :, None]).abs() > 1e-6).any(-1)
     strong = rank_of(fit.energies * fit.used) < _MOST_TRIED
     owners, slots, sides = (allowed & strong[..., None]).nonzero().unbind(1)
     alone = take(fit.paths, owners)

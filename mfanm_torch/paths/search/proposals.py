@@ -21,6 +21,8 @@ Trial = tuple[Tensor, PathSet]
 
 # Peaks are added together while stronger ones leak less than this share of their energy into them.
 _LEAKAGE = 0.25
+# So many lobes are tried in place of the highest peak. For the cylinders of `spheres`.
+_MOST_RIVALS = 4
 # In nats: before refinement, an exchange may raise the cost by this much. For `tight`.
 _EXCHANGE_MARGIN = 2.0
 # A peak can push out a path of this many times the residual's energy. For the time of `panels`.
@@ -135,21 +137,40 @@ def _weighed(some: Standing, params: Tensor, valid: Tensor) -> Proposal:
     clear = _apart(found, gains) & (gains > some.penalty[:, None]) | best & short[:, None]
     clear &= rank_of(gains.masked_fill(~clear, -1)) < (prior.most - fit.count)[:, None]
     greedy = some.greedy & (((hopes * clear).sum(1) > some.least) | short)
-    added = fit.joined(found.paths, clear.where(greedy[:, None], best))
+    rivals = _rivals(view, found, valid)
+    # A peak that may be another's lobe waits until it is the highest.
+    clear &= best | ~rivals.any(2)
+    coming = clear.where(greedy[:, None], best)
+    added = fit.joined(found.paths, coming)
     adding = greedy | short | ((hopes * best).sum(1) > some.least)
 
     advantage = found.replacing - contribution(view, fit, noise_follows=False)[:, None]
     elsewhere = valid[..., None] & ~view.atom.near(params, fit.params, 0.5)
     advantage, pair = advantage.masked_fill(~elsewhere, -torch.inf).flatten(1).max(1, keepdim=True)
-    coming, going = pair // fit.params.shape[1], pair % fit.params.shape[1]
-    heir = params.take_along_dim(coming[..., None], 1)
+    arriving, going = pair // fit.params.shape[1], pair % fit.params.shape[1]
+    heir = params.take_along_dim(arriving[..., None], 1)
     slot = torch.zeros_like(fit.used).scatter(1, going, True)[..., None]
     exchanged = replace(fit.paths, params=heir.where(slot, fit.params))
     exchanging = ~greedy & (advantage[:, 0] > some.least - _EXCHANGE_MARGIN)
     sure = exchanging & some.greedy & (advantage[:, 0] > some.least + _EXCHANGE_MARGIN)
     adding, greedy = adding & (~sure | short), greedy | sure
     trials = some.trial(adding, added) + some.trial(exchanging, exchanged)
+    instead = (rivals & (best & coming & adding[:, None])[..., None]).any(1)
+    ranks = rank_of(gains.masked_fill(~instead, -1))
+    for rank in range(min(_MOST_RIVALS, int(instead.sum(1).max()))):
+        rival = instead & (ranks == rank)
+        trials += some.trial(rival.any(1), fit.joined(found.paths, coming & ~best | rival))
     return Proposal(trials, greedy, gains.amax(1) > some.penalty)
+
+
+def _rivals(view: View, found: Additions, valid: Tensor) -> Tensor:
+    """For each candidate (B, K, K): the lobes that the grid may have ranked below it unfairly."""
+    atom, params, excess = view.atom, found.paths.params, found.energy - found.n_gains
+    if not any(factor.has_rivals for factor in atom.factors):
+        return torch.zeros_like(found.likeness, dtype=torch.bool)
+    high = excess[:, None] > grid_share(atom) * excess[..., None]
+    alike = (found.likeness > _LEAKAGE) & ~atom.near(params, params, 1.0)
+    return high & alike & valid[:, None] & valid[..., None]
 
 
 def _apart(found: Additions, gains: Tensor) -> Tensor:

@@ -5,11 +5,13 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...batching import rows_where
 from ...model.channel import phasor, power
 from ...model.factors.atom import Atom
 from ...model.factors.base import Axis, Factor
+from ...model.factors.beams import LEAST_GAIN
 from ...slots import leading, picked
 from ..objective.view import View
 
@@ -123,9 +125,12 @@ def _swept(view: View, back: Tensor, measured: Tensor, own: int) -> tuple[Tensor
             values = values.take_along_dim(kept[None, :, None, None, None], 5)
         axis = {Axis.SNAPSHOT: 2, Axis.RX: 3, Axis.TX: 4}.get(factor.axis)
         rows = values[..., None] if axis is None else values.unsqueeze(6).transpose(axis, 6)
-        formed, points = beams.formed(rows.flatten(2, 5), measured, pilots_of(view, factor))
-        values, count = formed.unflatten(2, rows.shape[2:6]).flatten(5), beams.count
-        values = unskewed(factor, points, values)
+        pilots = pilots_of(view, factor)
+        formed, points = beams.formed(rows.flatten(2, 5), measured, pilots)
+        formed = formed.unflatten(2, rows.shape[2:6])
+        if pilots is not None and cells and factor.axis in next(iter(cells)).array_rates:
+            formed = formed * _regained(factor, points, pilots, cells, kept)[:, None, None, None]
+        values, count = unskewed(factor, points, formed.flatten(5)), beams.count
         room *= max(1, own // _SNAPSHOTS_PER_MAP) if factor.axis == Axis.SNAPSHOT else 1
         cells[factor] = points, kept
     squares = torch.view_as_real(values).square().sum(0)
@@ -138,6 +143,26 @@ def unskewed(factor: Factor, points: Tensor, values: Tensor) -> Tensor:
         phases = points.new_tensor(rates)[:, None, None, :, None] * points.mT[:, None]
         values = values * phasor(-phases.float()).unsqueeze(4 if axis == Axis.RX else 3)
     return values
+
+
+def _regained(
+    factor: Factor, points: Tensor, pilots: Tensor, cells: Cells, kept: Tensor | None
+) -> Tensor:
+    """What (b or 1, H, G) corrects beams at `points` for how the first factor has turned them.
+
+    Pilots and coupling hear a direction more or less well once its antennas have turned.
+    """
+    (first, (shifts, _)), *later = cells.items()
+    places = torch.arange(shifts.shape[1], device=points.device)[None]
+    for own, chosen in [*(own for _, own in later), (points[:, :1], kept)]:
+        places = places if chosen is None else places.take_along_dim(chosen, 1)
+        places = places.repeat_interleave(own.shape[1], 1)
+    rates = points.new_tensor(first.array_rates[factor.axis])[:, None, None]
+    turns = phasor((rates * pad(shifts[0], (0, 0, 1, 0))[:, None]).float())
+    waves, rows = factor.respond(points.float()), (pilots[:, None] * turns).flatten(1, 2)
+    gains = power(rows @ waves.mT).sum(1).unflatten(1, (turns.shape[1], -1)).sum(2)
+    gains = gains.clamp(min=LEAST_GAIN * gains.mean())
+    return (gains[:, :1] / gains[:, 1:]).sqrt().take_along_dim(places[..., None], 1)
 
 
 def _params(atom: Atom, cells: Cells, places: Tensor) -> Tensor:
