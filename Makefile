@@ -2,13 +2,18 @@ PYTHON ?= python3
 TESTS ?= -n 2
 BIN := .venv/bin
 
-.PHONY: demo test lint bench floors installs
+.PHONY: demo test pytest lint bench floors installs
 
 demo: .venv/.installed
 	$(BIN)/mfanm estimate examples/street_canyon.npz --truth
 
-test: lint
-	$(BIN)/pytest -n 2 --dist worksteal
+# The linters use one core, so they run beside the tests.
+test: .venv/.installed
+	$(MAKE) --no-print-directory --jobs 2 --output-sync --keep-going lint pytest
+
+# The tests run in two processes already, and idle library threads would spin against them.
+pytest: .venv/.installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -33,7 +33,7 @@ def section(root, mfanm, tmp_path, monkeypatch):
 
 def test_every_section_with_code_has_a_test(root):
     sections = (root / "docs" / "guide.md").read_text("utf-8").split("\n## ")
-    assert [own.split()[0] for own in sections if "```" in own] == ["Wi-Fi", "A", "Pilots"]
+    assert [own.split()[0] for own in sections if "```" in own] == ["Wi-Fi", "A", "Pilots", "Radar"]
 
 
 def test_packets(section):
@@ -55,6 +55,15 @@ def test_pilots(section):
     assert scope["error"] < 0.1 * scope["truth"].noise_std ** 2
     assert 1 / 3 < scope["error"] / link.channel_variance.mean() < 3
     np.testing.assert_allclose(load_results("rebuilt.npz")["channel"][0], link.channel, atol=1e-6)
+
+
+def test_radar(section):
+    scope, printed = section("Radar")
+    targets = scope["targets"]
+    np.testing.assert_allclose(
+        targets.doppler.sort()[0], scope["truth"].doppler[0].sort()[0], atol=15
+    )
+    assert f"{targets.doa[0].rad2deg():.2f}" in printed[0]
 
 
 def test_learning_the_array(section):

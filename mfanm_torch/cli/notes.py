@@ -52,9 +52,12 @@ def doubts(results: Results, data: Measured, clusters: bool, recording: bool = F
             else "calibrate it with mfanm calibrate"
         )
         near = "" if data.geometry.nearest else ", or pass --near-field if a source is close"
+        turns = " If the antennas take turns on a moving scene, pass --times and --rx-times."
+        turns *= data.snapshots and not (recording or data.geometry.motion)
         found.append(
             f"The array's response is off its model by {np.median(results['misfit'][off]):.0%}"
             f"{_where(off)} (misfit). The error bars allow for that. To narrow them, {cure}{near}."
+            + turns
         )
     # Where the data is too little to judge, the estimator has said so, and the rest is no cause.
     poor = (results["residual_db"] > _MOST_UNEXPLAINED_DB) & ~results["undecided"]

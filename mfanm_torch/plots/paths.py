@@ -69,7 +69,10 @@ def _dots(axes: Any, x: np.ndarray, y: np.ndarray, paths: Records) -> Any:
     delays, powers = column(paths, "delay_s") * 1e9, column(paths, "power_db")
     colours: dict[str, Any] = {"c": "tab:orange"}
     if np.isfinite(delays).all():
-        colours = {"c": delays, "cmap": "plasma"}
+        # The same limits in every panel, which a lone delay would not give.
+        room = 0 if np.ptp(delays) else 1
+        limits = {"vmin": delays.min() - room, "vmax": delays.max() + room}
+        colours = {"c": delays, "cmap": "plasma", **limits}
     areas = marker_area(powers - powers.max())
     return axes.scatter(x, y, areas, edgecolors="white", clip_on=False, zorder=3, **colours)
 

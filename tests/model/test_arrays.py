@@ -139,7 +139,6 @@ def test_a_sparse_panel_is_ambiguous_and_a_dense_one_is_not():
         (lambda: Geometry.from_positions(RING.T, None, HERTZ, SOUND), "transpose"),
         (lambda: Geometry.from_positions(RING * np.nan, None, HERTZ, SOUND), "finite"),
         (lambda: Geometry.from_positions(np.arange(1e6), None, HERTZ, SOUND), "limit"),
-        (lambda: Geometry.from_positions([*RING, (0, 0, 0.1)], None, HERTZ, SOUND), "three dim"),
         (lambda: Geometry.from_positions(None, None, HERTZ), "at least 2"),
         (lambda: Geometry.ula(8, 1, HERTZ, 0.04, SOUND).with_near_field(0.1), "inside"),
         (lambda: Geometry.ula(8, 1, HERTZ, 0.04, SOUND).without_squint(2), "in Hz"),

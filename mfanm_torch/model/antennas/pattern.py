@@ -158,12 +158,10 @@ class Table:
                 f"{np.degrees(fine):.2g} degrees or less"
             )
         if self.values.shape[1] > 1:
-            top, hertz = self.values[self.hertz.argmax() % len(self.values)], self.hertz.max()
-            plain, steered = (
-                np.square(np.abs(own.mean(0))).sum() / np.square(np.abs(top)).mean(0).sum()
-                for own in (top, top * self._ideal(hertz).conj())
-            )
-            if (plain - steered if self.whole else steered - plain) > 0.3:
+            hertz = self.hertz[middle := self.hertz.argsort()[len(self.hertz) // 2]]
+            own = self.values[middle % len(self.values)]
+            plain, steered = _roughness(own), _roughness(own * self._ideal(hertz).conj())
+            if plain < steered / 2 if self.whole else steered < plain / 2:
                 holds, cure = ("lack", "leave out") if self.whole else ("hold", "pass")
                 found.append(
                     f"seems to {holds} the phases of the elements' positions: if so, {cure} "
@@ -266,6 +264,13 @@ def _sorted(
         raise ValueError(f"the pattern needs at least 2 different {name}, got {len(starts)}")
     counts = np.diff(starts, append=len(order)).reshape(-1, *[1] * (table.ndim - 1 - axis))
     return angles[order][starts], np.add.reduceat(table.take(order, axis), starts, axis) / counts
+
+
+def _roughness(values: np.ndarray) -> float:
+    """How much of the responses (n, A, E) changes from one azimuth to the next, beyond a factor."""
+    sizes = np.linalg.norm(values, axis=0)
+    shared = np.abs((values[:, 1:] * values[:, :-1].conj()).sum(0))
+    return float((sizes[1:] * sizes[:-1] - shared).sum() + 1e-9 * np.square(sizes).sum())
 
 
 def _goes_round(azimuths: np.ndarray) -> bool:

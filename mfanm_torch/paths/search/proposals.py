@@ -138,8 +138,8 @@ def _weighed(some: Standing, params: Tensor, valid: Tensor) -> Proposal:
     clear &= rank_of(gains.masked_fill(~clear, -1)) < (prior.most - fit.count)[:, None]
     greedy = some.greedy & (((hopes * clear).sum(1) > some.least) | short)
     rivals = _rivals(view, found, valid)
-    # A peak that may be another's lobe waits until it is the highest.
-    clear &= best | ~rivals.any(2)
+    if rivals is not None:  # a peak that may be another's lobe waits until it is the highest
+        clear &= best | ~rivals.any(2)
     coming = clear.where(greedy[:, None], best)
     added = fit.joined(found.paths, coming)
     adding = greedy | short | ((hopes * best).sum(1) > some.least)
@@ -155,19 +155,20 @@ def _weighed(some: Standing, params: Tensor, valid: Tensor) -> Proposal:
     sure = exchanging & some.greedy & (advantage[:, 0] > some.least + _EXCHANGE_MARGIN)
     adding, greedy = adding & (~sure | short), greedy | sure
     trials = some.trial(adding, added) + some.trial(exchanging, exchanged)
-    instead = (rivals & (best & coming & adding[:, None])[..., None]).any(1)
-    ranks = rank_of(gains.masked_fill(~instead, -1))
-    for rank in range(min(_MOST_RIVALS, int(instead.sum(1).max()))):
-        rival = instead & (ranks == rank)
-        trials += some.trial(rival.any(1), fit.joined(found.paths, coming & ~best | rival))
+    if rivals is not None:
+        instead = (rivals & (best & coming & adding[:, None])[..., None]).any(1)
+        ranks = rank_of(gains.masked_fill(~instead, -1))
+        for rank in range(min(_MOST_RIVALS, int(instead.sum(1).max()))):
+            rival = instead & (ranks == rank)
+            trials += some.trial(rival.any(1), fit.joined(found.paths, coming & ~best | rival))
     return Proposal(trials, greedy, gains.amax(1) > some.penalty)
 
 
-def _rivals(view: View, found: Additions, valid: Tensor) -> Tensor:
+def _rivals(view: View, found: Additions, valid: Tensor) -> Tensor | None:
     """For each candidate (B, K, K): the lobes that the grid may have ranked below it unfairly."""
+    if not any(factor.has_rivals for factor in view.atom.factors):
+        return None
     atom, params, excess = view.atom, found.paths.params, found.energy - found.n_gains
-    if not any(factor.has_rivals for factor in atom.factors):
-        return torch.zeros_like(found.likeness, dtype=torch.bool)
     high = excess[:, None] > grid_share(atom) * excess[..., None]
     alike = (found.likeness > _LEAKAGE) & ~atom.near(params, params, 1.0)
     return high & alike & valid[:, None] & valid[..., None]
@@ -210,7 +211,8 @@ def _dropping(some: Standing) -> list[Trial]:
     grouped = rows_where(own.amin(1) < 1 - _GROUP)
     others = _merging(*take((some, own), grouped)) if len(grouped) else []
     middle = (rank_of(-own) == 0) & (own < _SQUEEZED_SHARE) & (fit.count <= _LARGEST_GROUP)[:, None]
-    others += some.trial((middle & ~cheapest).any(1), fit.without(middle))
+    if (squeezed := (middle & ~cheapest).any(1) & (fit.count > 2)).any():
+        others += some.trial(squeezed, fit.without(middle))
     return some.trial(cheapest.any(1), fit.without(cheapest)) + others
 
 
