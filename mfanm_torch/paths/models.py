@@ -55,7 +55,7 @@ class Request:
         return Task(rows, data.compressed(), self.prior(data))
 
     def allowing(self, found: Explanation) -> Explanation:
-        found = with_mirrors(found)
+        found = with_mirrors(found, self.assume_ideal)
         if self.assume_ideal:
             return found
         found = with_departures(found)

@@ -165,6 +165,16 @@ def test_patterns_combine_with_motion_and_a_calibration():
     assert ((paths.doa_elevation - drawn.doa_elevation).abs() < 4 * paths.doa_elevation_std).all()
 
 
+def test_unequal_chains_are_told_from_the_pattern(received, noisy):
+    chains = np.array([1, 0.7, 1.3j**0.1, 1, 1.2, 0.8])[:, None]
+    y = received(RING, [{"rx": (1, -0.4), "delay": 5e-4}], patterns=(outward, None))[0]
+    paths = Estimator(RING.with_pattern(sampled(outward)))(
+        noisy(y * chains, 0.01).astype(np.complex64)
+    )
+    assert (paths.count, paths.unequal_antennas) == (1, True)
+    assert abs(paths.doa - 1) < 3 * paths.doa_std < 0.3
+
+
 def test_the_gradient_of_an_azimuth(received, noisy):
     y = torch.tensor(noisy(received(RING, [{"rx": (1, -0.4)}], patterns=(outward, None))[0], 0.1))
     estimator, change = Estimator(RING.with_pattern(sampled(outward))), 1e-4 * torch.randn_like(y)

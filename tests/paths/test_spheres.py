@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 import torch
 
-from mfanm_torch import Estimator, Geometry, cramer_rao_bound, load_channels, simulate
+from mfanm_torch import (
+    Estimator,
+    Geometry,
+    cramer_rao_bound,
+    estimate_recording,
+    load_channels,
+    simulate,
+)
 from mfanm_torch.model.antennas.charts import Faces, Globe, pointing_of
 
 HERTZ = 500.0 * np.arange(1, 9)
@@ -136,6 +143,20 @@ def test_neither_antenna_errors_nor_clusters_choose_a_side_at_random(received, n
     assert (paths.misfit[6:] > 0).all()
     assert not (paths.doa_elevation < 0).any()
     assert not (paths.clusters().doa_elevation < 0).any()
+
+
+def test_a_long_recording_does_not_let_its_microphones_errors_choose_the_side():
+    points, rng = ring(0.3).points(0), np.random.default_rng(3)
+    for azimuth in range(4):
+        # Delays of about a microsecond, which happen to be those of the mirror image.
+        ahead = points @ pointing_of(torch.tensor(1.0 * azimuth), torch.tensor(-0.6)).numpy() / 343
+        turns = np.outer(np.arange(8001), ahead)
+        source = np.fft.rfft(rng.normal(size=16_000))[:, None]
+        sound = np.fft.irfft(source * np.exp(2j * np.pi * turns), axis=0)
+        paths = estimate_recording(
+            sound + rng.normal(0, 0.3, sound.shape), 16_000, positions=points
+        )
+        assert paths.doa_elevation.tolist() == pytest.approx([0.6], abs=0.03)
 
 
 def test_a_sector_chooses_a_nearly_flat_rings_side(received, noisy):

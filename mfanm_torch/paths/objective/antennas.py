@@ -13,7 +13,7 @@ from ...model.channel import power
 from ...model.factors.atom import Atom
 from ...model.measurement.projection import as_complex, gauss_newton, in_field_of, project
 from .evidence import Fit, whitener
-from .nuisance import Nuisance, by_antenna, by_side, levels
+from .nuisance import Nuisance, by_antenna, by_side, levels, tells_gain
 from .view import View
 
 # The widest priors: of the gains in nepers, and of the phases in radians. Beyond them any channel
@@ -63,12 +63,14 @@ class AntennaPosterior:
         )
         spreads = torch.cat([gains, phases.where(nuisance.phased[:, None], _HELD)], 1)
         level = levels(view)[1] + nuisance.antenna_noise
-        strays = torch.cat([nuisance.gains - level, 0 * level], 1) / _STRAY
-        precisions = 1 / spreads + torch.cat([0 * level + _STRAY**-2, 0 * level], 1)
+        tie = tells_gain(view) / _STRAY
+        tie = torch.cat([tie, 0 * tie])
+        strays = torch.cat([nuisance.gains - level, 0 * level], 1) * tie
+        precisions = 1 / spreads + tie.square()
         factor = torch.linalg.cholesky_ex(information + precisions.detach().diag_embed()).L
         logdet = 2 * factor.diagonal(dim1=1, dim2=2).log() + spreads.log()
         occam = (logdet + errors.square() / spreads + strays.square()).sum(1) / 2
-        gradient = errors / spreads + strays / _STRAY
+        gradient = errors / spreads + strays * tie
         return cls(
             nuisance.gains,
             precisions,

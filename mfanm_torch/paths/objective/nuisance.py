@@ -141,6 +141,15 @@ def centred_by_side(view: View, values: Tensor, weights: Tensor) -> Tensor:
     return torch.cat([centred(*side) for side in sides], 1)
 
 
+def tells_gain(data: View) -> Tensor:
+    """1 for each antenna (K + J,) whose level tells its gain, and 0 where a pattern sets it."""
+    tables = (array.table for array in data.atom.geometry.arrays)
+    sides = zip(tables, data.y.shape[3:], strict=True)
+    return data.energy.new_tensor(
+        [not (table and table.tells_direction) for table, count in sides for _ in range(count)]
+    )
+
+
 def levels(data: View) -> tuple[Tensor, Tensor]:
     """The logarithm of the data's RMS at each frequency and at each antenna, with means of 0."""
     squares, counts = power(data.y), data.counts
@@ -148,4 +157,5 @@ def levels(data: View) -> tuple[Tensor, Tensor]:
         (total(squares) / total(counts).clamp(min=1) + _QUIETEST).log() / 2
         for total in (by_frequency, by_antenna)
     )
+    antennas = antennas * tells_gain(data)
     return centred(band, by_frequency(counts)), centred_by_side(data, antennas, by_antenna(counts))

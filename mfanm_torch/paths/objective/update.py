@@ -14,7 +14,15 @@ from ...slots import centred
 from .antennas import AntennaPosterior, phase_dof
 from .components import Components
 from .evidence import Fit, leverage_of
-from .nuisance import Nuisance, by_antenna, by_frequency, by_side, centred_by_side, levels
+from .nuisance import (
+    Nuisance,
+    by_antenna,
+    by_frequency,
+    by_side,
+    centred_by_side,
+    levels,
+    tells_gain,
+)
 from .view import View
 
 # The prior chance of each departure from the ideal, and so about how often ideal data shows it.
@@ -78,6 +86,7 @@ def updated(data: View, nuisance: Nuisance, view: View, fit: Fit) -> tuple[Nuisa
         # Free gains can also shape the aperture, to hide a curved wavefront or to sharpen a beam.
         # True ones make the antennas' levels more equal.
         change = ((antenna_level - nuisance.gains).square() - antenna_level.square()) * sums[2]
+        change = change * tells_gain(data)
         shaped = torch.stack([own.sum(1) for own in by_side(view, change)]).amax(0)
         cost = cost.masked_fill(shaped > _LEVEL_TOLERANCE**2 * data.entries, torch.inf)
         occam = occam + (switch + cost).where(on, 0)

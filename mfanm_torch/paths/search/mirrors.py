@@ -14,16 +14,20 @@ from .refine import slack
 _MOST_TRIED = 8
 
 
-def with_mirrors(best: Explanation) -> Explanation:
-    """`best`, with each path on the usual side, unless the other wins by a path's penalty."""
+def with_mirrors(best: Explanation, each_snapshot: bool = False) -> Explanation:
+    """`best`, with each path on the usual side, unless the other wins by a path's penalty.
+
+    An array's errors add up over the snapshots. Where no model allows for them, the other side must
+    therefore win by as much in `each_snapshot`.
+    """
     part = best
     for _ in range(_MOST_TRIED + 1):
         owners, paths = _flipped(part)
         if not len(owners):
             break
         trials = tuned(take(part.task, owners), paths, take(part.nuisance, owners))
-        target = _cost(part) - slack(part.fit.count)
-        winners, places = lowest_of(owners, _cost(trials), target)
+        target = _cost(part, each_snapshot) - slack(part.fit.count)
+        winners, places = lowest_of(owners, _cost(trials, each_snapshot), target)
         if not len(winners):
             break
         old, part = take(part.fit, winners), take(trials, places)
@@ -34,9 +38,10 @@ def with_mirrors(best: Explanation) -> Explanation:
     return best
 
 
-def _cost(own: Explanation) -> Tensor:
+def _cost(own: Explanation, each_snapshot: bool) -> Tensor:
     unusual = own.task.data.atom.mirrors(own.fit.params)[1] & own.fit.used[..., None]
-    return own.cost() + own.task.prior.penalty * unusual.sum((1, 2))
+    lead = own.task.prior.penalty * (own.task.data.snapshots if each_snapshot else 1)
+    return own.cost() + lead * unusual.sum((1, 2))
 
 
 def _flipped(own: Explanation) -> tuple[Tensor, PathSet]:
