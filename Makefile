@@ -12,8 +12,9 @@ test: .venv/.installed
 	$(MAKE) --no-print-directory --jobs 2 --output-sync --keep-going lint pytest
 
 # The tests run in two processes already, and idle library threads would spin against them.
+# Many start a further process, which should not compile the package again.
 pytest: .venv/.installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
@@ -38,5 +39,8 @@ installs:
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,bench,onnx,sigmf,sionna]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt \
+		--editable ".[dev,bench,onnx,sigmf,sionna]"
+	@# On every core, unlike pip, and without the libraries' own tests. A few files are for other Pythons.
+	@$(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 	touch $@

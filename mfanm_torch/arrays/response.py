@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..files.calibration import CalibrationFile
+from ..model.antennas.array import Domain
 from ..model.antennas.directions import params_of
 from ..model.checks import one_of
 from ..model.factors.atom import Atom, waves_of
@@ -42,7 +43,8 @@ class ArrayResponse(nn.Module):
     def __init__(self, geometry: Geometry, learn: Iterable[str] = tuple(PARTS)) -> None:
         super().__init__()
         check_geometry(geometry)
-        if geometry.motion or any(geometry.patterns) or any(a.rank > 2 for a in geometry.arrays):
+        charted = any(array.domain is not Domain.COSINES for array in geometry.arrays)
+        if geometry.motion or any(geometry.patterns) or charted:
             raise ValueError(
                 "only lines and planes with no patterns and no motion can be learned, not "
                 f"{geometry}: calibrate it from one known source, with calibration_from or "

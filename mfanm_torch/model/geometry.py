@@ -12,7 +12,7 @@ from ..limits import MAX_ANTENNAS, MAX_CHANNEL_ENTRIES, MAX_FREQUENCIES
 from .antennas.array import Array
 from .antennas.faults import drawn_faults
 from .antennas.line import Side, common_step
-from .antennas.pattern import Pattern, Table, fitted
+from .antennas.pattern import Pattern, fitted
 from .antennas.positions import (
     Points,
     checked_positions,
@@ -21,6 +21,7 @@ from .antennas.positions import (
     uniform_spacing,
 )
 from .antennas.sector import Sector
+from .antennas.table import Table
 from .checks import positive_number, real_array, whole_number
 from .measurement.calibration import Calibration
 from .motion import Motion

@@ -152,7 +152,11 @@ def _in_parts(geometry: Geometry, field: Field, rx: Tensor, tx: Tensor) -> Tenso
 
 
 def _is_level(array: Array) -> bool:
-    return array.domain is Domain.COSINES and array.rank == 2 and not array.facing[:2].any()
+    return (
+        array.domain is Domain.COSINES
+        and array.rank == 2
+        and not array.orientation.facing[:2].any()
+    )
 
 
 def _line_angle(array: Array, side: int) -> str:
@@ -175,7 +179,7 @@ def _line_grid(array: Array) -> tuple[np.ndarray, Tensor]:
 
 def _plane_grid(array: Array) -> tuple[np.ndarray, np.ndarray, Tensor]:
     """The azimuths and elevations that an array reports, and their pairs' parameters (G, 2)."""
-    count, normal = int(np.clip(12 / array.resolution[:2].min(), 91, 271)), array.facing
+    count, normal = int(np.clip(12 / array.resolution[:2].min(), 91, 271)), array.orientation.facing
     azimuths, elevations = np.linspace(-180, 180, 2 * count), np.linspace(-90, 90, count)
     if _is_level(array):
         elevations = np.linspace(0, 90, count // 2)

@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 
-from ..model.antennas.array import Array
+from ..model.antennas.array import Array, Domain
 from ..model.antennas.line import common_step
-from ..model.geometry import SIDE_NAMES, Geometry
+from ..model.geometry import Geometry
 
 # Relative to the array's length. It allows for positions that were written with six digits.
 _ROUNDING = 1e-5
@@ -66,11 +66,12 @@ def layout_of(geometry: Geometry) -> Layout:
         int(n > 1) if given is None else geometry.arrays[side].rank
         for side, (n, given) in enumerate(zip(geometry.shape[1:], geometry.positions, strict=True))
     ]
-    if 3 in ranks:
-        raise ValueError(
-            f"the relaxation needs lines or a flat panel, and the {SIDE_NAMES[ranks.index(3)]} "
-            "array fills three dimensions"
-        )
+    for array in geometry.arrays if any(geometry.positions) else ():
+        if array.domain is not Domain.COSINES:
+            raise ValueError(
+                f"the relaxation needs straight lines or a flat panel, and the {array.name} array "
+                f"fills {'three' if array.rank == 3 else 'two'} dimensions"
+            )
     if sum(ranks) > 2:
         raise ValueError(
             f"the relaxation has two angles, and these arrays see {sum(ranks)}: a planar array "

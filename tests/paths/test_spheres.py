@@ -159,6 +159,20 @@ def test_a_long_recording_does_not_let_its_microphones_errors_choose_the_side():
         assert paths.doa_elevation.tolist() == pytest.approx([0.6], abs=0.03)
 
 
+@pytest.mark.parametrize(("axis", "broadside"), [([0, -1, 0], 0), ([1, 0, 0], np.pi / 2)])
+def test_a_line_with_rough_positions_reports_as_a_line(received, noisy, axis, broadside):
+    rough = np.random.default_rng(4).normal(0, 3e-4, (6, 3))
+    geometry, aside = (
+        microphones(0.04 * np.outer(np.arange(6), axis) + rough),
+        np.linspace(-1, 1, 6),
+    )
+    behind = broadside + np.pi - aside
+    y = np.concatenate([received(geometry, [{"rx": (own, 0)}]) for own in behind])
+    paths = Estimator(geometry)(noisy(y, 0.2).astype(np.complex64))
+    np.testing.assert_allclose(paths.doa[:, 0], broadside + aside, atol=0.05)
+    assert paths.doa_elevation.isnan().all()
+
+
 def test_a_sector_chooses_a_nearly_flat_rings_side(received, noisy):
     y = noisy(
         received(ring(0.3), [{"rx": (1, -0.5)}, {"rx": (-2, 0), "gain": 0.7, "delay": 1e-3}]), 0.03

@@ -24,8 +24,8 @@ def _certified(geometry: Geometry, channels: Channels, method: str) -> float:
 
 
 def recovery(settings: Settings) -> Iterator[Table]:
-    count, rows = settings.size(200, 2), []
-    for n in (9, 17):
+    count, rows = settings.size(200, 1), []
+    for n in settings.size((9, 17), (9,)):
         scenario = Scenario(Geometry.harmonic(n, n, 4), snr_db=math.inf, gap=0.25)
         channels = settings.draw(scenario, count, dtype=torch.complex128)
         rates = {
@@ -41,7 +41,7 @@ def recovery(settings: Settings) -> Iterator[Table]:
 def _against_separation(settings: Settings) -> Table:
     geometry, count, axis = (
         Geometry.harmonic(8, 8, 4),
-        settings.size(64, 2),
+        settings.size(64, 1),
         "separation of two paths",
     )
     note = (

@@ -13,16 +13,18 @@ import numpy as np
 
 from ...limits import MAX_DIRECTIONS
 from .line import Side
-from .pattern import Table
-from .positions import facing_of, plane_normal, spanned_axes
+from .orientation import Orientation
+from .positions import spanned_axes
 from .sector import Sector
+from .table import Table
 
 # A cosine spans 2, so no beam is wider.
 _WIDEST = 2.0
-# An array's thickness over its width: under these it has two faces, and a mirror image of a path.
-_FACED, _MIRRORED = 0.1, 0.5
-# In radians: a plane is level or upright if it is tilted less, or no more than its roughness tells.
-_LEAST_TILT = 0.015
+# Under this thickness an array has two faces, which keeps `nearly-flat` steady near its horizon.
+_FACED = 0.1
+# A level line with rough positions strays from it by under this share of its RMS length, and by
+# under so many radians of phase. It rises by less than the last.
+_SLENDER, _LEVEL = (0.05, 0.1), 0.1
 
 
 class Domain(Enum):
@@ -112,52 +114,15 @@ class Array:
         return self.n_angles == 2 or bool(self.axes[:, 2].any())
 
     @cached_property
-    def facing(self) -> np.ndarray:
-        """The side (3,) on which paths are reported if the other looks the same.
+    def orientation(self) -> Orientation:
+        axes = self.axes[: 1 if self._slender else 2] if self.rank else np.eye(3)[1:2]
+        return Orientation.of(axes, self._thickness, self.table)
 
-        It is a line's horizontal broadside, or a plane's normal less the tilt of rough positions.
-        It points where the elements hear best, or else toward +x, +y or +z.
-        """
-        if self.rank < 2:
-            level = self.rank and self.axes[0, :2].any()
-            plane = np.array([[*self.axes[0, :2], 0], [0, 0, 1]]) if level else np.eye(3)[1:]
-            facing = plane_normal(plane)
-        else:
-            tilt = min(max(_LEAST_TILT, 2 * self._thickness), 0.5)
-            facing = facing_of(np.cross(*self.axes[:2]), tilt)
-        return -facing if self.table and self.table.hears_less(facing) else facing
-
-    @cached_property
-    def normal(self) -> np.ndarray:
-        """The exact unit normal (3,) on the side that it is `facing`."""
-        if self.rank < 2:
-            return self.facing
-        normal = plane_normal(self.axes[:2])
-        return normal * np.sign(normal @ self.facing)
-
-    @cached_property
-    def tilted(self) -> bool:
-        """Whether it is a slanted plane, on which the image nearer the horizon is reported."""
-        directed = self.table and self.table.hears_less(-self.facing)
-        return bool(self.facing[2] and self.facing[:2].any() and not directed)
-
-    @cached_property
-    def basis(self) -> np.ndarray:
-        """Orthonormal rows (3, 3): along the first direction cosines, and last the `normal`."""
-        first = -self.axes[0] + self.normal * (self.normal @ self.axes[0])
-        first = first / np.linalg.norm(first)
-        second = np.cross(self.normal, first)
-        # A line's second axis is its mirror, whose usual side is up.
-        along = -self.axes[1] if self.rank > 1 else np.array([0, 1e-3, 1])
-        return np.stack([first, second * (np.sign(second @ along) or 1), self.normal])
-
-    @cached_property
+    @property
     def mirrors(self) -> np.ndarray:
-        """The normals (M, 3) of planes whose two sides it tells apart, but perhaps only just."""
-        if self.domain is Domain.COSINES or self._thickness > _MIRRORED:
-            return np.zeros((0, 3))
-        normals = self.basis[1 if self.rank == 1 else 2 :]
-        return normals[np.abs(normals[:, 2]) < 0.1] if self.domain is Domain.HORIZON else normals
+        """The `Orientation.mirrors` (M, 3) that its chart has both sides of."""
+        normals = self.orientation.mirrors
+        return normals[np.abs(normals[:, 2]) < _LEVEL] if self.domain is Domain.HORIZON else normals
 
     @cached_property
     def levers(self) -> np.ndarray:
@@ -202,20 +167,32 @@ class Array:
         return angles + ["curvature", "spreading"] * bool(self.nearest)
 
     @property
+    def _slender(self) -> bool:
+        """Whether it is a level line with rough positions, whose sector asks for no elevation."""
+        raised = self.sector and self.sector.elevation not in (None, (0, 0))
+        if self.rank < 2 or abs(self.axes[0, 2]) > _LEVEL or raised:
+            return False
+        length, width = self.places.std(0)[:2]
+        return bool(
+            width < min(_SLENDER[0] * length, _SLENDER[1] / (2 * np.pi * self.cycles.max()))
+        )
+
+    @property
     def _thickness(self) -> float:
-        """Its RMS out of its best plane, over that across the plane's narrower way."""
-        return float(self.places[:, 2].std() / self.places[:, 1].std()) if self.rank == 3 else 0.0
+        """Its RMS out of its best plane over that across the plane, or likewise for its line."""
+        sizes = self.places.std(0)[:2] if self._slender else self.places.std(0)[1:]
+        return float(sizes[1] / sizes[0]) if len(sizes) == 2 else 0.0
 
     def _domain(self) -> Domain:
         table = self.table if self.table and self.table.tells_direction else None
-        if self.rank < 3 and table is None:
+        if self.rank < 3 and table is None and not self._slender:
             return Domain.COSINES
-        level_line = self.rank == 1 and not self.axes[0, 2]
-        if (self.sector and self.sector.elevation == (0, 0)) or (
-            table and not table.has_elevations and (table.whole or level_line)
-        ):
+        line = self._slender or (self.rank == 1 and not self.axes[0, 2])
+        level = (not table.has_elevations and (table.whole or line)) if table else line
+        if level or (self.sector and self.sector.elevation == (0, 0)):
             return Domain.HORIZON
-        return Domain.FACES if self.rank > 1 and self._thickness < _FACED else Domain.GLOBE
+        flat = self.rank > 1 and not line and self._thickness < _FACED
+        return Domain.FACES if flat else Domain.GLOBE
 
     def _covered(self, table: Table) -> Sector | None:
         """The part of the sector that the `table` covers."""

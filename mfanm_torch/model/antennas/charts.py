@@ -155,7 +155,7 @@ def chart_of(array: Array) -> Chart | None:
         Domain.FACES: Faces,
         Domain.GLOBE: Globe,
     }
-    return kinds[array.domain](array.basis.tolist()) if array.domain in kinds else None
+    return kinds[array.domain](array.orientation.basis.tolist()) if array.domain in kinds else None
 
 
 def pointing_of(azimuth: Tensor, elevation: Tensor) -> Tensor:

@@ -31,11 +31,11 @@ def frame_of(array: Array) -> Frame:
     return Frame(
         array.rank,
         array.axes.tolist(),
-        array.normal.tolist(),
+        array.orientation.basis[2].tolist(),
         array.nearest,
         array.sees_elevation,
         array.sector,
-        array.tilted,
+        array.orientation.tilted,
         chart_of(array),
     )
 

@@ -16,6 +16,7 @@ from .base import Factor
 from .beams import Beams, GridBeams
 from .plane_wave import PlaneWave
 
+# A path in a mirror's plane has its image this far across, from where it may move on.
 _ACROSS = 1e-3
 
 
@@ -79,13 +80,11 @@ class ChartedWave(PlaneWave):
     def mirrors(self, params: Tensor) -> tuple[Tensor, Tensor]:
         normals, pointing = params.new_tensor(self.array.mirrors), self.chart.pointing(params)
         heights = pointing @ normals.T
-        # A path in the mirror's plane is put just across it, where it may move on.
-        across = heights + heights.where(
-            heights.abs() > _ACROSS, _ACROSS * (1 - 2 * (heights < -1e-9))
-        )
+        nudge = _ACROSS * (1 - 2 * (heights < -1e-9))
+        across = heights + heights.where(heights.abs() > _ACROSS, nudge)
         images = normalize(pointing[..., None, :] - across[..., None] * normals, dim=-1)
         nearer_level = images[..., 2].abs() < pointing[..., 2:].abs() - 1e-9
-        usual = nearer_level if self.array.tilted else heights < -1e-9
+        usual = nearer_level if self.array.orientation.tilted else heights < -1e-9
         rest = params[..., None, self.chart.size :].expand(*usual.shape, -1)
         return torch.cat([self.chart.params(images), rest], -1), usual
 

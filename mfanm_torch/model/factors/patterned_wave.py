@@ -11,7 +11,7 @@ from torch.nn.functional import embedding_bag
 
 from ..antennas.array import Domain
 from ..antennas.directions import direction_of, wrapped_angle
-from ..antennas.pattern import Table
+from ..antennas.table import Table
 from ..channel import power
 from .base import Factor
 from .beams import Beams

@@ -54,10 +54,8 @@ def _flipped(own: Explanation) -> tuple[Tensor, PathSet]:
     allowed = (_apart(atom, images, inside) < 0.05) & fit.used[..., None]
     strong = rank_of(fit.energies * fit.used) < _MOST_TRIED
     owners, slots, sides = (allowed & strong[..., None]).nonzero().unbind(1)
-    alone = take(fit.paths, owners)
-    alone.params[torch.arange(len(owners), device=owners.device), slots] = inside[
-        owners, slots, sides
-    ]
+    alone, trials = take(fit.paths, owners), torch.arange(len(owners), device=owners.device)
+    alone.params[trials, slots] = inside[owners, slots, sides]
 
     turning = allowed & usual
     first = turning.byte().argmax(2)[..., None, None]
