@@ -13,6 +13,12 @@ from mfanm_torch import (
     simulate,
 )
 from mfanm_torch.model.antennas.charts import Faces, Globe, pointing_of
+from mfanm_torch.model.antennas.directions import params_of
+from mfanm_torch.paths.objective.evidence import PathSet
+from mfanm_torch.paths.objective.nuisance import Nuisance
+from mfanm_torch.paths.objective.prior import Prior
+from mfanm_torch.paths.search.explanation import Task, tuned
+from mfanm_torch.paths.search.mirrors import with_mirrors
 
 HERTZ = 500.0 * np.arange(1, 9)
 CORNERS = 0.02 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
@@ -60,6 +66,22 @@ def test_exact_directions_come_back_from_all_over(received, points):
     assert distance(paths, azimuth, elevation).max() < 1e-5
     np.testing.assert_allclose(paths.delay, 4e-4, rtol=1e-5)
     np.testing.assert_allclose(paths.channel_at(HERTZ), y, atol=1e-5)
+
+
+def test_a_path_leaves_the_wrong_pole_of_a_cylinder(received, noisy, view_of):
+    rings = np.c_[
+        np.tile(0.03 * np.c_[np.cos(TURN), np.sin(TURN)], (4, 1)), np.repeat(range(4), 8) * 0.043
+    ]
+    geometry = Geometry.from_positions(rings, None, [3800.0, 3900.0, 4000.0], 343)
+    view = view_of(geometry, torch.tensor(noisy(received(geometry, [{"rx": (1, -1.45)}]), 0.03)))
+    wrong = params_of(geometry.arrays[0], *torch.tensor([1, 1.45]).double())[None, None]
+    task = Task(torch.arange(1), view, Prior.of(view, 1, 1e-3))
+    stuck = tuned(task, PathSet.at(view, wrong, torch.ones(1).long()), Nuisance.none(view))
+    before, after = (
+        view.atom.reported(own.fit.params)["doa_elevation"] for own in (stuck, with_mirrors(stuck))
+    )
+    assert before > 1
+    assert float(after) == pytest.approx(-1.45, abs=0.01)
 
 
 def test_a_near_source_below(noisy):

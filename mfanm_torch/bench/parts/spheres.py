@@ -64,7 +64,10 @@ def spheres(settings: Settings) -> Iterator[Table]:
     note = f"{count} channels each, uniform over the sphere. Columns are as in `arrays`."
     yield Table("spheres", "Three dimensions, and patterns", note, rows)
     count = settings.size(512, 2)
-    rows = [_at_poles(name, scenarios[name], count, settings) for name in list(scenarios)[: settings.size(3, 1)]]
+    rows = [
+        _at_poles(name, scenarios[name], count, settings)
+        for name in list(scenarios)[: settings.size(3, 1)]
+    ]
     note = (
         f"{count} channels each, with one path within 3 degrees of either pole. The error is the "
         "angle between the true and the found direction, and its bound that of both angles."

@@ -100,7 +100,7 @@ def _peaks(array: Array) -> tuple[np.ndarray, np.ndarray]:
     found = np.nonzero(beam >= maximum_filter(beam, 3, mode="constant", cval=np.inf))
     shifts = np.stack([own[index] for own, index in zip(ticks, found, strict=True)], 1)
     lengths = np.linalg.norm(shifts, axis=1)
-    keep = (lengths > 0) & (lengths < 2)
+    keep = (lengths > 0) & (lengths < ticks[0][-1])
     return shifts[keep], beam[found][keep]
 
 
@@ -114,8 +114,10 @@ def _ticks(array: Array, rank: int) -> list[np.ndarray]:
     resolution = array.resolution[: array.n_angles]
     resolution = resolution if array.domain is Domain.COSINES else resolution[:1].repeat(rank)
     halves = np.minimum(_SAMPLING[rank] * 2 / resolution, _MOST_SAMPLES[rank] / 2)
+    # A lobe just beyond the opposite end still reaches into a sphere's poles.
+    reach = 2 + resolution[0] / 2 if array.domain is Domain.GLOBE else 2
     # The middle tick must be exactly 0, or the main lobe would count as a grating lobe.
-    return [2 * np.arange(-half, half + 1) / half for half in halves.astype(int)]
+    return [reach * np.arange(-half, half + 1) / half for half in halves.astype(int)]
 
 
 def _beam(array: Array, ticks: list[np.ndarray], cycles: float, weights: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A wave whose direction has the parameters of a `Chart`, rather than an array's own cosines."""
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -12,12 +12,15 @@ from torch.nn.functional import normalize, pad
 from ..antennas.array import Domain
 from ..antennas.charts import Chart, angles_of, pointing_of
 from ..antennas.directions import direction_of, sector_walls
+from ..antennas.lobes import likeness, lobe_shifts
 from .base import Factor
 from .beams import Beams, GridBeams
 from .plane_wave import PlaneWave
 
 # A path in a mirror's plane has its image this far across, from where it may move on.
 _ACROSS = 1e-3
+# From this squared coherence a lobe is an image too. For the poles of the cylinders of `spheres`.
+_HIGH_LOBE = 0.6
 
 
 class ChartedWave(PlaneWave):
@@ -85,8 +88,27 @@ class ChartedWave(PlaneWave):
         images = normalize(pointing[..., None, :] - across[..., None] * normals, dim=-1)
         nearer_level = images[..., 2].abs() < pointing[..., 2:].abs() - 1e-9
         usual = nearer_level if self.array.orientation.tilted else heights < -1e-9
-        rest = params[..., None, self.chart.size :].expand(*usual.shape, -1)
-        return torch.cat([self.chart.params(images), rest], -1), usual
+        own, rest = params[..., None, : self.chart.size], params[..., None, self.chart.size :]
+        lobes, there = self._on_lobes(pointing[..., None, :])
+        images = torch.cat(
+            [self.chart.params(images), self.chart.params(lobes).where(there, own)], -2
+        )
+        usual = pad(usual, (0, lobes.shape[-2]))
+        return torch.cat([images, rest.expand(*usual.shape, -1)], -1), usual
+
+    def _on_lobes(self, pointing: Tensor) -> tuple[Tensor, Tensor]:
+        """Unit vectors (..., H, 3) nearest the high grating lobes, and whether they lie on them."""
+        lobes = pointing + pointing.new_tensor(self._lobes)
+        there = (lobes.norm(dim=-1, keepdim=True) - 1).abs() < self.resolution[0] / 2
+        return normalize(lobes, dim=-1), there
+
+    @cached_property
+    def _lobes(self) -> np.ndarray:
+        """The shifts (H, 3) to the high grating lobes of an array that fills three dimensions."""
+        if self.array.domain is not Domain.GLOBE or self.array.rank < 3:
+            return np.zeros((0, 3))
+        shifts = lobe_shifts(self.array)
+        return shifts[likeness(self.array, shifts).mean(0) > _HIGH_LOBE] @ self.array.axes
 
     def lobes(self) -> tuple[np.ndarray, np.ndarray]:
         return super().lobes() if self.array.domain is Domain.FACES else Factor.lobes(self)

@@ -1,4 +1,4 @@
-"""A path's mirror images, as across a nearly flat array: each is a separate optimum."""
+"""A path's mirror images, across a nearly flat array or on a lobe: each is a separate optimum."""
 
 import torch
 from torch import Tensor
@@ -52,6 +52,7 @@ def _flipped(own: Explanation) -> tuple[Tensor, PathSet]:
         return fit.count[:0], fit.paths
     inside = atom.confined(images)
     allowed = (_apart(atom, images, inside) < 0.05) & fit.used[..., None]
+    allowed &= (images != fit.params[:, :, None]).any(-1)
     strong = rank_of(fit.energies * fit.used) < _MOST_TRIED
     owners, slots, sides = (allowed & strong[..., None]).nonzero().unbind(1)
     alone, trials = take(fit.paths, owners), torch.arange(len(owners), device=owners.device)
