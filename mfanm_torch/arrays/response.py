@@ -46,7 +46,7 @@ class ArrayResponse(nn.Module):
         charted = any(array.domain is not Domain.COSINES for array in geometry.arrays)
         if geometry.motion or any(geometry.patterns) or charted:
             raise ValueError(
-                "only lines and planes with no patterns and no motion can be learned, not "
+                "only exact lines and planes with no patterns and no motion can be learned, not "
                 f"{geometry}: calibrate it from one known source, with calibration_from or "
                 "mfanm calibrate --doa"
             )
