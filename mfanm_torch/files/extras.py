@@ -10,7 +10,7 @@ from ..limits import MAX_TIMES
 from ..model.antennas.pattern import Pattern
 from ..model.checks import real_array
 from ..model.geometry import Geometry
-from .keys import Keys
+from .keys import Keys, load_reals
 from .measured import Signs
 from .patterns import pattern_in, pattern_keys, read_pattern
 
@@ -88,7 +88,7 @@ def _stored(keys: Keys, name: str, given: Any) -> Any:
     if given == NONE:
         return None
     entry = keys.chosen(given, f"--{name.replace('_', '-')}")
-    return real_array(f"{keys.path}: {entry.name!r}", entry.load(MAX_TIMES))
+    return load_reals(keys.path, entry, MAX_TIMES)
 
 
 def extra_keys(geometry: Geometry) -> dict[str, Any]:

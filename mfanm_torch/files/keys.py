@@ -80,10 +80,7 @@ class Keys:
         return own or max(above, key=lambda entry: len(_folder(entry)), default=None)
 
     def reals(self, name: str, most_entries: int) -> np.ndarray | None:
-        entry = self.find(name)
-        return (
-            real_array(f"{self.path}: {entry.name!r}", entry.load(most_entries)) if entry else None
-        )
+        return load_reals(self.path, self.find(name), most_entries)
 
     def _usual_channel(self, channels: list[Entry]) -> Entry:
         if not channels:
@@ -168,6 +165,11 @@ def as_complex(entry: Entry, values: np.ndarray) -> np.ndarray:
     y = np.empty(parts[0].shape, np.complex64 if parts[0].itemsize <= 4 else np.complex128)
     y.real, y.imag = parts
     return y
+
+
+def load_reals(path: Any, entry: Entry | None, most_entries: int) -> np.ndarray | None:
+    """An entry of the file at `path` that must be real, if it is there."""
+    return real_array(f"{path}: {entry.name!r}", entry.load(most_entries)) if entry else None
 
 
 def load_numbers(entry: Entry, most_entries: int) -> np.ndarray:

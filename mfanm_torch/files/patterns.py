@@ -8,10 +8,9 @@ import numpy as np
 
 from ..limits import MAX_FREQUENCIES, MAX_PATTERN_ANGLES, MAX_PATTERN_ENTRIES
 from ..model.antennas.pattern import Pattern
-from ..model.checks import real_array
 from .containers import open_container
 from .containers.entry import Entry
-from .keys import Keys, load_numbers
+from .keys import Keys, load_numbers, load_reals
 
 _AZIMUTHS = "azimuths_deg"
 
@@ -27,7 +26,7 @@ def read_pattern(path: str | os.PathLike[str], side: str, whole: bool) -> Patter
                 f"{path} must hold one table, as 'response' and '{_AZIMUTHS}', but has "
                 f"{len(prefixes)} keys that end in {_AZIMUTHS}"
             )
-        hertz = _reals(path, entries.get("frequencies"), MAX_FREQUENCIES + 1)
+        hertz = load_reals(path, entries.get("frequencies"), MAX_FREQUENCIES + 1)
         return _pattern(path, lambda name: entries.get(prefixes[0] + name), hertz, whole)
 
 
@@ -57,10 +56,10 @@ def pattern_keys(side: str, pattern: Pattern | None) -> dict[str, Any]:
 def _pattern(
     path: Any, find: Callable[[str], Entry | None], hertz: np.ndarray | None, whole: bool
 ) -> Pattern:
-    table, azimuths = find("response"), _reals(path, find(_AZIMUTHS), MAX_PATTERN_ANGLES)
+    table, azimuths = find("response"), load_reals(path, find(_AZIMUTHS), MAX_PATTERN_ANGLES)
     if table is None or azimuths is None:
         raise ValueError(f"{path}: a pattern needs both its 'response' and its '{_AZIMUTHS}'")
-    elevations = _reals(path, find("elevations_deg"), MAX_PATTERN_ANGLES)
+    elevations = load_reals(path, find("elevations_deg"), MAX_PATTERN_ANGLES)
     for name, angles, most in ((_AZIMUTHS, azimuths, 360), ("elevations_deg", elevations, 90)):
         if angles is not None and not (np.abs(angles) <= most + 1e-4).all():
             raise ValueError(f"{path}: the pattern's {name} must be within +-{most}")
@@ -69,7 +68,7 @@ def _pattern(
     response = load_numbers(table, MAX_PATTERN_ENTRIES)
     # One frequency, and one element for all, need no axis.
     response = response[(None,) * (3 + (elevations is not None) - response.ndim)]
-    own = _reals(path, find("frequencies"), MAX_FREQUENCIES + 1)
+    own = load_reals(path, find("frequencies"), MAX_FREQUENCIES + 1)
     if own is None and hertz is not None and hertz.size == len(response):
         own = hertz
     if (flag := find("whole")) is not None:
@@ -82,7 +81,3 @@ def _pattern(
         return Pattern(response, np.radians(azimuths), heights, whole, frequencies=own)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def _reals(path: Any, entry: Entry | None, most: int) -> np.ndarray | None:
-    return real_array(f"{path}: {entry.name!r}", entry.load(most)) if entry else None

@@ -258,9 +258,12 @@ class Geometry:
         return rx, tx
 
     def _table(self, side: int) -> Table | None:
-        pattern, points = self.patterns[side], self.points(side)
+        pattern = self.patterns[side]
+        if not pattern:
+            return None
+        points = self.points(side)
         seconds = (points - points.mean(0)) / self.speed
-        return Table(pattern, np.array(self.frequencies), seconds) if pattern else None
+        return Table(pattern, np.array(self.frequencies), seconds)
 
     def points(self, side: int) -> np.ndarray:
         """The positions (n, 3) of the receive (0) or the transmit (1) array, in metres."""

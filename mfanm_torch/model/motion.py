@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.fft import next_fast_len, rfft
 
 from ..limits import MAX_TIMES
 from .antennas.array import Array
@@ -98,6 +97,8 @@ def checked_times(name: str, times: Any) -> np.ndarray:
 
 def _returns(seconds: np.ndarray, most: float) -> Iterator[float]:
     """The shifts up to `most` Hz, lowest first, at which all `seconds` are nearly in phase."""
+    from scipy.fft import next_fast_len, rfft
+
     # On so fine a comb, and so fine a grid, a peak loses under 3% of its height.
     step = 1 / (16 * most)
     comb = np.bincount(np.round(seconds / step).astype(int))

@@ -87,8 +87,8 @@ def _room_in(atom: Atom, mask: Tensor) -> Tensor:
 @lru_cache(maxsize=64)
 def _lags(array: Array) -> int:
     """How many offsets between elements differ by a hundredth of a wavelength, 0 included."""
-    cells = np.round((array.places[:, None] - array.places) * array.cycles.max() * 100)
     # Patterns make every pair of elements tell something else.
     if array.table and array.table.tells_direction:
         return array.n * (array.n - 1) + 1
+    cells = np.round((array.places[:, None] - array.places) * array.cycles.max() * 100)
     return len(np.unique(cells @ np.array([1, 1j, 2.0**24])[: array.rank]))

@@ -203,6 +203,7 @@ def test_units():
     [
         ("from mfanm_torch.cli.main import build_parser as p; p().format_help()", "torch numpy"),
         ("from mfanm_torch.cli.main import main; main(['estimate', 'gone.npz'])", "torch"),
+        ("import mfanm_torch.files.channels", "torch scipy"),
         ("from mfanm_torch import *", "lightning cvxpy matplotlib"),
     ],
 )

@@ -48,11 +48,11 @@ def bound_rows(
         yield (
             whole
             | {"parameter": f"`{parameter}`"}
-            | with_error("error / bound", _rms_of_kept, errors / bound, ~failed)
+            | with_error("error / bound", rms_of_kept, errors / bound, ~failed)
             | percentage("held", covered(errors, deviations))
         )
         whole = {"scenario": name}
 
 
-def _rms_of_kept(values: Tensor, kept: Tensor) -> Tensor:
+def rms_of_kept(values: Tensor, kept: Tensor) -> Tensor:
     return values[kept].square().mean().sqrt()

@@ -22,7 +22,7 @@ from ...model.simulation.scenarios import Scenario, radio_geometry
 from ...model.simulation.simulate import Channels
 from ..harness import Settings, Table, percentage, race, timed, with_error
 from ..peers.fft_chain import fft_chain
-from .arrays import bound_rows
+from .arrays import bound_rows, rms_of_kept
 
 _STEP, _TIMES = 1e-4, 8
 _LINK = radio_geometry(8, 4, 16, 400e6)
@@ -157,9 +157,7 @@ def _radar_rows(
         errors, found = _target_errors(geometry, timed(method)[0], truth)
         row: dict[str, Any] = {"method": name} | percentage("missed", ~found)
         for label, own in zip(("angle (deg)", "range (mm)", "speed (mm/s)"), errors, strict=True):
-            row |= with_error(
-                label, lambda error, kept: error[kept].square().mean().sqrt(), own, found
-            )
+            row |= with_error(label, rms_of_kept, own, found)
         yield row | {"ms per frame": 1e3 * seconds[name] / count}
 
 
@@ -183,9 +181,8 @@ def _target_errors(
         delay * millimetres,
         doppler * millimetres / fmean(geometry.frequencies),
     )
-    return torch.stack([own.gather(2, best)[..., 0] for own in errors]), cells.gather(2, best)[
-        ..., 0
-    ] < 1
+    matched = torch.stack([own.gather(2, best)[..., 0] for own in errors])
+    return matched, cells.gather(2, best)[..., 0] < 1
 
 
 def _growth(settings: Settings) -> Table:

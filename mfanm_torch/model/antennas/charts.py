@@ -128,7 +128,6 @@ class Faces(_Discs):
     The response hardly changes with the angle out of that plane, so steps in it would overshoot.
     """
 
-    size = 2
     # Each half is seen from this far above its centre, which keeps slopes finite on the rim.
     _LIFT = 0.03
 

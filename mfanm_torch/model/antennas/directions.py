@@ -66,8 +66,8 @@ def direction_of(array: Array | Frame, params: Tensor, clamped: bool = True) -> 
     """The azimuth, the elevation and the range (..., 3) of `params` (..., n_params).
 
     Of directions that look the same, it is the one nearest the array's sector, then that on its
-    usual side. If `clamped`, it is moved into the sector. What the
-    array cannot see is NaN, and a plane wave's range is infinite.
+    usual side. If `clamped`, it is moved into the sector. What the array cannot see is NaN, and a
+    plane wave's range is infinite.
     """
     array = array if isinstance(array, Frame) else frame_of(array)
     unknown = params.new_full(params.shape[:-1], math.nan)

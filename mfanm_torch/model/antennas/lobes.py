@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.ndimage import maximum_filter
 
 from .array import Array, Domain
 from .line import Side
@@ -91,6 +90,8 @@ def _line_peaks(n: int, nu: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
 @lru_cache(maxsize=64)
 def _peaks(array: Array) -> tuple[np.ndarray, np.ndarray]:
     """The shifts (H, rank) at which any array's wideband beam peaks again, and their heights."""
+    from scipy.ndimage import maximum_filter
+
     rank = 2 if array.domain is Domain.FACES else array.rank
     if not rank:
         return np.zeros((0, 0)), np.zeros(0)

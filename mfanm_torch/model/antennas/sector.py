@@ -58,11 +58,17 @@ class Sector:
 
     def pointings(self, level: bool) -> np.ndarray:
         """Unit vectors (G, 3) all over the sector, or over its horizon if `level`."""
-        azimuth = _ticks(self.azimuth or (-math.pi, math.pi))[:, None]
-        elevation = np.zeros(1) if level else _ticks(self.elevation or (-math.pi / 2, math.pi / 2))
-        flat = np.cos(elevation)
-        parts = flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation) + 0 * azimuth
-        return np.stack(parts, -1).reshape(-1, 3)
+        azimuths = _ticks(self.azimuth or (-math.pi, math.pi))
+        elevations = None if level else _ticks(self.elevation or (-math.pi / 2, math.pi / 2))
+        return grid_pointings(azimuths, elevations).reshape(-1, 3)
+
+
+def grid_pointings(azimuths: np.ndarray, elevations: np.ndarray | None) -> np.ndarray:
+    """Unit vectors (A, E or 1, 3) at `azimuths` (A,), and `elevations` (E,) or the horizon."""
+    azimuth, elevation = azimuths[:, None], np.zeros(1) if elevations is None else elevations
+    flat = np.cos(elevation)
+    parts = flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation) + 0 * azimuth
+    return np.stack(parts, -1)
 
 
 def _ticks(interval: Interval) -> np.ndarray:

@@ -6,9 +6,12 @@ and partial tables, does not ring far from a kink, and needs only a few of its p
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.interpolate import BSpline, make_interp_spline
+
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline
 
 # Around a circle, and between two ends, where a higher degree would swing.
 _DEGREES = {True: 7, False: 5}
@@ -20,10 +23,13 @@ class Spline:
 
     points: np.ndarray
     periodic: bool
-    curve: BSpline
+    curve: "BSpline"
 
     @classmethod
     def through(cls, points: np.ndarray, periodic: bool, degree: int | None = None) -> "Spline":
+        # Imported late: it would triple the start-up of a command that only reads a file.
+        from scipy.interpolate import make_interp_spline
+
         degree, each = degree or _DEGREES[periodic], np.eye(len(points))
         if periodic:
             turn, each = np.r_[points, points[0] + 2 * np.pi], np.vstack([each, each[:1]])
@@ -49,7 +55,7 @@ class Spline:
         degree, breaks = self.curve.k, self.breaks
         nodes = np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1))
         places = breaks[:-1, None] + np.diff(breaks)[:, None] * (nodes + 1) / 2
-        design = BSpline.design_matrix(places.ravel(), self.curve.t, degree)
+        design = self.curve.design_matrix(places.ravel(), self.curve.t, degree)
         weights = design.data.reshape(-1, degree + 1, degree + 1)
         first = design.indices.reshape(weights.shape)[:, 0, 0]
         return first, np.linalg.solve(np.vander(nodes, increasing=True), weights)

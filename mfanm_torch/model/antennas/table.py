@@ -4,11 +4,10 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ...limits import MAX_PATTERN_ENTRIES
 from .pattern import ROUNDING, Pattern
-from .sector import Sector
+from .sector import Sector, grid_pointings
 from .splines import Spline
 
 # A gap of so many times its neighbours is no step of the table, but what it leaves out.
@@ -51,18 +50,16 @@ class Table:
     @cached_property
     def tells_direction(self) -> bool:
         """If not, the elements share one shape, which a path's gain takes up."""
+        if self.whole:
+            return True
         rows = self.values.reshape(*self.values.shape[:2], -1)
         energies = np.linalg.eigvalsh(rows @ rows.conj().mT)
-        return self.whole or bool((energies[:, :-1].sum(1) > _ALIKE**2 * energies[:, -1]).any())
+        return bool((energies[:, :-1].sum(1) > _ALIKE**2 * energies[:, -1]).any())
 
     @cached_property
     def pointings(self) -> np.ndarray:
         """The unit vectors (A, E or 1, 3) of its points."""
-        azimuth, elevation = self.pattern.azimuths[:, None], self.pattern.elevations
-        elevation = np.zeros(1) if elevation is None else elevation
-        flat = np.cos(elevation)
-        parts = flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation) + 0 * azimuth
-        return np.stack(parts, -1)
+        return grid_pointings(self.pattern.azimuths, self.pattern.elevations)
 
     def hears_less(self, normal: np.ndarray) -> bool:
         """Whether it is clearly weaker on the side of a plane to which `normal` points."""
@@ -102,6 +99,8 @@ class Table:
 
     def _at_frequencies(self, values: np.ndarray) -> np.ndarray:
         """A cubic spline through what is left without the positions' and the common delay."""
+        from scipy.interpolate import CubicSpline
+
         known = self.pattern.frequencies
         assert known is not None
         nearest = np.abs(self.hertz[:, None] - known).argmin(1)

@@ -29,8 +29,8 @@ class Atom:
     """The receive and the transmit array's `factors`, then any on the snapshots or frequencies.
 
     Those others make the `profile` of a path's gain. Columns come in blocks of L paths: the atoms,
-    then their derivatives by each parameter in turn. `resolution`, `spans`, `rates`, `periods`,
-    `low` and `high` (D,) are those of the `Parameter`s; the last two are infinite if unbounded.
+    then their derivatives by each parameter in turn. `resolution`, `spans`, `rates`, `low` and
+    `high` (D,) are those of the `Parameter`s; the last two are infinite if unbounded.
 
     A parameter that turns the antennas too has a derivative of several terms. Each term is a block
     of its own, until `summed` adds them up.
@@ -45,13 +45,13 @@ class Atom:
         self.sizes = [len(factor.parameters) for factor in factors]
         self.size, self.array_size = sum(self.sizes), sum(self.sizes[:2])
         rows = [
-            (own.resolution, own.span or own.resolution, own.rate, own.period)
+            (own.resolution, own.span or own.resolution, own.rate)
             + ((own.low, own.high) if own.bounded else (-math.inf, math.inf))
             for factor in factors
             for own in factor.parameters
         ]
         table = self._table(np.array(rows).T)
-        self.resolution, self.spans, self.rates, self.periods, self.low, self.high = table
+        self.resolution, self.spans, self.rates, self.low, self.high = table
         self._scales = [scale for factor in factors for scale in factor.scales]
         # For each side that a parameter turns: the parameter's place, the side and the rates.
         self._skews = [

@@ -8,16 +8,16 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from ..channel import phasor
 from ..geometry import Geometry
-from .base import Axis, Factor, Parameter
+from .base import Axis, Parameter
 from .beams import Beams
+from .ramp import Ramp
 
 # Delays wrap just below the earliest, so that noise cannot send one from there to the far end.
 _GUARD = 0.01
 
 
-class Delay(Factor):
+class Delay(Ramp):
     """`exp(1j rates[p] delay)` between the arrays' centres, reported from `earliest` seconds."""
 
     axis = Axis.FREQUENCY
@@ -32,14 +32,6 @@ class Delay(Factor):
         self.parameters = (
             Parameter("delay", first, first + self.span, 1, self.rates.std(), period, False),
         )
-
-    def respond(self, params: Tensor) -> Tensor:
-        return phasor(params.new_tensor(self.rates)[:, None, None] * params[..., None, :, :])
-
-    def jacobian(self, params: Tensor, repeats: tuple[int, int] = (0, 0)) -> Tensor:
-        own = self.respond(params)
-        derivative = own * (1j * params.new_tensor(self.rates)[:, None, None])
-        return torch.stack([own] * (1 + repeats[0]) + [derivative] + [own] * repeats[1], -3)
 
     def reported(self, params: Tensor, lag: Tensor) -> dict[str, Tensor]:
         return {"delay": params[..., 0] / self.bandwidth - lag}

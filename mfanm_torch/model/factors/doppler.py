@@ -17,6 +17,7 @@ from ..motion import ALIKE
 from .base import Axis, Factor, Parameter
 from .beams import Beams, GridBeams
 from .delay import stride_of
+from .ramp import Ramp
 
 # A term of a fast transform costs about as much as this many of a product. For `radar`.
 _TRANSFORM_COST = 8
@@ -28,7 +29,7 @@ def scaling_of(geometry: Geometry) -> np.ndarray:
     return np.ones_like(hertz) if geometry.carrier else hertz / hertz.mean()
 
 
-class Doppler(Factor):
+class Doppler(Ramp):
     """`exp(1j rates[p, s] doppler)` about the mean time, and likewise on antennas that take turns.
 
     Attributes:
@@ -52,10 +53,10 @@ class Doppler(Factor):
         self.step = common_step(offsets, 8 * max(len(self.seconds), 32), 1e-6 * self.span)
         self.teeth = np.round((self.seconds - self.seconds.min()) / (self.step or self.span))
 
-        self.width = geometry.doppler_range * self.span
-        self.own_width = (
-            replace(motion, antenna_times=(None, None)).doppler_range(geometry.arrays) * self.span
-        )
+        self.width = self.own_width = geometry.doppler_range * self.span
+        if any(motion.antenna_times):
+            at_once = replace(motion, antenna_times=(None, None))
+            self.own_width = at_once.doppler_range(geometry.arrays) * self.span
         even = self.step and self.teeth.max() < len(self.teeth)
         self.has_rivals = self.own_width < self.width or not even
         # Where only other angles make up for a shift by the whole range, its edges are walls.
@@ -73,14 +74,6 @@ class Doppler(Factor):
                 not self.has_walls,
             ),
         )
-
-    def respond(self, params: Tensor) -> Tensor:
-        return phasor(params.new_tensor(self.rates)[:, None] * params[..., None, :, :])
-
-    def jacobian(self, params: Tensor, repeats: tuple[int, int] = (0, 0)) -> Tensor:
-        own = self.respond(params)
-        derivative = own * (1j * params.new_tensor(self.rates)[:, None])
-        return torch.stack([own] * (1 + repeats[0]) + [derivative] + [own] * repeats[1], -3)
 
     def reported(self, params: Tensor, lag: Tensor) -> dict[str, Tensor]:
         return {"doppler": params[..., 0] / self.span}

@@ -144,10 +144,11 @@ class Paths:
         wanted = known.at(frequencies)
         if times is not None and not known.motion:
             raise ValueError("other times need paths with Doppler shifts: use geometry.with_motion")
-        nearest = np.abs(np.subtract.outer(wanted.frequencies, known.frequencies)).argmin(1)
-        measured = np.allclose(np.array(known.frequencies)[nearest], wanted.frequencies, 1e-12, 0)
-        free = (self.count > 0) & self.delay[..., 0].isnan()
-        lacking = free & (not (known.motion and measured))
+        lacking = free = (self.count > 0) & self.delay[..., 0].isnan()
+        if known.motion:
+            nearest = np.abs(np.subtract.outer(wanted.frequencies, known.frequencies)).argmin(1)
+            if np.allclose(np.array(known.frequencies)[nearest], wanted.frequencies, 1e-12, 0):
+                lacking = free.new_zeros(free.shape)
         if lacking.numel() and lacking.all():
             raise ValueError("these paths have no delays: estimate them with delays=True")
         snapshots = self.gains.ndim > self.doa.ndim + 1
@@ -169,8 +170,9 @@ class Paths:
         anchor = own.abs().argmax(-1, keepdim=True)
         offsets = delay.new_tensor(wanted.frequencies) - delay.new_tensor(known.frequencies)[anchor]
         gains = own.gather(-1, anchor) * phasor(-2 * math.pi * offsets * delay)
-        gains, doppler = gains.where(~per_channel(free, gains), own[..., nearest]), None
+        doppler = None
         if known.motion:
+            gains = gains.where(~per_channel(free, gains), own[..., nearest])
             # A shift is that at the mean frequency, which has changed.
             ratio = 1 if known.carrier else np.mean(wanted.frequencies) / np.mean(known.frequencies)
             doppler = by_snapshot(self.doppler.nan_to_num(), -2) * ratio
