@@ -1,0 +1,102 @@
+"""Files that run a module without this package, at any batch size: ONNX or `torch.export`.
+
+The examples that a module is traced on have a batch of 2 on their first axis. A batch of 1 would be
+taken for an axis that broadcasts.
+"""
+
+import io
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+# The operator set that every supported torch writes without a conversion.
+_OPSET = 18
+# Older torch cannot prove a slice whole unless the batch has some bound.
+_MOST_CHANNELS = 2**40
+_EXPORTERS_LOGGERS = ("torch.onnx", "onnxscript", "onnx_ir")
+
+
+def is_onnx(path: str | os.PathLike[str]) -> bool:
+    return Path(path).suffix.lower() == ".onnx"
+
+
+def program_bytes(module: nn.Module, inputs: tuple[Tensor, ...], metadata: dict[str, str]) -> bytes:
+    """The `.pt2` file of `module(*inputs)`, with the `metadata` as its extra files."""
+    program = _traced(module, inputs)
+    # The loader would unpickle these. Older torch insists on keeping them.
+    with suppress(ValueError):
+        program.example_inputs = None
+    torch.export.save(program, stored := io.BytesIO(), extra_files=metadata)
+    return stored.getvalue()
+
+
+def onnx_bytes(module: nn.Module, inputs: dict[str, Tensor], metadata: dict[str, str]) -> bytes:
+    """The ONNX file of `module(*inputs.values())`, which returns a dict of real tensors.
+
+    The keys of the two dicts name the file's inputs and outputs. The inputs are real or boolean.
+    """
+    if not all(map(find_spec, ("onnx", "onnxscript"))):
+        raise ValueError('writing ONNX needs the onnx extra: in a clone, run pip install ".[onnx]"')
+    program = _traced(module, tuple(inputs.values()))
+    with _quietly():
+        translated = torch.onnx.export(
+            program,
+            dynamo=True,
+            input_names=list(inputs),
+            output_names=list(program.call_spec.out_spec.context),
+            opset_version=_OPSET,
+            optimize=True,
+            verbose=False,
+        )
+    assert translated is not None
+    return bytes(_for_users(translated.model_proto, metadata).SerializeToString())
+
+
+def _traced(module: nn.Module, inputs: tuple[Tensor, ...]) -> torch.export.ExportedProgram:
+    batch = {0: torch.export.Dim("batch", max=_MOST_CHANNELS)}
+    with torch.no_grad():
+        program = torch.export.export(
+            module, inputs, dynamic_shapes=[batch] * len(inputs), strict=False
+        )
+    for node in program.graph.nodes:
+        # It names the files of this installation, once for each operation.
+        node.meta.pop("stack_trace", None)
+    return program
+
+
+def _for_users(model: Any, metadata: dict[str, str]) -> Any:
+    """The ONNX `model` with a named batch axis, and the `metadata` for the exporter's own notes."""
+    graph = model.graph
+    del graph.value_info[:]
+    for part in (model, graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
+        del part.metadata_props[:]
+    for value in (*graph.input, *graph.output):
+        for axis in value.type.tensor_type.shape.dim[:1]:
+            if not axis.HasField("dim_value"):
+                axis.dim_param = "batch"
+    for key, text in metadata.items():
+        model.metadata_props.add(key=key, value=text)
+    return model
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hold back the exporter's notes on its own workings, which a user cannot act on."""
+    loggers = [logging.getLogger(name) for name in _EXPORTERS_LOGGERS]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
