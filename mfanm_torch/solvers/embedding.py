@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from ..model.geometry import Geometry, check_geometry, evenly_spread
 from .layout import Layout, layout_of
 from .relaxation.problem import check_size
-from .relaxation.table import Table
+from .relaxation.table import Table, WithConstants, built_on_cpu
 
 # A solver that only starts the search needs few frequencies, and its cost grows with each.
 SOLVER_FREQUENCIES = 16
@@ -44,20 +44,21 @@ def thinned(geometry: Geometry, most: int) -> Geometry:
     return geometry.at(hertz[evenly_spread(hertz, most)])
 
 
-class Embedding(nn.Module):
+class Embedding(WithConstants):
     """From ideal channels on two uniform `lines` to ideal channels on the real arrays."""
 
     places: Tensor | None
 
+    @built_on_cpu
     def __init__(self, geometry: Geometry) -> None:
         super().__init__()
         layout = served_layout(geometry)
         self.lines, self.antennas = layout.lines, geometry.shape[1:]
         self.turn = Table(torch.tensor(layout.turn))
         self.turn_back = Table(torch.tensor(np.linalg.pinv(layout.turn)))
-        self.mixers = nn.ModuleList(Table(torch.tensor(own)) for own in layout.mixers or ())
+        self.mixers = nn.ModuleList(Table(torch.tensor(mixer)) for mixer in layout.mixers or ())
         places = None if layout.places is None else torch.tensor(layout.places)
-        self.register_buffer("places", places, persistent=False)
+        self.register_constant("places", places)
 
     @property
     def interpolates(self) -> bool:

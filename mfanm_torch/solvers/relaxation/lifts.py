@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from scipy.fft import dct
 from scipy.special import jv
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ...limits import MAX_MOMENTS, MAX_SOLVER_ENTRIES
 from ...model.antennas.line import Side
 from ...model.channel import phasor
 from .arithmetic import packed
-from .table import Table
+from .table import Table, WithConstants
 from .toeplitz import diagonal_lengths, lags_of, pool, spread, toeplitz
 
 _CHEBYSHEV_TAIL = 1e-7
@@ -27,7 +27,7 @@ _CHEBYSHEV_TAIL = 1e-7
 _DENSE_MOMENTS = 80
 
 
-class Lift(nn.Module, ABC):
+class Lift(WithConstants, ABC):
     """One side's maps. `order` is the size of `T`, and `size` the number of moments."""
 
     near: Tensor
@@ -41,8 +41,8 @@ class Lift(nn.Module, ABC):
         self.table = Table(table.flatten(1))
         far = self._hankel_places()
         near = lags_of(far.shape[-1]).abs()[None]
-        self.register_buffer("near", near, persistent=False)
-        self.register_buffer("far", far, persistent=False)
+        self.register_constant("near", near)
+        self.register_constant("far", far)
         self.cones: Table | None = None
         if size <= _DENSE_MOMENTS:
             self.cones = Table(self.cone(torch.eye(size, dtype=torch.float64)).flatten(1))

@@ -22,7 +22,7 @@ from ...model.checks import one_of
 from ...model.geometry import Geometry
 from .arithmetic import unit_vector
 from .lifts import Lift, check_lift, make_lift
-from .table import tables_at, tables_of
+from .table import WithConstants, built_on_cpu, tables_at, tables_of
 from .toeplitz import diagonal_lengths, lags_of, pool, spread
 
 NORMS = ("l2", "linf")
@@ -75,11 +75,12 @@ def check_size(geometry: Geometry, norm: str, n_snapshots: int = 1) -> None:
             check_lift(side)
 
 
-class Problem(nn.Module):
+class Problem(WithConstants):
     """The maps of one geometry and norm. `lifted` lists the sides with moments: 0 rx, 1 tx."""
 
     places: Tensor
 
+    @built_on_cpu
     def __init__(self, geometry: Geometry, norm: str) -> None:
         super().__init__()
         one_of("norm", norm, NORMS)
@@ -91,7 +92,7 @@ class Problem(nn.Module):
         self.lift_modules = nn.ModuleList(make_lift(geometry.sides[i]) for i in self.lifted)
         self.block_entries = self.families * n_freq * (n_rx + n_tx) ** 2
         self.entries = self.block_entries + sum(lift.order**2 for lift in self.lifts)
-        self.register_buffer("places", _block_places(n_rx, n_tx), persistent=False)
+        self.register_constant("places", _block_places(n_rx, n_tx))
         self.lengths = tables_of(diagonal_lengths(n).tolist() for n in (n_rx, n_tx))
         self._cone_shares = [(lift.side.n / lift.order) ** 2 for lift in self.lifts]
 
