@@ -6,16 +6,26 @@ from matplotlib.ticker import MaxNLocator
 
 from . import new_figure, save_figure
 
+# The step's parameters in each panel. One more panel holds whatever a subclass has added.
+_PANELS = (("rho",), ("tau",), ("alpha",), ("momentum", "inertia"), ("carry",), ("reflection",))
+
 
 def plot_schedule(path: str, schedule: dict[str, list[float]], source: str) -> None:
-    figure = new_figure(f"Learned schedule of {Path(source).name}", 10)
-    groups = (("rho",), ("tau",), ("alpha",), ("momentum", "inertia"), ("carry",), ("reflection",))
-    for axes, group in zip(figure.subplots(2, 3, sharex=True).flat, groups, strict=True):
-        for name in (name for name in schedule if name.startswith(group)):
-            axes.plot(range(1, len(schedule[name]) + 1), schedule[name], "o-", label=name)
-        axes.set_yscale("log" if group[0] in ("rho", "tau") else "linear")
+    panels = [[name for name in schedule if name.split(" ")[0] in group] for group in _PANELS]
+    if added := [name for name in schedule if not any(name in panel for panel in panels)]:
+        panels.append(added)
+    columns = 4 if added else 3
+    figure = new_figure(f"Learned schedule of {Path(source).name}", 10 * columns / 3)
+    for index, names in enumerate(panels):
+        axes = figure.add_subplot(2, columns, index + 1)
+        lines = [
+            axes.plot(range(1, len(schedule[name]) + 1), schedule[name], "o-")[0] for name in names
+        ]
+        # The penalties and the factor on `tau` are learned as logarithms.
+        axes.set_yscale("log" if index < 2 else "linear")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend(fontsize="small")
+        for text in axes.legend(lines, names, fontsize="small").get_texts():
+            text.set_parse_math(False)
         axes.grid(alpha=0.3)
     figure.supxlabel("Layer")
     save_figure(figure, path)

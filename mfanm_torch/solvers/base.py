@@ -108,10 +108,19 @@ class Solver(nn.Module, ABC):
             mask: boolean, and broadcasts to `y`. Where it is false, `y` may hold anything.
             pilots: the beams through which `y` (..., P, K, J) or (..., P, K) was measured.
         """
-        observation, batch_shape = checked_observation(
-            self.geometry, y, noise_std, self.problem.device, snapshots, mask, pilots
-        )
+        observation, batch_shape = self._observed(y, noise_std, snapshots, mask, pilots)
         return unflatten(self._over_batch(self._solution, observation), batch_shape)
+
+    def _observed(
+        self,
+        y: Any,
+        noise_std: Any = None,
+        snapshots: bool = False,
+        mask: Any = None,
+        pilots: Pilots | None = None,
+    ) -> tuple[Observation, tuple[int, ...]]:
+        device = self.problem.device
+        return checked_observation(self.geometry, y, noise_std, device, snapshots, mask, pilots)
 
     def relax(self, observation: Observation) -> Relaxed:
         """The same for a checked, flat batch at this solver's frequencies."""
@@ -157,11 +166,17 @@ class Solver(nn.Module, ABC):
         return pose(self.geometry, self.embedding, observation, dtype)
 
     def _solution(self, observation: Observation) -> Solution:
-        posed, measurement = self._pose(observation), observation.measurement
-        x, dual, converged = self._solve(posed.data, posed.tau)
+        posed = self._pose(observation)
+        return self._reported(observation, posed, *self._solve(posed.data, posed.tau))
+
+    def _reported(
+        self, observation: Observation, posed: Posed, x: Variables, dual: Tensor, converged: Tensor
+    ) -> Solution:
+        """What `_solve` gave, in the user's units."""
+        measurement = observation.measurement
         channel, value, rx, tx = (
-            own * per_channel(posed.scale, own)
-            for own in (x.channel, self.problem.value(x), *self.problem.toeplitz_pair(x))
+            part * per_channel(posed.scale, part)
+            for part in (x.channel, self.problem.value(x), *self.problem.toeplitz_pair(x))
         )
         ideal = as_complex(channel).unflatten(1, observation.y.shape[1:3])
         channel = measurement.to(ideal.dtype).calibrated(self.embedding(ideal))

@@ -1,86 +1,31 @@
 """ADMM unrolled into a network, with learnable penalties."""
 
 import os
-from functools import partial
+import warnings
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..batching import map_tensors
+from ..batching import unflatten
 from ..limits import MAX_LAYERS
 from ..model.checks import whole_number
 from ..model.geometry import Geometry
+from ..model.measurement.inputs import Observation
+from ..model.measurement.pilots import Pilots
 from . import checkpoint, step
-from .base import Solver
+from .base import Solution, Solver
 from .data_term import DataTerm, Decomposed
 from .embedding import served_layout
-from .relaxation.arithmetic import packed_product
+from .layer import ADMMLayer as ADMMLayer
 from .relaxation.lifts import harmonic_base
-from .relaxation.problem import Problem, Variables
-from .relaxation.psd import (
-    PLAIN_BEND,
-    project_packed,
-    project_psd,
-    project_psd_by_polynomial,
-    project_psd_roughly,
-)
+from .relaxation.problem import Variables
+from .schedule import schedule_of
 
-
-class ADMMLayer(nn.Module):
-    """One ADMM step. Its parameters are pure numbers, so they carry over between geometries.
-
-    Pairs are for the blocks and for the `T` cones. As built, the layer is a plain step.
-
-    Attributes:
-        log_rho: (2,) the penalties.
-        log_tau: a factor on the norm's weight.
-        alpha: (2,) the relaxation.
-        momentum: extrapolates the variables.
-        inertia: (2,) extrapolates the points that are projected.
-        carry, reflection: (2,) the multipliers' weights in the projection and in the minimisation.
-        bend: (2, 5) the polynomials that stand in for the projections, if `sign_steps` is 1.
-    """
-
-    def __init__(self, sign_steps: int | None) -> None:
-        super().__init__()
-        self.sign_steps = sign_steps
-        self.log_rho = nn.Parameter(torch.tensor(step.GOOD_RHO).log())
-        self.log_tau = nn.Parameter(torch.zeros(()))
-        self.alpha = nn.Parameter(torch.tensor(step.GOOD_ALPHA))
-        self.momentum = nn.Parameter(torch.zeros(()))
-        self.inertia = nn.Parameter(torch.zeros(2))
-        self.carry = nn.Parameter(torch.ones(2))
-        self.reflection = nn.Parameter(torch.ones(2))
-        if sign_steps == 1:
-            self.bend = nn.Parameter(torch.tensor([PLAIN_BEND] * 2))
-        self.names = [name for name, _ in self.named_parameters()]
-
-    def forward(
-        self, problem: Problem, data: DataTerm, tau: Tensor, state: step.State, before: step.State
-    ) -> step.State:
-        """The state after `state`. `before` is the state one layer earlier."""
-        own = {name: getattr(self, name).to(tau.dtype) for name in self.names}
-        x, penalties = state.x, step.scaled_penalties(problem, data, own["log_rho"].exp())
-        if state.w:
-            x = map_tensors(partial(torch.lerp, weight=-own["momentum"]), x, before.x)
-        else:
-            # A first layer has nothing to carry, but DDP wants a gradient for every parameter.
-            own["alpha"] = own["alpha"] + 0 * (own["carry"] + own["inertia"] + own["momentum"])
-        inertia = (own["inertia"], before.w)
-        points = step.aim(state, problem.cones(x), penalties, own["alpha"], own["carry"], inertia)
-        projections = self._projection(own, 0), self._projection(own, 1)
-        tau = tau * own["log_tau"].exp()
-        return step.advance(problem, data, tau, points, penalties, projections, own["reflection"])
-
-    def _projection(self, own: dict[str, Tensor], cone: int) -> step.Projection:
-        """That of the packed blocks (0), or of the symmetric `T` cones (1)."""
-        if self.sign_steps is None:
-            return project_psd if cone else project_packed
-        product = torch.matmul if cone else packed_product
-        if self.sign_steps == 1:
-            return partial(project_psd_by_polynomial, bend=own["bend"][cone], product=product)
-        return partial(project_psd_roughly, steps=self.sign_steps, product=product)
+# `ADMMLayer`, a subclass, or anything else that makes one from `sign_steps`.
+LayerType = Callable[[int | None], ADMMLayer]
 
 
 class UnrolledADMM(Solver):
@@ -92,6 +37,7 @@ class UnrolledADMM(Solver):
         sign_steps: `None` projects exactly, with `eigh`. 1 applies one learnable polynomial
             instead, which is by far the fastest and enough for a trained network. More take that
             many Newton-Schulz steps.
+        layer: the class of the layers: `ADMMLayer`, or a subclass with your own method.
     """
 
     works_in_double = False
@@ -104,6 +50,7 @@ class UnrolledADMM(Solver):
         norm: str = "l2",
         *,
         sign_steps: int | None = None,
+        layer: LayerType = ADMMLayer,
     ) -> None:
         super().__init__(geometry, norm)
         layers = whole_number("layers", layers, 1, MAX_LAYERS)
@@ -111,7 +58,7 @@ class UnrolledADMM(Solver):
             None if sign_steps is None else whole_number("sign_steps", sign_steps, 1, 12)
         )
         self.warmth = nn.Parameter(torch.ones(()))
-        self.layers = nn.ModuleList(ADMMLayer(self.sign_steps) for _ in range(layers))
+        self.layers = nn.ModuleList(_new_layer(layer, self.sign_steps) for _ in range(layers))
         self.training_config: dict[str, Any] | None = None
 
     @classmethod
@@ -123,13 +70,18 @@ class UnrolledADMM(Solver):
         return cls.load(checkpoint.shipped(name or default_network(geometry)), geometry)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], geometry: Geometry) -> "UnrolledADMM":
-        """The network that `save` wrote, on any geometry."""
+    def load(
+        cls, path: str | os.PathLike[str], geometry: Geometry, layer: LayerType = ADMMLayer
+    ) -> "UnrolledADMM":
+        """The network that `save` wrote, on any geometry.
+
+        A file holds no code, so one that was saved with your own `layer` needs that class again.
+        """
         stored = checkpoint.read(path)
-        network = cls(geometry, stored.layers, stored.norm, sign_steps=stored.sign_steps)
-        shapes = {name: tensor.shape for name, tensor in network.state_dict().items()}
-        if shapes != {name: tensor.shape for name, tensor in stored.tensors.items()}:
-            raise ValueError(f"{path} is damaged: its tensors are not {stored.layers} layers")
+        # A subclass's constructor need not take `layer`.
+        options = {} if layer is ADMMLayer else {"layer": layer}
+        network = cls(geometry, stored.layers, stored.norm, sign_steps=stored.sign_steps, **options)
+        _check_fit(os.fspath(path), stored, network)
         network.load_state_dict(stored.tensors, assign=True)
         network.training_config = stored.config
         return network
@@ -138,36 +90,145 @@ class UnrolledADMM(Solver):
         """Write the layers and `training_config` to a safetensors file, atomically."""
         checkpoint.write(path, stored_form(self, {}))
 
-    def schedule(self) -> dict[str, list[float]]:
-        """Each parameter's value in every layer, with the logarithms undone; not `bend`."""
-        columns = {}
-        for name, _ in self.layers[0].named_parameters():
-            if name == "bend":
-                continue
-            values = torch.stack([layer.get_parameter(name) for layer in self.layers])
-            values = values.exp() if name.startswith("log_") else values
-            suffixes = (" blocks", " T") if values.ndim > 1 else ("",)
-            for suffix, column in zip(suffixes, values.reshape(len(values), -1).T, strict=True):
-                columns[name.removeprefix("log_") + suffix] = column.tolist()
+    def iterates(
+        self,
+        y: Any,
+        noise_std: Any = None,
+        *,
+        snapshots: bool = False,
+        mask: Any = None,
+        pilots: Pilots | None = None,
+    ) -> list[Solution]:
+        """Each layer's solution, with gradients. The arguments are those of `forward`.
+
+        The layers' hooks run. The network's own hooks, and a subclass's `forward`, do not.
+        """
+
+        def solutions(part: Observation) -> tuple[Solution, ...]:
+            posed = self._pose(part)
+            states = islice(_states(self, posed.data, posed.tau), 1, None)
+            return tuple(self._reported(part, posed, *_answer(state)) for state in states)
+
+        observation, batch_shape = self._observed(y, noise_std, snapshots, mask, pilots)
+        return list(unflatten(self._over_batch(solutions, observation), batch_shape))
+
+    def schedule(self, y: Any = None, **options: Any) -> dict[str, list[float]]:
+        """Each parameter's value in every layer, with the logarithms undone; not `bend`.
+
+        A subclass's tensors follow as they are, entry by entry if they are small, or as their RMS.
+        Given channels `y`, with any other arguments of `forward`, the two columns of `rho` hold the
+        geometric means of the penalties that the layers choose for those channels.
+        """
+        columns = schedule_of(self.state_dict(), len(self.layers))
+        if y is not None:
+            with torch.no_grad():
+                rho = self._over_batch(self._penalties, self._observed(y, **options)[0])
+            columns["rho blocks"], columns["rho T"] = rho.log().mean(0).exp().tolist()
         return columns
 
+    def _penalties(self, observation: Observation) -> Tensor:
+        """The pure numbers `rho` (B, 2, layers) that each channel gets."""
+        posed = self._pose(observation)
+        units = self.problem.penalty_units(posed.data.guess.shape[1])
+        states = islice(_states(self, posed.data, posed.tau), 1, None)
+        penalties = torch.stack([torch.stack(state.penalties[:2], 1) for state in states], 2)
+        return penalties / penalties.new_tensor(units[:2])[:, None]
+
     def _solve(self, data: Decomposed, tau: Tensor) -> tuple[Variables, Tensor, Tensor]:
-        state = run_layers(self, data, tau)
-        return state.x, state.dual, torch.zeros_like(tau, dtype=torch.bool)
-
-
-def stored_form(network: UnrolledADMM, chain: dict[str, Tensor]) -> checkpoint.Stored:
-    """What its file holds, with the numbers of any `chain` that was trained around it."""
-    shape = (len(network.layers), network.norm, network.sign_steps)
-    return checkpoint.Stored(network.state_dict(), *shape, network.training_config, chain)
+        return _answer(run_layers(self, data, tau))
 
 
 def run_layers(network: UnrolledADMM, data: DataTerm, tau: Tensor) -> step.State:
     """The last layer's state, for `tau` (B,)."""
+    for state in _states(network, data, tau):
+        last = state
+    return last
+
+
+def _states(network: UnrolledADMM, data: DataTerm, tau: Tensor) -> Iterator[step.State]:
+    """The starting state, and then each layer's in turn."""
     state = before = step.start(network.problem, data, network.warmth.to(tau.dtype))
+    yield state
     for layer in network.layers:
         state, before = layer(network.problem, data, tau, state, before), state
-    return state
+        yield state
+
+
+def _answer(state: step.State) -> tuple[Variables, Tensor, Tensor]:
+    """As `Solver._solve` gives it. A network never claims to have converged."""
+    return state.x, state.dual, state.dual.new_zeros(state.dual.shape[0], dtype=torch.bool)
+
+
+def _new_layer(layer: LayerType, sign_steps: int | None) -> ADMMLayer:
+    made = None if isinstance(layer, nn.Module) or not callable(layer) else layer(sign_steps)
+    if not isinstance(made, ADMMLayer):
+        raise ValueError(f"layer must be the class ADMMLayer or a subclass of it, got {layer!r}")
+    if made.sign_steps != sign_steps:
+        raise ValueError(f"{type(made).__name__} must pass sign_steps on to ADMMLayer.__init__")
+    return made
+
+
+def stored_form(network: UnrolledADMM, chain: dict[str, Tensor]) -> checkpoint.Stored:
+    """What its file holds, with the numbers of any `chain` that was trained around it."""
+    # Copies, since safetensors refuses weights that several layers share.
+    tensors = {name: tensor.clone() for name, tensor in network.state_dict().items()}
+    shape = (len(network.layers), network.norm, network.sign_steps)
+    return checkpoint.Stored(
+        tensors,
+        *shape,
+        network.training_config,
+        chain,
+        **({"layer": _layer_name(network)} if _layer_name(network) else {}),
+    )
+
+
+def stored_schedule(path: str | os.PathLike[str]) -> dict[str, list[float]]:
+    """`schedule()` of the network in a file, even if its layers are of a user's class."""
+    stored = checkpoint.read(path)
+    # The parameters are the same on every geometry.
+    plain = UnrolledADMM(
+        Geometry.harmonic(2, 2, 1), stored.layers, stored.norm, sign_steps=stored.sign_steps
+    )
+    missing = _shapes(plain.state_dict()) - _shapes(stored.tensors)
+    if missing or (
+        not getattr(stored, "layer", None) and len(stored.tensors) != len(plain.state_dict())
+    ):
+        raise ValueError(f"{path} is damaged: its tensors are not {stored.layers} layers")
+    return schedule_of(stored.tensors, stored.layers)
+
+
+def _shapes(tensors: dict[str, Tensor]) -> set[tuple[str, torch.Size]]:
+    return {(name, tensor.shape) for name, tensor in tensors.items()}
+
+
+def _layer_name(network: UnrolledADMM) -> str | None:
+    """The name of the layers' class, or `None` if they are all plain."""
+    classes = {type(layer) for layer in network.layers}
+    return None if classes <= {ADMMLayer} else " and ".join(sorted(c.__name__ for c in classes))
+
+
+def _check_fit(path: str, stored: checkpoint.Stored, network: UnrolledADMM) -> None:
+    """Raise `ValueError` unless the file's tensors are those of this network's layers."""
+    given = _layer_name(network)
+    if getattr(stored, "layer", None) and not given:
+        raise ValueError(
+            f"{path} was saved with layers of the class {getattr(stored, 'layer', None)!r}, whose code is not in the "
+            "file: load it in Python, with UnrolledADMM.load(path, geometry, layer=that_class)"
+        )
+    wanted, found = _shapes(network.state_dict()), _shapes(stored.tensors)
+    if wanted != found and not given:
+        raise ValueError(f"{path} is damaged: its tensors are not {stored.layers} layers")
+    if wanted != found:
+        raise ValueError(
+            f"{path} holds layers of the class {getattr(stored, 'layer', None) or 'ADMMLayer'!r}, whose tensors are "
+            f"not those of the {given!r} given: they differ in {min(wanted ^ found)[0]!r}"
+        )
+    if getattr(stored, "layer", None) and getattr(stored, "layer", None) != given:
+        warnings.warn(
+            f"{path} was saved with layers of the class {getattr(stored, 'layer', None)!r}, and is loaded as "
+            f"{given!r}: the result is the saved network's only if the two compute the same",
+            stacklevel=3,
+        )
 
 
 def default_network(geometry: Geometry) -> str:
