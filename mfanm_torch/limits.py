@@ -13,3 +13,6 @@ MAX_LAYERS = 1000
 MAX_MOMENTS = 2048  # real unknowns of one side's lift
 MAX_SOLVER_ENTRIES = 2**25  # one channel's cones, or one side's table from moments to lags
 MAX_EXACT_ENTRIES = 60_000  # entries of the real cones that are handed to cvxpy
+MAX_GRID_DIRECTIONS = 4096  # on one side of ChannelADMM's grid
+MAX_GRID_CELLS = 2**24  # delays x directions x directions x snapshots of one channel
+MAX_GRID_TABLE = 2**25  # complex entries of one table of the grid's responses

@@ -55,6 +55,7 @@ class NetworkTraining(lightning.LightningModule):
             of the chain's dips at the true paths.
         steps: The FixedEstimator's Gauss-Newton steps, in training end to end.
         start_from: The name or file of a network with the same layers, norm and sign_steps.
+        network: The UnrolledADMM to train, in place of a new one of layers, norm and sign_steps.
     """
 
     def __init__(
@@ -71,11 +72,14 @@ class NetworkTraining(lightning.LightningModule):
         leakage_weight: float = 0.0,
         steps: int = 3,
         start_from: str | None = None,
+        network: UnrolledADMM | None = None,
     ) -> None:
         super().__init__()
         one_of("target", target, ("paths", "optimum", "angles", "channel"))
         one_of("learn", learn, ("all", "rho", "chain"))
-        self.network = UnrolledADMM(geometry, layers, norm, sign_steps=sign_steps)
+        if network is None:
+            network = UnrolledADMM(geometry, layers, norm, sign_steps=sign_steps)
+        self.network, norm = network, network.norm
         if start_from is not None:
             _copy_parameters(named_network(geometry, start_from, refine=False), self.network)
         self.chain = None
