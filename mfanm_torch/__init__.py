@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from .arrays.one_source import calibration_from
     from .arrays.response import ArrayResponse
     from .certificates.certify import Certificate, certify
+    from .channel_admm.network import ChannelADMM
     from .estimator import Estimator
+    from .evaluation.scoring import evaluate
     from .files.channels import load_channels, load_measurement
     from .files.result_files import load_results
     from .fixed.estimator import FixedEstimator
@@ -29,13 +31,15 @@ if TYPE_CHECKING:
     from .solvers.dual_sdp import DualSDP
     from .solvers.exact import ExactSDP
     from .solvers.extraction.extractor import VandermondeExtractor
-    from .solvers.unrolled import UnrolledADMM
+    from .solvers.unrolled import ADMMLayer, UnrolledADMM
 
 __all__ = [
     "ADMM",
     "SCENARIOS",
+    "ADMMLayer",
     "ArrayResponse",
     "Certificate",
+    "ChannelADMM",
     "Channels",
     "DualSDP",
     "Estimator",
@@ -52,6 +56,7 @@ __all__ = [
     "certify",
     "cramer_rao_bound",
     "estimate_recording",
+    "evaluate",
     "learn_array",
     "load_channels",
     "load_measurement",
@@ -64,8 +69,10 @@ __all__ = [
 _HOMES = {
     "ADMM": "solvers.admm",
     "SCENARIOS": "model.simulation.scenarios",
+    "ADMMLayer": "solvers.unrolled",
     "ArrayResponse": "arrays.response",
     "Certificate": "certificates.certify",
+    "ChannelADMM": "channel_admm.network",
     "Channels": "model.simulation.simulate",
     "DualSDP": "solvers.dual_sdp",
     "Estimator": "estimator",
@@ -82,6 +89,7 @@ _HOMES = {
     "certify": "certificates.certify",
     "cramer_rao_bound": "model.simulation.bounds",
     "estimate_recording": "recordings.estimate",
+    "evaluate": "evaluation.scoring",
     "learn_array": "arrays.learn",
     "load_channels": "files.channels",
     "load_measurement": "files.channels",

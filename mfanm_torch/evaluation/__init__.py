@@ -1,0 +1,1 @@
+"""Comparing methods on channels whose truth is known, and the usual peers to compare with."""
