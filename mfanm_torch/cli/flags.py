@@ -50,7 +50,9 @@ def add_motion(parser: ArgumentParser) -> None:
 
 def add_reading(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading a channel file").add_argument
-    add("--key", help="the channel's name in the file, such as run.H; y or H by default")
+    add(
+        "--key", help="the channel's name in the file (y, H, run.H), or a SigMF archive's recording"
+    )
     add("--axes", help="the stored axes in order, from batch, snapshot, freq, rx, tx: rx,tx,freq")
     add("--mask", metavar="KEY", help="the mask's name in the file, or none; mask by default")
     add(

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _ARRAY_FLAGS = ("spacing", "rx_positions", "position_unit", "speed", "near_field", "sector")
 _CHANNEL_FLAGS = (
-    *("key", "axes", "mask", "frequencies", "tx_positions", "covariance"),
+    *("axes", "mask", "frequencies", "tx_positions", "covariance"),
     *("no_squint", "conjugate", "reverse", "whiten"),
     *("tx_pattern", "times", "rx_times", "tx_times"),
 )
@@ -39,7 +39,7 @@ class ChannelInput:
 
     def __init__(self, options: Namespace) -> None:
         _refuse(options, _RECORDING_FLAGS, "is for recordings, not for channel files")
-        more = ("carrier", "calibration", "rx_pattern", "whole_pattern")
+        more = ("key", "carrier", "calibration", "rx_pattern", "whole_pattern")
         flags = _values(options, (*_ARRAY_FLAGS, *_CHANNEL_FLAGS, *more))
         self.data = load_measurement(options.file, **flags).flat()
         self.name, self.geometry = Path(options.file).name, self.data.geometry
@@ -99,8 +99,8 @@ class RecordingInput:
 
     def times(self) -> dict[str, np.ndarray]:
         """When the chosen windows start and stop."""
-        edges = np.array([(self.windows[i].first, self.windows[i].last) for i in self.chosen])
-        return {"start_s": edges[:, 0] / self.audio.rate, "stop_s": edges[:, 1] / self.audio.rate}
+        edges = np.array([self.windows[i].seconds() for i in self.chosen])
+        return {"start_s": edges[:, 0], "stop_s": edges[:, 1]}
 
     def describe(self) -> str:
         audio, size = self.audio, self.analysis.size
@@ -117,7 +117,8 @@ def open_input(options: Namespace) -> Iterator[ChannelInput | RecordingInput]:
     if not is_recording(options.file):
         yield ChannelInput(options)
         return
-    with open_recording(options.file, options.carrier, options.start, options.stop) as audio:
+    flags = _values(options, ("carrier", "start", "stop", "key"))
+    with open_recording(options.file, **flags) as audio:
         yield RecordingInput(options, audio)
 
 

@@ -1,6 +1,7 @@
 """How one recording becomes snapshots: its frames, its bins, and the geometry at those."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,6 +48,7 @@ class Analysis:
         speed = positive_number(
             "speed", audio.medium.speed if arrays.speed is None else arrays.speed
         )
+        arrays = _with_stored_positions(audio, arrays)
         points = _points(audio, arrays)
         width = 2 * np.linalg.norm(points - points.mean(0), axis=1).max()
         spacing = float(np.median(neighbour_distances(points)))
@@ -58,6 +60,12 @@ class Analysis:
         check_faults(audio)
 
         known = CalibrationFile.read(calibration) if _is_path(calibration) else None
+        if calibration is not None and audio.phase_aligned:
+            warnings.warn(
+                "the recording's spatial:phase_offset is taken out before the calibration is "
+                "applied, so the calibration must not hold those offsets too",
+                stacklevel=2,
+            )
         binding = band is not None
         if pattern and len(pattern.response) > 1 and pattern.frequencies is None:
             raise ValueError("a pattern for a recording must name its own frequencies")
@@ -92,12 +100,35 @@ class Analysis:
         geometry = self.geometry
         matched = gains or bool(geometry.calibration or geometry.nearest or geometry.patterns[0])
         channels = (spectra(loudest_frames(audio, self.size), self.bins) for audio in windows)
-        y = np.stack([levelled(own, not matched) if level else own for own in channels])
+        y = np.stack([levelled(window, not matched) if level else window for window in channels])
         return Measured(self.geometry, y[..., None], snapshots=True)
 
 
 def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
+
+
+def _with_stored_positions(audio: Audio, arrays: Arrays) -> Arrays:
+    """The `arrays`, with the recording's own positions unless the user gave others."""
+    if audio.positions is None:
+        return arrays
+    stored = audio.positions[list(audio.channels)]
+    unknown = np.array(audio.channels)[np.isnan(stored).any(1)].tolist()
+    if arrays.positions[0] is None and arrays.spacing is None:
+        if unknown:
+            raise ValueError(
+                f"the recording gives no position for the channels {unknown}: pass --spacing or "
+                "--positions, or choose the others with --antennas"
+            )
+        return replace(arrays, positions=(stored, None))
+    differences = _points(audio, arrays) - stored
+    if not unknown and np.ptp(differences, axis=0).max() > 0.01 * np.ptp(stored, axis=0).max():
+        warnings.warn(
+            "the given spacing or positions are used, but differ from those that the recording "
+            "holds (spatial:element_geometry): leave them out to use those",
+            stacklevel=3,
+        )
+    return arrays
 
 
 def _points(audio: Audio, arrays: Arrays) -> np.ndarray:

@@ -19,6 +19,11 @@ class Audio:
     Attributes:
         fetch: all channels (samples, channels) between two of the source's sample numbers.
         step: the distance between two sample values, or 0 if unknown.
+        positions: each of the source's channels' point (channels, 3) in metres, if the file gives
+            them; NaN where it does not know one.
+        phase_aligned: whether phase offsets that the file gives were taken out of the samples.
+        skipped: the spans of the file's samples that are left out. Sample numbers do not count
+            them, but times in seconds do.
     """
 
     fetch: Callable[[int, int], np.ndarray]
@@ -28,6 +33,9 @@ class Audio:
     last: int
     step: float = 0.0
     medium: Medium = field(default_factory=Sound)
+    positions: np.ndarray | None = None
+    phase_aligned: bool = False
+    skipped: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def of(cls, samples: Any, rate: float, carrier: float | None = None) -> "Audio":
@@ -62,6 +70,37 @@ class Audio:
             )
         return replace(self, medium=Radio(carrier))
 
+    def without(self, spans: tuple[tuple[int, int], ...]) -> "Audio":
+        """A whole file, less the rising and separate `spans` (first, last) of its samples."""
+        if not spans:
+            return self
+        edges = [0, *(edge for span in spans for edge in span), self.last]
+        kept = list(zip(edges[::2], edges[1::2], strict=True))
+
+        def fetch(first: int, last: int) -> np.ndarray:
+            parts, passed = [], 0
+            for begin, end in kept:
+                low, high = max(begin + first - passed, begin), min(begin + last - passed, end)
+                if low < high:
+                    parts.append(self.fetch(low, high))
+                passed += end - begin
+            return np.vstack(parts)
+
+        length = sum(end - begin for begin, end in kept)
+        return replace(self, fetch=fetch, last=length, skipped=spans)
+
+    def seconds(self) -> tuple[float, float]:
+        """When the stretch starts and stops, from the start of the file."""
+        first, last = self.first, self.last
+        for begin, end in self.skipped:
+            first += (end - begin) * (first >= begin)
+            last += (end - begin) * (last > begin)
+        return first / self.rate, last / self.rate
+
+    def _sample_at(self, seconds: float) -> int:
+        sample = round(seconds * self.rate)
+        return sample - sum(max(min(sample, end) - begin, 0) for begin, end in self.skipped)
+
     def __len__(self) -> int:
         return self.last - self.first
 
@@ -86,14 +125,14 @@ class Audio:
         if len(channels) < 2:
             cause = "too few microphones were chosen" if most else "the recording is mono"
             raise ValueError(f"{cause}, and a direction needs at least 2")
-        length = len(self) / self.rate
+        length = self.seconds()[1]
         span = real_array("start and stop", [start or 0, math.inf if stop is None else stop])
         if not 0 <= span[0] < min(span[1], length):
             raise ValueError(
                 f"the recording is {length:g} s long, so it has nothing from {span[0]:g} s"
                 + ("" if stop is None else f" to {stop:g} s")
             )
-        first, last = (round(min(seconds, length) * self.rate) for seconds in span)
+        first, last = (self._sample_at(min(seconds, length)) for seconds in span)
         return replace(self, channels=channels, first=first, last=last)
 
     def windows(self, seconds: float, least: int) -> list["Audio"]:

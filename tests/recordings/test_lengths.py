@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from mfanm_torch.recordings.faults import check_faults
 from mfanm_torch.recordings.opening import open_recording
 
 # Exact in every sample format.
@@ -82,6 +83,38 @@ def test_tags_after_the_samples_are_not_sound(read, tag):
     samples, said = read(encoded(SAMPLES, *PLAIN[0]) + tag)
     np.testing.assert_array_equal(samples, SAMPLES)
     assert not said
+
+
+@pytest.mark.parametrize("name", [b"junk", bytes.fromhex("5662f7ab")])
+def test_chunks_after_the_samples_of_wave64_are_not_sound(read, name):
+    raw = encoded(SAMPLES[:-1], "W64", "PCM_16", "FILE")
+    chunk = name + bytes(range(12)) + (24 + 400).to_bytes(8, "little") + b"\x55" * 400
+    raw += bytes(-len(raw) % 8) + 2 * chunk
+    samples, said = read(raw[:16] + len(raw).to_bytes(8, "little") + raw[24:])
+    np.testing.assert_array_equal(samples, SAMPLES[:-1])
+    assert not said
+
+
+@pytest.mark.parametrize("kind", ["RF64", "WAV"])
+def test_bw64_is_read_with_either_kind_of_length(read, kind):
+    raw = encoded(SAMPLES, kind, "PCM_24", "FILE")
+    if kind == "WAV":
+        raw = raw[:4] + b"\xff" * 4 + b"WAVEds64\x1c\0\0\0" + bytes(28) + raw[12:]
+    samples, said = read(b"BW64" + raw[4:] + b"axml\x08\0\0\0<a></a> ")
+    np.testing.assert_array_equal(samples, SAMPLES)
+    assert not said
+
+
+@pytest.mark.parametrize(("bits", "subtype"), [(24, "PCM_32"), (16, "FLOAT"), (12, "PCM_16")])
+def test_a_dead_channel_is_silent_in_a_file_with_spare_bits(tmp_path, bits, subtype):
+    rng = np.random.default_rng(1)
+    steps = np.round(rng.normal(size=(4000, 3)) * 2.0 ** (bits - 5))
+    steps[:, 1] = rng.integers(-1, 2, 4000)
+    samples = steps / 2 ** (bits - 1) if subtype == "FLOAT" else steps.astype("i4") << 32 - bits
+    soundfile.write(tmp_path / "take.wav", samples, 16_000, subtype)
+    with open_recording(tmp_path / "take.wav") as audio, pytest.warns(UserWarning) as caught:
+        check_faults(audio)
+    assert [str(warning.message)[:19] for warning in caught] == ["channel 1 is silent"]
 
 
 def test_lengths_that_a_pipe_left_unknown(read):

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import sys
 import tarfile
 import tracemalloc
 
@@ -13,8 +12,6 @@ from mfanm_torch import estimate_recording
 from mfanm_torch.files.arrays import Arrays
 from mfanm_torch.recordings.analysis import Analysis
 from mfanm_torch.recordings.opening import open_recording
-
-pytest.importorskip("sigmf")
 
 RATE, CARRIER, SPACING = 2e6, 915e6, 0.15
 FLAGS = ("--spacing", SPACING)
@@ -42,7 +39,11 @@ def take(tmp_path):
         own |= {"version": "1.0.0", "sha512": hashlib.sha512(data).hexdigest(), **fields}
         captures = captures or [{"sample_start": 0, "frequency": CARRIER}]
         first, *rest = (
-            {f"core:{key}": value for key, value in part.items() if value is not None}
+            {
+                key if ":" in key else f"core:{key}": value
+                for key, value in part.items()
+                if value is not None
+            }
             for part in (own, *captures)
         )
         path = tmp_path / f"{name}.sigmf-meta"
@@ -134,7 +135,7 @@ def test_memory_does_not_grow_with_the_length(take):
     [
         ({"captures": [{"sample_start": 0}]}, "--carrier"),
         ({"captures": [{"sample_start": 0, "frequency": 915}]}, "in Hz"),
-        ({"captures": [{"sample_start": 0, "header_bytes": 32}]}, "header_bytes"),
+        ({"captures": [{"sample_start": 0, "header_bytes": -32}]}, "header_bytes"),
         ({"sample_rate": None}, "core:sample_rate"),
         ({"num_channels": None}, "one channel"),
         ({"num_channels": 3}, "cut short, or core:num_channels"),
@@ -147,9 +148,97 @@ def test_bad_metadata_is_named(mfanm, take, fields, cause):
     assert cause in error
 
 
-def test_what_is_missing_is_named(refusal, take, monkeypatch):
+def test_what_is_missing_is_named(refusal, take):
     path = take(wave(25))
     path.with_suffix(".sigmf-data").unlink()
     assert ".sigmf-data file is missing" in refusal("estimate", path, *FLAGS)
-    monkeypatch.setitem(sys.modules, "sigmf", None)
-    assert "mfanm-torch[sigmf]" in refusal("estimate", path, *FLAGS)
+
+
+def packed(folder, *paths, inside="take"):
+    """An archive of recordings, each in a folder, and of a collection at its top."""
+    with tarfile.open(folder / "all.sigmf", "w") as archive:
+        for path in paths:
+            if path.suffix == ".sigmf-collection":
+                archive.add(path, path.name)
+                continue
+            for part in (path, path.with_suffix(".sigmf-data")):
+                archive.add(part, f"./{inside}/{part.name}")
+    return folder / "all.sigmf"
+
+
+def collected(paths, pairs=False, **fields):
+    streams = [[path.stem, ""] if pairs else {"name": path.stem, "hash": ""} for path in paths]
+    path = paths[0].with_name("array.sigmf-collection")
+    path.write_text(json.dumps({"collection": {"core:streams": streams, **fields}}))
+    return path
+
+
+def test_an_archive_of_unrelated_recordings_keeps_them_apart(mfanm, directions, refusal, take):
+    first, second = take(wave(25), "first"), take(wave(-40), "second")
+    archive = packed(first.parent, first, second)
+    _, out, error = mfanm("estimate", archive, *FLAGS, "--json")
+    assert json.loads(out)["channels"][0]["paths"][0]["doa_deg"] == pytest.approx(25, abs=0.1)
+    assert "2 recordings" in error
+    assert directions(archive, "--key", "second") == pytest.approx([-40], abs=0.1)
+    assert "'take/first', 'take/second'" in refusal("estimate", archive, *FLAGS, "--key", "third")
+
+
+@pytest.mark.parametrize("form", ["collection", "pairs", "archive", "archive without collection"])
+def test_channels_come_in_the_order_of_their_index(take, tmp_path, form):
+    x = wave(25)
+    paths = [take(x[:, [i]], f"rx{i}", **{"spatial:channel_index": i}) for i in (3, 1, 2, 0)]
+    path = collected(paths, pairs=form == "pairs")
+    if form.startswith("archive"):
+        path = packed(tmp_path, *paths, *[path] * (form == "archive"))
+    with open_recording(path) as audio:
+        np.testing.assert_allclose(audio.read(0, len(x)).T, x, atol=1e-7)
+
+
+@pytest.mark.parametrize("place", ["collection", "each capture", "each capture, whole"])
+def test_positions_and_phase_offsets_come_from_the_metadata(mfanm, take, place):
+    # Element 2 was not recorded, and the line runs along +y, which mirrors the angle.
+    geometry = [{"point": [0, SPACING * i, 0]} for i in range(4)]
+    x, paths = wave(25), []
+    for i, degrees in ((0, 0), (1, 70), (3, -130)):
+        capture = {"sample_start": 0, "frequency": CARRIER, "spatial:phase_offset": degrees}
+        if place != "collection":
+            capture["spatial:element_geometry"] = geometry if "whole" in place else [geometry[i]]
+        turned = x[:, [i]] * np.exp(1j * np.radians(degrees))
+        paths.append(take(turned, f"rx{i}", captures=[capture], **{"spatial:channel_index": i}))
+    nominal = geometry if place == "collection" else geometry[::-1]
+    path = collected(paths, **{"spatial:element_geometry": nominal})
+    code, out, error = mfanm("estimate", path, "--json")
+    assert (code, error) == (0, "")
+    assert json.loads(out)["channels"][0]["paths"][0]["doa_deg"] == pytest.approx(-25, abs=0.1)
+
+
+def test_a_calibration_segment_is_no_source(mfanm, take):
+    marked = {"frequency": CARRIER, "spatial:calibration": {"caltype": "xcorr"}}
+    captures = [
+        {"sample_start": 4096 * i, **(marked if i % 2 == 0 else {"frequency": CARRIER})}
+        for i in range(4)
+    ]
+    path = take(np.vstack([wave(0), wave(25), wave(0), wave(25, seed=1)]), captures=captures)
+
+    def windows(*flags):
+        _, out, error = mfanm("estimate", path, *FLAGS, "--json", *flags)
+        assert "spatial:calibration" in error
+        return [
+            [1e3 * found["start_s"], 1e3 * found["stop_s"], *(p["doa_deg"] for p in found["paths"])]
+            for found in json.loads(out)["channels"]
+        ]
+
+    expected = [[2.048, 4.096, 25], [6.144, 8.192, 25]]
+    np.testing.assert_allclose(windows("--window", "2.048ms"), expected, atol=0.1)
+    np.testing.assert_allclose(windows("--start", "5ms"), expected[1:], atol=0.1)
+    np.testing.assert_allclose(windows("--stop", "2.048ms"), [[0, 2.048, 0]], atol=0.1)
+
+
+def test_headers_between_the_samples_are_skipped(take):
+    x = wave(25)
+    captures = [{"sample_start": n, "frequency": CARRIER, "header_bytes": 12} for n in (0, 1000)]
+    path = take(x, captures=captures, dataset="take.raw", trailing_bytes=5, sha512=None)
+    data, cut = path.with_suffix(".sigmf-data").read_bytes(), 1000 * 4 * 8
+    path.with_suffix(".raw").write_bytes(b"h" * 12 + data[:cut] + b"h" * 12 + data[cut:] + b"trail")
+    with open_recording(path) as audio:
+        np.testing.assert_allclose(audio.read(0, 10**6).T, x, atol=1e-7)
