@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from .threads import single_core_workers
 
 Record = TypeVar("Record")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Working entries per chunk. Larger chunks fall out of the CPU's cache and gain nothing.
 _CHUNK_ENTRIES = 2**22
@@ -75,6 +77,21 @@ def is_captured() -> bool:
     Values cannot then be read, and the work must stay on this thread and in one piece.
     """
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or _transformed()
+
+
+def uncompiled(function: Function) -> Function:
+    """Decorates work that `torch.compile` should leave alone, as it needs NumPy or reads values.
+
+    Decorating with `torch.compiler.disable` would load the compiler on import, which takes seconds.
+    """
+
+    @wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(function)(*args, **options)
+        return function(*args, **options)
+
+    return cast(Function, call)
 
 
 def holds_values(tensor: Tensor) -> bool:

@@ -2,13 +2,13 @@
 
 import math
 import warnings
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 
+from .batching import uncompiled
 from .model.antennas.array import Domain
 from .model.antennas.lobes import ambiguity
 from .model.checks import finite_number, one_of, positive_number
@@ -25,9 +25,10 @@ from .paths.objective.view import View
 from .paths.report.result import Paths
 from .paths.start.network import Relaxation
 from .solvers.base import Solver
-from .solvers.choice import frequencies_of, named_network
+from .solvers.choice import frequencies_of, starter
 from .solvers.embedding import unserved
-from .solvers.starter import Starter
+from .solvers.relaxation.table import DeviceAnchor
+from .solvers.unrolled import UnrolledADMM
 
 
 class Estimator(nn.Module):
@@ -35,8 +36,10 @@ class Estimator(nn.Module):
 
     Args:
         solver: `ADMM`, `ExactSDP` or `UnrolledADMM`, on this geometry or on some of its
-            frequencies, to start the search. `None` is a pretrained network, or the search's own
-            scan where no network serves the geometry or under half of the channel is measured.
+            frequencies, to start the search. `None` is a pretrained network: with `refine`, a
+            frozen one of one or two layers on at most four frequencies. The search's own scan
+            takes over where no network serves the geometry or under half of the channel is
+            measured. The solver's `forward` and hooks are called, on parts of the batch.
         refine: whether to search for the paths with the most evidence. Without it the solver's own
             angles are reported, no delays are fitted, and the data is taken as ideal.
         delays: `True` gives each path one gain and a delay, `False` a free gain at each
@@ -80,18 +83,20 @@ class Estimator(nn.Module):
                 f"earliest_delay = {earliest_delay:g} s is far beyond the delay range of "
                 f"{geometry.delay_range:.3g} s: is it in seconds?"
             )
-        self._starter = None
-        if solver is None and not (refine and unserved(geometry)):
-            # With `refine` the starter runs instead, and DDP would wait for this one's gradients.
-            # It stays, since stored state dicts hold it.
-            solver = named_network(geometry, None, refine).requires_grad_(not refine)
-            self._starter = Starter(geometry) if refine else None
-        self.geometry, self.solver, self.refine, self.delays = geometry, solver, refine, delays
+        self.geometry, self.refine, self.delays = geometry, refine, delays
         self.assume_ideal = assume_ideal
-        self._frequencies = slice(None) if solver is None else frequencies_of(solver, geometry)
-        self.register_buffer("_anchor", torch.zeros(0), persistent=False)
+        if solver is None and not refine:
+            self.solver: Solver | None = UnrolledADMM.pretrained(geometry)
+        elif solver is None and not unserved(geometry):
+            self.solver = starter(geometry)
+            self._solver_is_starter = True
+        else:
+            self.solver = solver
+        # It tells where arrays go, even if there is no solver.
+        self._anchor = DeviceAnchor()
         _warn_if_ambiguous(geometry)
 
+    @uncompiled
     def forward(
         self,
         y: Any,
@@ -114,13 +119,13 @@ class Estimator(nn.Module):
             mask: boolean, and broadcasts to `y`. Where it is false, `y` may hold anything.
             pilots: the beams through which `y` (..., P, K, J) or (..., P, K) was measured.
         """
-        device = self.get_buffer("_anchor").device
+        device = self._anchor.device
         seen, batch_shape = checked_observation(
             self.geometry, y, noise_std, device, snapshots, mask, pilots
         )
         delays = self.refine and not math.isnan(self.geometry.delay_range) and self.delays
         earliest = (None, self.earliest_delay) if delays else (None,)
-        atoms = tuple(atom_of(self.geometry, seen.y.device, own) for own in earliest)
+        atoms = tuple(atom_of(self.geometry, seen.y.device, start) for start in earliest)
         n_paths = check_room(atoms, seen, n_paths, delays is True)
         ideal = self.assume_ideal or not self.refine
         request = Request(atoms, n_paths, delays, self.false_alarm, ideal, seen.y.dtype)
@@ -134,7 +139,6 @@ class Estimator(nn.Module):
     def _searched(self, request: Request, seen: Observation, view: View) -> Found:
         if self.solver is None:
             return find(view, PathSet.empty(view), request)
-        seen = replace(seen, y=seen.y.to(request.precision))
         return find(view, self._relaxation.start(seen, view, request.prior(view)), request)
 
     def _unrefined(self, request: Request, seen: Observation, view: View) -> Found:
@@ -142,13 +146,33 @@ class Estimator(nn.Module):
         if request.n_paths is None:
             # What unrefined angles leave in the residual would pass for more paths.
             count = self._searched(request, seen, view).paths.count
-        paths = self._relaxation.answer(replace(seen, y=seen.y.to(request.precision)), view, count)
+        paths = self._relaxation.answer(seen, view, count)
         return Found.of(request, view.atom, paths, Nuisance.none(view))
 
     @property
     def _relaxation(self) -> Relaxation:
         assert self.solver is not None
-        return Relaxation(self.geometry, self.solver, self._frequencies, self._starter)
+        return Relaxation(self.geometry, self.solver, self._frequencies, self._solver_is_starter)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A solver may also be put in later, as in `estimator.solver = network`.
+        if name == "solver":
+            self._frequencies: slice | list[int] = (
+                slice(None) if value is None else frequencies_of(value, self.geometry)
+            )
+            self._solver_is_starter = False
+        super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # An earlier release stored a ten-layer network here that never ran. The shipped starter
+        # ran in its place, so that is what such a state stands for.
+        solver = f"{prefix}solver."
+        if self._solver_is_starter and f"{solver}layers.9.log_rho" in state:
+            device = state[f"{solver}layers.9.log_rho"].device
+            for name in [name for name in state if name.startswith(solver)]:
+                del state[name]
+            state.update(starter(self.geometry).to(device).state_dict(prefix=solver))
+        super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"refine={self.refine}, delays={self.delays!r}"
@@ -161,7 +185,7 @@ def _warn_if_undecided(undecided: torch.Tensor) -> None:
             f"no path is reported{where}, although one explains most of the energy: the data is "
             "too little to tell it from noise. Give the count (n_paths, --paths) or the noise "
             "level (noise_std, --noise-std)",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

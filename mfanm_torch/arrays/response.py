@@ -118,12 +118,24 @@ class ArrayResponse(nn.Module):
         """Write a .npz file for `calibration=` and `--calibration`, atomically."""
         self._file().save(path)
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"learn": list(self.learn), "anchored": self.anchored, "held_out": self.held_out}
+    def get_extra_state(self) -> Tensor:
+        """A tensor, since safetensors stores nothing else.
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.learn, self.anchored = state["learn"], state["anchored"]
-        self.held_out = state["held_out"]
+        It holds a flag for each of `PARTS`, then `anchored`, then whether there is a `held_out`,
+        and last its two figures.
+        """
+        flags = [*(part in self.learn for part in PARTS), self.anchored, self.held_out is not None]
+        return torch.tensor([*flags, *(self.held_out or (0, 0))], dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor | dict[str, Any]) -> None:
+        if isinstance(state, dict):  # as an earlier release stored it
+            self.learn, self.anchored = state["learn"], state["anchored"]
+            self.held_out = state["held_out"]
+            return
+        *learned, anchored, has_held_out, nominal_db, learned_db = state.tolist()
+        self.learn = [part for part, flag in zip(PARTS, learned, strict=True) if flag]
+        self.anchored = bool(anchored)
+        self.held_out = (nominal_db, learned_db) if has_held_out else None
 
     def extra_repr(self) -> str:
         return f"{self.nominal}, learn={self.learn}, anchored={self.anchored}"

@@ -20,10 +20,10 @@ def run(options: Namespace) -> None:
         ["layer", *schedule],
         ([str(i + 1), *(figure(value, ".3f") for value in row)] for i, row in enumerate(rows)),
     )
-    if getattr(stored, "layer", None):
+    if stored.layer:
         print_line(
-            f"These layers are of the class {stored.layer!r}, which may choose other penalties than "
-            "the stored rho. In Python, network.schedule(y) gives those that it chooses for y."
+            f"These layers are of the class {stored.layer!r}, which may choose penalties other "
+            "than the stored rho. In Python, network.schedule(y) gives those that it chooses for y."
         )
     if stored.chain:
         for name, values in Tuning.load(path).schedule().items():

@@ -31,7 +31,7 @@ from .report.undecided import is_undecided
 from .report.variance import channel_variance
 
 Part = TypeVar("Part")
-# From unit-RMS channels in complex128, and their view with free gains, to their paths.
+# From channels as the user gave them, and their unit-RMS view with free gains, to their paths.
 Finder = Callable[[Observation, View], Found]
 
 # The least that the search of one channel works on: scans, lobes and Hessians.
@@ -58,8 +58,8 @@ class Job:
         def work(seen: Observation) -> tuple[Paths, Found]:
             if needs_gradient(seen.y):
                 seen = replace(seen, y=with_first_derivative_only(seen.y))
-            unit, data, scale = self._viewed(seen)
-            found = finder(unit, data)
+            data, scale = self._viewed(seen)
+            found = finder(seen, data)
             return self._described(seen, data, scale, found), map_tensors(Tensor.detach, found)
 
         return self._gathered(self._over_chunks(work, self.seen), self.request.n_paths or 1)
@@ -67,7 +67,7 @@ class Job:
     @torch.no_grad()
     def clusters(self) -> Paths:
         def work(seen: Observation, found: Found) -> tuple[Paths, Found]:
-            _, data, scale = self._viewed(seen)
+            data, scale = self._viewed(seen)
             parts = []
             for rows, part, paths, nuisance in found.by_atom(self.request, data):
                 merged = clustered(nuisance.view_of(part).compressed(), paths)
@@ -80,7 +80,7 @@ class Job:
     @torch.no_grad()
     def channel_variance(self) -> Tensor:
         def work(seen: Observation, found: Found) -> Tensor:
-            _, data, scale = self._viewed(seen)
+            data, scale = self._viewed(seen)
             parts = [
                 (
                     rows,
@@ -112,10 +112,10 @@ class Job:
         inputs, entries = (seen.y, seen, *more), max(8 * size, _SEARCH_ENTRIES)
         return over_chunks(lambda _, *own: work(*own), inputs, entries, least_rows)
 
-    def _viewed(self, seen: Observation) -> tuple[Observation, View, Tensor]:
+    def _viewed(self, seen: Observation) -> tuple[View, Tensor]:
         y, noise_std, scale = to_unit_rms(seen.y.to(torch.complex128), seen.noise_std)
         unit = replace(seen, y=y, noise_std=noise_std)
-        return unit, View.of(self.request.atoms[0], unit, self.request.precision), scale
+        return View.of(self.request.atoms[0], unit, self.request.precision), scale
 
     def _described(self, seen: Observation, data: View, scale: Tensor, found: Found) -> Paths:
         places, parts = [], []

@@ -54,22 +54,10 @@ class Solution:
     dual: Tensor
     converged: Tensor
     noise_std: Tensor
-    # For `VandermondeExtractor`: `X`, of which `channel` may show too little, and the
+    # For path extraction: `X`, of which `channel` may show too little, and the
     # `Posed.noise_share`.
     _on_lines: Tensor | None = field(default=None, repr=False)
     _noise_share: Tensor | None = field(default=None, repr=False)
-
-
-@dataclass(frozen=True)
-class Relaxed:
-    """What a search needs of a solution, in the units and the precision of `y`.
-
-    `channel` (B, S, P, rows, columns) is the ideal one on `problem.geometry`. `noise_std` is (B,).
-    """
-
-    moments: Moments
-    channel: Tensor
-    noise_std: Tensor
 
 
 class Solver(nn.Module, ABC):
@@ -119,23 +107,10 @@ class Solver(nn.Module, ABC):
         mask: Any = None,
         pilots: Pilots | None = None,
     ) -> tuple[Observation, tuple[int, ...]]:
-        device = self.problem.device
-        return checked_observation(self.geometry, y, noise_std, device, snapshots, mask, pilots)
-
-    def relax(self, observation: Observation) -> Relaxed:
-        """The same for a checked, flat batch at this solver's frequencies."""
-        return self._over_batch(self.relax_chunk, observation)
-
-    def relax_chunk(self, observation: Observation) -> Relaxed:
-        """`relax` in one piece, with no regard for memory."""
-        posed = self._pose(observation)
-        x = self._solve(posed.data, posed.tau)[0]
-        moments = self.problem.angular(x)
-        channel = as_complex(x.channel).unflatten(1, observation.y.shape[1:3])
-        moments, channel = map_tensors(
-            lambda own: own * per_channel(posed.scale, own), (moments, channel)
+        device, in_double = self.problem.device, self.works_in_double
+        return checked_observation(
+            self.geometry, y, noise_std, device, snapshots, mask, pilots, in_double
         )
-        return _like(observation.y, Relaxed(moments, channel, posed.noise_std))
 
     def entries(self, observation: Observation) -> int:
         """The working size of one channel, or `ValueError` if that is over a limit."""

@@ -10,6 +10,18 @@ from .embedding import SOLVER_FREQUENCIES
 from .embedding import thinned as thinned
 from .unrolled import UnrolledADMM, default_network
 
+# The network that only starts the search runs on so many frequencies. More cost time in proportion.
+_STARTER_FREQUENCIES = 4
+
+
+def starter(geometry: Geometry) -> UnrolledADMM:
+    """The shipped network of one or two layers, which is enough to start the search.
+
+    It is frozen, since it never gets a gradient, and DDP would wait for one.
+    """
+    few = thinned(geometry, _STARTER_FREQUENCIES)
+    return UnrolledADMM.pretrained(few, f"{default_network(few)}-starter").requires_grad_(False)
+
 
 def named_network(geometry: Geometry, name: str | None, refine: bool = True) -> UnrolledADMM:
     """The network in the file `name`, or the shipped one so called, set up for an `Estimator`."""
@@ -27,10 +39,10 @@ def frequencies_of(solver: Solver, geometry: Geometry) -> slice | list[int]:
     if not isinstance(solver, Solver):
         raise ValueError(f"solver must be ADMM, ExactSDP or UnrolledADMM, got {solver!r}")
     # The relaxation knows no sector.
-    own = replace(solver.geometry, sectors=geometry.sectors)
-    if own == geometry:
+    served = replace(solver.geometry, sectors=geometry.sectors)
+    if served == geometry:
         return slice(None)
     places = {hertz: index for index, hertz in reversed(list(enumerate(geometry.frequencies)))}
-    if not places.keys() >= set(own.frequencies) or geometry.at(own.frequencies) != own:
-        raise ValueError(f"the solver was built for {own}, expected {geometry}")
-    return [places[hertz] for hertz in own.frequencies]
+    if not places.keys() >= set(served.frequencies) or geometry.at(served.frequencies) != served:
+        raise ValueError(f"the solver was built for {served}, expected {geometry}")
+    return [places[hertz] for hertz in served.frequencies]

@@ -81,12 +81,13 @@ class DualSDP(nn.Module):
             embedding = self.embedding.to(y.device)
             unit = to_unit_rms(embedding.adjoint(undo.forward(y / chains)), None)[0]
             parameters = (torch.view_as_real(unit).flatten(1),)
-            flat, *rest = conic.solve(_compiled(lines), parameters, self.tol, _MOST_ITERATIONS)
+            layer = _compiled(lines)
+            (flat, *rest), answered = conic.solve(layer, parameters, self.tol, _MOST_ITERATIONS)
             # The layer's variable is sqrt(P) Q, which puts both corners on one scale.
             q = torch.view_as_complex(flat.reshape(*unit.shape, 2).contiguous())
             dual = undo.adjoint(embedding(q)) / chains.conj() / math.sqrt(lines.n_freq)
             dual = dual.to(inputs.y.dtype)
-            converged = _optimal(lines, q, unit, rest, _RESIDUAL_SLACK * self.tol)
+            converged = answered & _optimal(lines, q, unit, rest, _RESIDUAL_SLACK * self.tol)
         value = _inner(dual, with_first_derivative_only(inputs.y))
         return unflatten(DualBound(value, dual, converged), inputs.batch_shape)
 

@@ -11,7 +11,15 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..batching import Record, map_tensors, needs_gradient, per_channel, refuse_tracing, take
+from ..batching import (
+    Record,
+    choose,
+    map_tensors,
+    needs_gradient,
+    per_channel,
+    refuse_tracing,
+    take,
+)
 from ..model.checks import positive_number, whole_number
 from ..model.geometry import Geometry
 from ..model.measurement.inputs import Observation
@@ -36,7 +44,7 @@ class ExactSDP(Solver):
     Args:
         norm: "l2", or "linf" for gains of equal modulus.
         tol: SCS's absolute and relative tolerance. It is ten times finer if `y` needs a gradient.
-        max_iter: SCS's iteration limit.
+        max_iter: SCS's iteration limit, after which a channel is returned with `converged` false.
 
     The problem is compiled on first use, once per geometry, norm and shape of the measurement.
     `converged` comes from the optimality conditions, checked on the result. The backward pass
@@ -73,8 +81,9 @@ class ExactSDP(Solver):
             (tau / _cost_scale(problem, blocks)).sqrt(),
         )
         tol = self.tol / _GRADIENT_MARGIN if needs_gradient(data.guess, tau) else self.tol
-        flat, *duals = conic.solve(layer, parameters, tol, self.max_iter)
-        x = _variables(problem, blocks, flat)
+        (flat, *duals), answered = conic.solve(layer, parameters, tol, self.max_iter)
+        with torch.no_grad():
+            x = choose(answered, _variables(problem, blocks, flat), step.start(problem, data).x)
         cones = problem.cones(x)
         multipliers = _multipliers(problem, cones, duals)
 
@@ -92,7 +101,7 @@ class ExactSDP(Solver):
             (x, dual),
             (state.x, state.dual),
         )
-        return x, dual, converged
+        return x, dual, converged & answered
 
 
 def _check_size(problem: Problem, blocks: int) -> None:

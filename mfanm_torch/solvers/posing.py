@@ -76,7 +76,7 @@ def of_unit_gain(
         peak = values.detach().abs().amax()
         peak = peak.where(peak > 0, 1)
         scaled: dict = {name: (values / peak).to(dtype)}
-        measurement, gain = replace(measurement, **scaled), gain * peak.to(dtype.to_real())
+        measurement, gain = replace(measurement, **scaled), gain * peak.to(scaled[name].real.dtype)
     return measurement, gain
 
 

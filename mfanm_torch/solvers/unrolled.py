@@ -170,15 +170,9 @@ def _new_layer(layer: LayerType, sign_steps: int | None) -> ADMMLayer:
 
 def stored_form(network: UnrolledADMM, chain: dict[str, Tensor]) -> checkpoint.Stored:
     """What its file holds, with the numbers of any `chain` that was trained around it."""
-    # Copies, since safetensors refuses weights that several layers share.
-    tensors = {name: tensor.clone() for name, tensor in network.state_dict().items()}
     shape = (len(network.layers), network.norm, network.sign_steps)
     return checkpoint.Stored(
-        tensors,
-        *shape,
-        network.training_config,
-        chain,
-        **({"layer": _layer_name(network)} if _layer_name(network) else {}),
+        network.state_dict(), *shape, network.training_config, chain, layer=_layer_name(network)
     )
 
 
@@ -190,9 +184,7 @@ def stored_schedule(path: str | os.PathLike[str]) -> dict[str, list[float]]:
         Geometry.harmonic(2, 2, 1), stored.layers, stored.norm, sign_steps=stored.sign_steps
     )
     missing = _shapes(plain.state_dict()) - _shapes(stored.tensors)
-    if missing or (
-        not getattr(stored, "layer", None) and len(stored.tensors) != len(plain.state_dict())
-    ):
+    if missing or (not stored.layer and len(stored.tensors) != len(plain.state_dict())):
         raise ValueError(f"{path} is damaged: its tensors are not {stored.layers} layers")
     return schedule_of(stored.tensors, stored.layers)
 
@@ -210,9 +202,9 @@ def _layer_name(network: UnrolledADMM) -> str | None:
 def _check_fit(path: str, stored: checkpoint.Stored, network: UnrolledADMM) -> None:
     """Raise `ValueError` unless the file's tensors are those of this network's layers."""
     given = _layer_name(network)
-    if getattr(stored, "layer", None) and not given:
+    if stored.layer and not given:
         raise ValueError(
-            f"{path} was saved with layers of the class {getattr(stored, 'layer', None)!r}, whose code is not in the "
+            f"{path} was saved with layers of the class {stored.layer!r}, whose code is not in the "
             "file: load it in Python, with UnrolledADMM.load(path, geometry, layer=that_class)"
         )
     wanted, found = _shapes(network.state_dict()), _shapes(stored.tensors)
@@ -220,12 +212,12 @@ def _check_fit(path: str, stored: checkpoint.Stored, network: UnrolledADMM) -> N
         raise ValueError(f"{path} is damaged: its tensors are not {stored.layers} layers")
     if wanted != found:
         raise ValueError(
-            f"{path} holds layers of the class {getattr(stored, 'layer', None) or 'ADMMLayer'!r}, whose tensors are "
+            f"{path} holds layers of the class {stored.layer or 'ADMMLayer'!r}, whose tensors are "
             f"not those of the {given!r} given: they differ in {min(wanted ^ found)[0]!r}"
         )
-    if getattr(stored, "layer", None) and getattr(stored, "layer", None) != given:
+    if stored.layer and stored.layer != given:
         warnings.warn(
-            f"{path} was saved with layers of the class {getattr(stored, 'layer', None)!r}, and is loaded as "
+            f"{path} was saved with layers of the class {stored.layer!r}, and is loaded as "
             f"{given!r}: the result is the saved network's only if the two compute the same",
             stacklevel=3,
         )

@@ -100,7 +100,7 @@ def test_it_takes_a_solution_built_by_hand_and_refuses_the_rest():
             "finite",
         ),
         (lambda: VandermondeExtractor(HARMONIC)(solution), "no solution"),
-        (lambda: VandermondeExtractor(GEOMETRIES["learned"])(by_hand), "no solution"),
+        (lambda: VandermondeExtractor(GEOMETRIES["uneven"])(by_hand), "no solution"),
         (lambda: VandermondeExtractor(RADIO.with_sector((0, 1))), "sector"),
     ]
     for call, reason in cases:

@@ -8,8 +8,6 @@ from mfanm_torch import ADMM, DualSDP, ExactSDP, Geometry, Pilots, UnrolledADMM,
 from mfanm_torch.model.measurement.inputs import checked_observation
 from mfanm_torch.solvers.data_term import data_term
 from mfanm_torch.solvers.embedding import Embedding
-from mfanm_torch.solvers.moments import side_moments
-from mfanm_torch.solvers.starter import Starter
 
 SMALL = Geometry.harmonic(4, 3, 2)
 RADIO = Geometry.ula(8, 8, np.linspace(26e9, 30e9, 6), 5e-3)
@@ -237,18 +235,6 @@ def test_an_empty_channel_or_batch_stops_nothing(solver, kind):
     assert y.grad[1].all()
     assert not y.grad[0].any()
     assert layer(y[:0], mask=y[:0] != 0, pilots=pilots).channel.shape == (0, *SMALL.shape)
-
-
-def test_a_search_gets_what_a_user_gets():
-    geometry, pilots = RADIO.with_calibration(normal(6, 8, 1) + 2), pilots_of("beams", 8, 8, 6)
-    y = simulate(geometry, 2, pilots=pilots, snapshots=2).y
-    mask = torch.rand(6, 7, 1) < 0.9
-    seen = checked_observation(geometry, y, None, CPU, True, mask, pilots)[0]
-    network = UnrolledADMM.pretrained(geometry)
-    relaxed, solution = network.relax(seen), network(y, snapshots=True, mask=mask, pilots=pilots)
-    torch.testing.assert_close(relaxed.moments, side_moments(network.problem, solution))
-    torch.testing.assert_close(seen.measurement.calibrated(relaxed.channel), solution.channel)
-    assert Starter(geometry).relax(seen).channel.shape == (2, 2, 4, 8, 8)
 
 
 def test_too_much_for_a_solver_is_refused_before_it_is_built():

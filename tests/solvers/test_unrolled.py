@@ -100,7 +100,7 @@ def test_bad_checkpoints_are_refused(tmp_path):
         (b"", "damaged"),
         (pickle.dumps(tensors), "pickled"),
         (safetensors.torch.save(tensors), "not an mfanm-torch checkpoint"),
-        (safetensors.torch.save(tensors, {"format": "3"}), "newer"),
+        (safetensors.torch.save(tensors, {"format": "99"}), "newer"),
     ]
     for content, cause in cases:
         path.write_bytes(content)

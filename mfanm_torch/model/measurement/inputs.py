@@ -16,6 +16,10 @@ from ..checks import as_array, one_of, real_array
 from ..geometry import Geometry
 from .operator import Measurement
 from .pilots import Pilots
+from .precision import widest_complex
+
+# Sums over a channel's entries need some room below the largest float.
+_HEADROOM = 100
 
 
 @dataclass(frozen=True)
@@ -84,10 +88,13 @@ def checked_observation(
     pilots: Pilots | None = None,
     in_double: bool = True,
 ) -> tuple[Observation, tuple[int, ...]]:
-    """A flat batch, and the user's batch shape, or `ValueError`. Arrays go to `device`."""
+    """A flat batch, and the user's batch shape, or `ValueError`. Arrays go to `device`.
+
+    The measurement is in the precision of `y`, or if `in_double`, the widest that its device has.
+    """
     one_of("snapshots", snapshots, (True, False))
     y = _as_complex("y", y, device)
-    dtype = torch.complex128 if in_double else y.dtype
+    dtype = widest_complex(y.device) if in_double else y.dtype
     measurement = Measurement.of(geometry, pilots, y.device, dtype)
     shape = measurement.shape[: 2 if measurement.paired else 3]
     core = len(shape) + snapshots
@@ -119,6 +126,7 @@ def checked_observation(
         mask = _checked_mask(mask, y)
         y, mask = y.where(mask, 0), flat(mask)
     _check_finite("y", y, ": pass a mask that is false where nothing was measured")
+    _check_range(y, measurement)
     if noise_std is not None:
         noise_std = _checked_noise(noise_std, y, batch_shape).reshape(-1)
     return Observation(flat(y), mask, noise_std, measurement, snapshots), batch_shape
@@ -186,7 +194,32 @@ def _check_finite(name: str, values: Tensor, cure: str = "") -> None:
         raise ValueError(f"{name} must be finite, got NaN or infinity{cure}")
 
 
+def _check_range(y: Tensor, measurement: Measurement) -> None:
+    """Refuse tables so large or small that the channel behind `y` would leave its precision."""
+    if not measurement.tables or not all(map(holds_values, (y, *measurement.tables.values()))):
+        return
+    limit = torch.finfo(y.dtype).max / _HEADROOM
+    level, gain = float(torch.view_as_real(y.detach()).abs().amax()), 1.0
+    # From the beams back to the ideal channel, since each stage on the way is computed too.
+    for name in ("rx", "tx", "calibration", "rx_coupling", "tx_coupling"):
+        if (table := measurement.tables.get(name)) is None:
+            continue
+        peak = float(table.detach().abs().amax())
+        gain *= peak
+        if not all(1 / limit < size < limit for size in (peak, gain)) or (
+            level and not 1 / limit < level / gain < limit
+        ):
+            raise ValueError(
+                f"the beams, calibration and coupling scale the channel so far that {y.dtype} "
+                f"cannot hold it ({name} has entries of up to {peak:.1g}, and y of up to "
+                f"{level:.1g}): give them in units that are nearer to 1"
+            )
+
+
 def _checked_noise(noise_std: Any, y: Tensor, batch_shape: tuple[int, ...]) -> Tensor:
+    if isinstance(noise_std, float) and 0 <= noise_std < math.inf:
+        # The usual case needs no NumPy, which `torch.compile` could not follow.
+        return y.real.new_full(batch_shape, noise_std)
     if not isinstance(noise_std, Tensor) or noise_std.is_complex():
         noise_std = torch.tensor(real_array("noise_std", noise_std))
     if holds_values(noise_std) and not ((noise_std >= 0) & noise_std.isfinite()).all():

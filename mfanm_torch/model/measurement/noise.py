@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from ...batching import uncompiled
 from ..channel import energy, power, safe_sqrt
 from ..factors.atom import waves_of
 from ..geometry import Geometry
 from .operator import Measurement
+from .precision import widest_complex
 
 _MOST_ELEMENTS = 24
 _MOST_FREQUENCIES = 16
@@ -31,12 +33,8 @@ def estimate_noise(y: Tensor) -> Tensor:
     if n_freq > _MOST_FREQUENCIES:
         y = y[:, torch.linspace(0, n_freq - 1, _MOST_FREQUENCIES, device=y.device).round().long()]
     rows, columns = _subarray(n_rx, n_tx)
-    # Single precision reads no noise under about -65 dB, but is all that Apple's MPS has.
-    windows = (
-        (y if y.device.type == "mps" else y.to(torch.complex128))
-        .unfold(2, rows, 1)
-        .unfold(3, columns, 1)
-    )
+    # Single precision reads no noise under about -65 dB.
+    windows = y.to(widest_complex(y.device)).unfold(2, rows, 1).unfold(3, columns, 1)
     if min(n_rx, n_tx) > 1:
         windows = windows[:, :, :_MOST_SHIFTS, :_MOST_SHIFTS]
     windows = windows.flatten(4).flatten(2, 3)
@@ -68,6 +66,7 @@ def _subarray(n_rx: int, n_tx: int) -> tuple[int, int]:
     return rows, columns
 
 
+@uncompiled
 def noise_by_pursuit(
     geometry: Geometry, measurement: Measurement, y: Tensor, mask: Tensor | None
 ) -> Tensor:

@@ -7,9 +7,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ...batching import uncompiled
 from ...limits import MAX_CHANNEL_ENTRIES
 from ..channel import power
 from ..geometry import Geometry
+from .calibration import Calibration
 from .pilots import Pilots
 
 
@@ -54,8 +56,8 @@ class Measurement:
         if pilots.paired:
             rx, tx = _paired(rx, tx, geometry, device, dtype)
         calibration, *couplings = (
-            None if own is None else torch.tensor(own.values, dtype=dtype, device=device)
-            for own in (geometry.calibration, *geometry.couplings)
+            None if table is None else _as_tensor(table, device, dtype)
+            for table in (geometry.calibration, *geometry.couplings)
         )
         measurement = cls(geometry.shape, calibration, rx, tx, pilots.paired, *couplings)
         if torch.Size(measurement.shape).numel() > MAX_CHANNEL_ENTRIES:
@@ -141,6 +143,11 @@ class Measurement:
 
     def to(self, dtype: torch.dtype) -> "Measurement":
         return self.mapped(lambda table: table.to(dtype))
+
+
+@uncompiled
+def _as_tensor(table: Calibration, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return torch.tensor(table.values, dtype=dtype, device=device)
 
 
 def _fitted(name: str, beams: Tensor, n_freq: int, n: int) -> Tensor:

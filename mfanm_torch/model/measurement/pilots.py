@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...batching import holds_values
 from ..checks import complex_array, one_of
+from .precision import widest_complex
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +46,7 @@ class Pilots:
         y = torch.as_tensor(y)
         if self.rx is None:
             return self, y
-        rx = self.rx.to(y.device, torch.complex128)
+        rx = self.rx.to(y.device, widest_complex(y.device))
         if y.ndim < 2 or y.shape[-1 if self.paired else -2] != rx.shape[-2]:
             raise ValueError(f"y of shape {tuple(y.shape)} was not measured through {self}")
         if self.paired:

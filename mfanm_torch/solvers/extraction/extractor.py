@@ -18,6 +18,7 @@ from ..embedding import Embedding
 from ..relaxation.problem import Problem
 from . import vandermonde
 from .pairing import OnLines
+from .reading import read_solution
 from .seeds import paired_sines
 
 # Without a count, a path must explain this share of the solution's energy, and so many are tried.
@@ -64,7 +65,8 @@ class VandermondeExtractor(nn.Module):
 
     def forward(self, solution: Solution, n_paths: int | None = None) -> ExtractedPaths:
         """The paths of a `solution` on this geometry. Without `n_paths`, those that stand out."""
-        moments, channel = self._checked(solution)
+        relaxed = read_solution(solution, self.geometry, self.embedding, self.problem)
+        moments, channel = relaxed.moments, relaxed.channel
         count = torch.zeros(len(channel), dtype=torch.long, device=channel.device)
         if n_paths is not None:
             most = min(self.geometry.n_rx * self.geometry.n_tx - 1, MAX_PATHS)
@@ -79,41 +81,15 @@ class VandermondeExtractor(nn.Module):
             sines = resized(sines, n_paths or max(int(count.max()), 1))
         paths = self._reported(sines, channel, count)
         snapshots = solution.channel.ndim > solution.value.ndim + 3
-        gains = paths[2] if snapshots else paths[2][:, 0]
+        gains = paths[2] * per_channel(relaxed.scale, paths[2])
+        gains = gains if snapshots else gains[:, 0]
         found = ExtractedPaths(paths[0], paths[1], gains, paths[3], paths[4], count)
         return unflatten(found, tuple(solution.value.shape))
 
-    def _checked(self, solution: Solution) -> tuple[Moments, Tensor]:
-        """The moments, and the ideal channel (B, S, P, rows, columns) on the two lines."""
-        if not isinstance(solution, Solution):
-            raise ValueError(f"expected a solver's Solution, got {type(solution).__name__}")
-        matrices, geometry = (solution.toeplitz_rx, solution.toeplitz_tx), self.geometry
-        fits = all(matrices[side].shape[-1] == lift.order for side, lift in self.problem.arrays)
-        channel = solution._on_lines
-        if channel is None and self.embedding.complete and geometry == geometry.bare:
-            channel = self.embedding.adjoint(solution.channel) if fits else None
-        if not fits or solution.channel.shape[-3:] != geometry.shape or channel is None:
-            raise ValueError(f"this is no solution that a solver gave on {geometry}")
-        batch = solution.value.numel()
-        snapshots = channel.shape[solution.value.ndim : -3].numel()
-        moments = tuple(
-            lift.read(matrices[side].reshape(batch, lift.order, lift.order))
-            for side, lift in self.problem.arrays
-        )
-        channel = channel.reshape(batch, snapshots, *self.embedding.lines.shape)
-        if not all(own.isfinite().all() for own in (channel, *moments)):
-            raise ValueError("the solution must be finite, got NaN or infinity")
-        return moments, channel
-
     def _sines(self, moments: Moments, channel: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """The sines (B, L, 2) of `count` (B,) paths, and how many of them the moments hold."""
-        # Of unit size, so that no square leaves the float range.
-        *moments_of_sides, channel = (
-            own / per_channel(own.detach().flatten(1).abs().amax(1).clamp(min=1e-30), own)
-            for own in (*moments, channel)
-        )
         lines = OnLines(self.embedding.lines, channel.detach())
-        sines, found = paired_sines(self.problem, tuple(moments_of_sides), lines, count)
+        sines, found = paired_sines(self.problem, moments, lines, count)
         return sines.to(channel.real.dtype), found
 
     @torch.no_grad()
@@ -149,10 +125,10 @@ class VandermondeExtractor(nn.Module):
         used = slots_in_use(count, sines.shape[1])
         order = power(gains.detach()).sum((1, 3)).where(used, -1).argsort(dim=1, descending=True)
         arrays = self.geometry.arrays
-        params = self.embedding.params(picked(sines, order)).split([own.rank for own in arrays], -1)
+        params = self.embedding.params(picked(sines, order)).split([a.rank for a in arrays], -1)
         arrival, departure = (
-            direction_of(array, own).where(used[..., None], torch.nan)
-            for array, own in zip(arrays, params, strict=True)
+            direction_of(array, cosines).where(used[..., None], torch.nan)
+            for array, cosines in zip(arrays, params, strict=True)
         )
         gains = gains.take_along_dim(order[:, None, :, None], 2).to(channel.dtype)
         return [arrival[..., 0], departure[..., 0], gains, arrival[..., 1], departure[..., 1]]

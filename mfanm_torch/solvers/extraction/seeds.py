@@ -7,12 +7,13 @@ from torch import Tensor
 
 from ...model.antennas.lobes import line_shifts
 from ...model.channel import energy
-from ...model.measurement.inputs import Observation
-from ..base import Moments, Relaxed, Solver
+from ...model.measurement.inputs import Observation, to_unit_rms
+from ..base import Moments, Solver
 from ..relaxation.lifts import Lift
 from ..relaxation.problem import Problem
 from . import vandermonde
 from .pairing import Candidates, OnLines, pair_greedily, pair_thoroughly
+from .reading import Relaxed
 
 _SPARE_CANDIDATES = 2
 _EMPTY_WEIGHT = 1e-4
@@ -24,7 +25,8 @@ def principal_snapshots(seen: Observation, most: int) -> Observation:
     if y.shape[1] <= most:
         return seen
     if mask is not None and mask.shape[1] > 1:
-        best = energy(y.flatten(0, 1)).view(y.shape[:2]).topk(most).indices[..., None, None, None]
+        energies = energy(to_unit_rms(y, None)[0].flatten(0, 1)).view(y.shape[:2])
+        best = energies.topk(most).indices[..., None, None, None]
         return replace(seen, y=y.take_along_dim(best, 1), mask=mask.take_along_dim(best, 1))
     _, values, vectors = torch.linalg.svd(y.flatten(3).transpose(1, 2), full_matrices=False)
     snapshots = (values[..., None] * vectors)[:, :, :most]

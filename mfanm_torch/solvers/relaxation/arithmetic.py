@@ -14,7 +14,9 @@ from ...batching import is_captured, needs_gradient
 
 def as_complex(parts: Tensor) -> Tensor:
     """The complex numbers whose real and imaginary `parts` are along the last axis."""
-    return torch.view_as_complex(parts.contiguous())
+    values = torch.view_as_complex(parts.contiguous())
+    # After a graph break, `torch.compile` rebuilds a view of another dtype with the wrong strides.
+    return values.clone() if torch.compiler.is_compiling() else values
 
 
 def packed(hermitian: Tensor) -> Tensor:

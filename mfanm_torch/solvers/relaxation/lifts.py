@@ -170,7 +170,7 @@ class ChebyshevLift(Lift):
         return (weights[..., None] * (sines.acos()[..., None] * degrees).cos()).sum(-2)
 
     def toeplitz(self, t: Tensor) -> Tensor:
-        return toeplitz(t).to(t.dtype.to_complex())
+        return toeplitz(t + 0j)
 
     def read(self, matrices: Tensor) -> Tensor:
         return matrices[..., 0].real

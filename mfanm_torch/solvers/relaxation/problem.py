@@ -206,7 +206,7 @@ class Problem(WithConstants):
 
     def toeplitz_pair(self, x: Variables) -> tuple[Tensor, Tensor]:
         """`T` of each side. A side without moments gets the total weight as a 1x1 matrix."""
-        weight = x.moments[0][:, :1, None].to(x.channel.dtype.to_complex())
+        weight = x.moments[0][:, :1, None] + 0j
         pair = [weight, weight]
         for side, lift, t in zip(self.lifted, self.lifts, x.moments, strict=True):
             pair[side] = lift.toeplitz(t)

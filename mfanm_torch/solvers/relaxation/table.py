@@ -46,7 +46,7 @@ class WithConstants(nn.Module):
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
     ) -> None:
-        # `load_state_dict(assign=True)` takes a module off the meta device with no call to `_apply`.
+        # `load_state_dict(assign=True)` leaves the meta device with no call to `_apply`.
         if metadata.get("assign_to_params_buffers"):
             for name in self._constants:
                 if self.get_buffer(name).is_meta:
@@ -90,6 +90,19 @@ class Table(WithConstants):
 
     def at(self, dtype: torch.dtype) -> Tensor:
         return self.bits.view(dtype) if dtype == torch.float64 else self.single.to(dtype)
+
+
+class DeviceAnchor(WithConstants):
+    """Tells where a module is, even if that has no tensor of its own."""
+
+    @built_on_cpu
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_constant("empty", torch.zeros(0))
+
+    @property
+    def device(self) -> torch.device:
+        return self.get_buffer("empty").device
 
 
 def tables_of(rows: Iterable[Any]) -> nn.ModuleList:
