@@ -65,6 +65,7 @@ def run(options: Namespace) -> None:
 def _summary(certificate: "Certificate") -> dict[str, Any]:
     return {
         "unique": certificate.unique,
+        "explains_y": certificate.explains_y,
         "reason": certificate.reason,
         "method": certificate.method,
         "peak": number(certificate.peak),

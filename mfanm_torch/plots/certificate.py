@@ -18,24 +18,25 @@ def plot_certificate(path: str, certificate: Certificate, paths: Records, source
 
     def height(*params: Tensor) -> Tensor:
         rx, tx = (
-            direction_of(array, own)[:, :2].nan_to_num()
-            for array, own in zip(certificate.geometry.arrays, params, strict=True)
+            direction_of(array, side)[:, :2].nan_to_num()
+            for array, side in zip(certificate.geometry.arrays, params, strict=True)
         )
         return certificate.polynomial(rx[:, :1], tx[:, 0], rx[:, 1:], tx[:, 1]).norm(dim=-1)
 
     verdict = "certified" if certificate.unique else "not certified"
+    verdict = "the paths do not explain it" if certificate.explains_y is False else verdict
     figure = new_figure(f"Dual polynomial of {Path(source).name}: {verdict}")
     maps = maps_of(certificate.geometry, height, paths)
     drawn = draw_maps(figure, maps, "norm(chi)", 1, cmap="viridis", vmin=0, vmax=1)
-    for axes, own in zip(drawn, maps, strict=True):
-        if own.y is None:
+    for axes, view in zip(drawn, maps, strict=True):
+        if view.y is None:
             axes.axhline(1, color="tab:red", linewidth=0.8)
-        elif own.values.max() > _ABOVE_ONE:
+        elif view.values.max() > _ABOVE_ONE:
             axes.contour(
-                own.across(own.x), own.y, own.values, [_ABOVE_ONE], colors="red", linewidths=0.8
+                view.across(view.x), view.y, view.values, [_ABOVE_ONE], colors="red", linewidths=0.8
             )
-        x = own.across(column(paths, f"{own.names[0]}_deg"))
-        y = np.ones(len(paths)) if own.y is None else column(paths, f"{own.names[1]}_deg")
+        x = view.across(column(paths, f"{view.names[0]}_deg"))
+        y = np.ones(len(paths)) if view.y is None else column(paths, f"{view.names[1]}_deg")
         axes.scatter(x, y, 160, facecolors="none", edgecolors="tab:red", label="Paths")
     figure.legend(loc="outside lower center", frameon=False)
     save_figure(figure, path)

@@ -30,8 +30,10 @@ def test_separated_paths_are_certified_by_every_method(geometry, method, channel
 
 def test_no_false_certificate_among_hard_cases():
     outcomes = []
-    for geometry, doa, dod, gains in hard_cases(45, seed=5):
-        certificate = certify(geometry, doa, dod, gains)
+    for index, (geometry, doa, dod, gains) in enumerate(hard_cases(45, seed=5)):
+        # Every dual passes the same check. The SDP's is slow to build, so it has the first dozen,
+        # which hold each kind of case on each geometry.
+        certificate = certify(geometry, doa, dod, gains, "auto" if index < 12 else "least_squares")
         assert not (certificate.unique and disproved(certificate, doa, dod, gains))
         outcomes.append(certificate.unique)
     assert 5 < sum(outcomes) < 40
@@ -79,7 +81,11 @@ def test_the_gap_vanishes_at_the_optimum_and_bounds_other_paths(channel_of):
     unshrunk = certify(HARMONIC, DOA[:1], DOD[:1], GAINS[:1], y=y, noise_std=0.2)
     assert unshrunk.gap == pytest.approx(tau / (2 * 81 * norm), abs=1e-5)
     assert unshrunk.angle_gap == pytest.approx(0, abs=1e-5)
-    assert certify(HARMONIC, DOA[1:], DOD[1:], best, y=y, noise_std=0.2).angle_gap > 0.5
+    assert unshrunk.explains_y
+    invented = certify(HARMONIC, DOA[1:], DOD[1:], best, y=y, noise_std=0.2)
+    assert invented.angle_gap > 0.5
+    assert invented.reason.startswith("not certified for y")
+    assert f"the duality gap is {100 * invented.gap:.3g}%" in invented.reason
 
 
 def test_an_estimate_with_padding_is_certified():
@@ -87,6 +93,7 @@ def test_an_estimate_with_padding_is_certified():
     paths = Estimator(HARMONIC, ADMM(HARMONIC, tol=1e-2))(y)
     certificate = certify(HARMONIC, paths.doa[0], paths.dod[0], paths.gains[0], y=y[0])
     assert certificate.unique
+    assert certificate.explains_y
     assert 0 <= certificate.angle_gap < certificate.gap < 0.05
 
 
@@ -102,3 +109,31 @@ def test_an_estimate_with_padding_is_certified():
 def test_bad_paths_are_refused(arguments, expected):
     with pytest.raises(ValueError, match=expected):
         certify(HARMONIC, *arguments)
+
+
+def test_paths_that_do_not_explain_y_are_said_not_to(channel_of):
+    y = channel_of(HARMONIC, np.sin([DOA, DOD]).T, GAINS).expand(4, -1, -1, -1)
+    # The true paths, invented angles, gains of the wrong sign, and one path left out.
+    doa, dod = np.array([DOA, -DOA, DOA, DOA]), np.array([DOD] * 4)
+    gains = np.array([GAINS, GAINS, -GAINS, GAINS * [[1], [0]]])
+    right, *wrong = batch = certify(HARMONIC, doa, dod, gains, y=y, noise_std=0)
+    assert batch.unique.tolist() == [True] * 4
+    assert right.explains_y
+    assert right.reason.startswith("certified")
+    for certificate in wrong:
+        assert certificate.explains_y is False
+        assert certificate.reason.startswith("not certified for y, which they do not explain")
+    assert wrong[1].unexplained == pytest.approx(4)
+
+
+def test_a_batch_is_certified_as_its_channels_are():
+    doa = np.array([DOA, [0.1, 0.11], [0.3, math.nan]])
+    dod, gains = np.array([DOD, [0.2, 0.21], DOD]), np.array([GAINS, GAINS, GAINS * [[1], [0]]])
+    batch = certify(HARMONIC, doa, dod, gains, "least_squares")
+    assert batch.unique.tolist() == [True, False, True]
+    for certificate, *paths in zip(batch, doa, dod, gains, strict=True):
+        alone = certify(HARMONIC, *paths, "least_squares")
+        assert (certificate.reason, certificate.explains_y) == (alone.reason, None)
+        torch.testing.assert_close(certificate.dual, alone.dual)
+    with pytest.raises(ValueError, match="a batch of 3 channels"):
+        certify(HARMONIC, doa, dod, gains, y=simulate(HARMONIC).y[0])
