@@ -13,7 +13,12 @@ if TYPE_CHECKING:
     from .certificates.certify import Certificate, certify
     from .channel_admm.network import ChannelADMM
     from .estimator import Estimator
+    from .evaluation.moments import solved_moments, true_moments
+    from .evaluation.music import MUSIC
+    from .evaluation.nomp import NOMP
     from .evaluation.scoring import evaluate
+    from .evaluation.sweeps import sweep
+    from .evaluation.wiener import WienerFilter
     from .files.channels import load_channels, load_measurement
     from .files.result_files import load_results
     from .fixed.estimator import FixedEstimator
@@ -35,6 +40,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ADMM",
+    "MUSIC",
+    "NOMP",
     "SCENARIOS",
     "ADMMLayer",
     "ArrayResponse",
@@ -52,6 +59,7 @@ __all__ = [
     "Solution",
     "UnrolledADMM",
     "VandermondeExtractor",
+    "WienerFilter",
     "calibration_from",
     "certify",
     "cramer_rao_bound",
@@ -63,11 +71,16 @@ __all__ = [
     "load_results",
     "simulate",
     "snapshots_from",
+    "solved_moments",
+    "sweep",
+    "true_moments",
 ]
 
 # Loaded on first use, so that `mfanm --help` does not wait for torch.
 _HOMES = {
     "ADMM": "solvers.admm",
+    "MUSIC": "evaluation.music",
+    "NOMP": "evaluation.nomp",
     "SCENARIOS": "model.simulation.scenarios",
     "ADMMLayer": "solvers.unrolled",
     "ArrayResponse": "arrays.response",
@@ -85,6 +98,7 @@ _HOMES = {
     "Solution": "solvers.base",
     "UnrolledADMM": "solvers.unrolled",
     "VandermondeExtractor": "solvers.extraction.extractor",
+    "WienerFilter": "evaluation.wiener",
     "calibration_from": "arrays.one_source",
     "certify": "certificates.certify",
     "cramer_rao_bound": "model.simulation.bounds",
@@ -96,6 +110,9 @@ _HOMES = {
     "load_results": "files.result_files",
     "simulate": "model.simulation.simulate",
     "snapshots_from": "model.measurement.covariance",
+    "solved_moments": "evaluation.moments",
+    "sweep": "evaluation.sweeps",
+    "true_moments": "evaluation.moments",
 }
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -198,7 +198,8 @@ class Truth:
         for name in (*_ANGLES, "delay", "rx_range", "tx_range", "doppler"):
             if known[name] is not None:
                 paths[name] = torch.from_numpy(real_array(name, known[name]))
-        return replace(Channels(**(known | paths)), gains=gains, noise_std=noise_std.cpu())
+        known.update(paths, gains=gains, noise_std=noise_std.cpu())
+        return Channels(**known)
 
 
 def _checked_clean(clean: Any, shape: tuple[int, ...]) -> Tensor:
