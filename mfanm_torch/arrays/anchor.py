@@ -44,7 +44,7 @@ def turned_to_known(state: Fitted) -> Fitted:
         if not len(known.rows) or not state.array.sides[side].phases.requires_grad:
             continue
         resolution = state.view.atom.resolution[cosines_of(state.view, side)]
-        shifts, trials = _shifts(known, resolution), []
+        shifts, trials = best_shifts(known, resolution), []
         for shift in shifts:
             array, paths = _turned(state, side, shift)
             if (shift.abs() > resolution / 4).any():  # some paths may have wrapped around
@@ -137,7 +137,7 @@ def _turned(
     return array, replace(state.fit.paths, params=params)
 
 
-def _shifts(known: KnownAngles, resolution: Tensor) -> list[Tensor]:
+def best_shifts(known: KnownAngles, resolution: Tensor) -> list[Tensor]:
     """The few different shifts that suit the known angles best."""
     votes = -known.errors[:: -(-len(known.rows) // _MOST_VOTERS)].flatten(0, 1)
     tried = []

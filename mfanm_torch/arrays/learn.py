@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..batching import rows_where, take
 from ..model.geometry import Geometry
+from .agreement import check_known_angles
 from .anchor import POOR_FIT, is_anchored, turned_to_known
 from .captures import Captures
 from .elements import NEARLY_NOMINAL, PARTS
@@ -63,7 +64,8 @@ def learn_array(
         mask: true where measured. It broadcasts to `captures`, or is a list like them.
 
     The result's `learn` names the parts that were kept: none, if the nominal array fits as well.
-    Captures that hold no paths, or all show one scene, raise `ValueError`.
+    Captures that hold no paths, or all show one scene, raise `ValueError`. Known angles that the
+    learned array does not bear out are named in a warning.
     """
     first = captures[0] if isinstance(captures, list | tuple) and captures else captures
     device = first.device if isinstance(first, Tensor) else torch.device("cpu")
@@ -74,8 +76,8 @@ def learn_array(
         "doa_elevation": doa_elevation,
         "dod_elevation": dod_elevation,
     }
-    own = Captures.of(geometry, captures, snapshots, mask, device, **angles)
-    array = learned(array, own, learn == "auto")
+    reduced = Captures.of(geometry, captures, snapshots, mask, device, **angles)
+    array = learned(array, reduced, learn == "auto")
     if array.learn and not array.anchored:
         warnings.warn(RELATIVE, stacklevel=3)
     return array
@@ -96,13 +98,14 @@ def learned(
             f"got {count}: for one source at a known angle, use calibration_from or --doa"
         )
     # Cleanest first, so that the held-out captures are a fair sample.
-    captures = take(captures, impurities.argsort(stable=True)[:count])
+    numbers = impurities.argsort(stable=True)[:count]
+    captures = take(captures, numbers)
     places = torch.arange(count, device=impurities.device)
     held = places % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
     held &= ~captures.has_angle | (captures.has_angle.cumsum(0) > _LEAST_CAPTURES)
     if held.sum() < 2:
         held[-2:] = True
-    training, testing = (take(captures, rows_where(own)) for own in (~held, held))
+    training, testing = (take(captures, rows_where(part)) for part in (~held, held))
 
     announce("Guessing the phases")
     state = _started(ideal, training)
@@ -129,7 +132,8 @@ def learned(
     announce("Fitting all captures")
     state = improved(Fitted.searched(state.array, captures, floor=state.floor), 3)
     array = state.array
-    array.anchored, array.held_out = is_anchored(state), (_unexplained(before), _unexplained(test))
+    array.anchored = check_known_angles(state, numbers) and is_anchored(state)
+    array.held_out = _unexplained(before), _unexplained(test)
     if (share := 10 ** (array.held_out[1] / 10)) > POOR_FIT:
         warnings.warn(
             f"paths still leave {share:.0%} of the held-out captures "

@@ -16,7 +16,7 @@ import torch
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from ..model.antennas.directions import params_of, sector_walls
-from ..model.checks import real_array
+from ..model.checks import as_array, real_array
 from ..model.factors.atom import atom_of
 from ..model.factors.synthesis import ideal_channel
 from ..model.geometry import Geometry, check_geometry, evenly_spread
@@ -25,6 +25,7 @@ from ..paths.objective.evidence import PathSet
 from ..paths.objective.prior import Prior
 from ..paths.objective.view import View
 from ..paths.search.loop import search
+from .moving_source import without_motion
 
 _ROUNDS = 6
 # Of the walk, against a frequency's mean weight. The last gives a constant.
@@ -60,18 +61,22 @@ def calibration_from(
 
     The response is (P, n_rx, n_tx), or (1, n_rx, n_tx) if it is the same at every frequency. What
     all chains share cannot be told from the source, so its RMS is 1 and the first chain's phase is
-    0. A calibration that `geometry` already has plays no part, and the source must stand still.
+    0. A calibration that `geometry` already has plays no part.
+
+    If the antennas take turns (`with_motion`) and the capture has a snapshot for each time, the
+    source may move within the snapshots' Doppler range. Otherwise it must stand still.
     """
     check_geometry(geometry)
-    geometry = replace(geometry, motion=None)
+    timed, geometry = geometry, replace(geometry, motion=None)
     ideal = _ideal(geometry, (doa, doa_elevation, rx_range), (dod, dod_elevation, tx_range))
     seen, _ = checked_observation(geometry, capture, None, torch.device("cpu"), mask=mask)
-    y = seen.y.detach().cpu().numpy().reshape(-1, *ideal.shape).astype(np.complex128)
+    y = as_array(seen.y).reshape(np.shape(capture)).astype(np.complex128)
     if not y.any():
         raise ValueError("the capture is all zero, so it calibrates nothing")
+    y = without_motion(timed, y / np.abs(y).max()).reshape(-1, *ideal.shape)
     hertz = np.array(geometry.frequencies)
     order = hertz.argsort()
-    z = (y / np.abs(y).max() / np.where(ideal != 0, ideal, np.inf))[:, order]
+    z = (y / np.where(ideal != 0, ideal, np.inf))[:, order]
     # Masked entries are 0 by now, as are those of dead chains and unused carriers.
     snapshots = _Snapshots(z, (z != 0) * np.abs(ideal[order]) ** 2, hertz[order])
 

@@ -1,5 +1,6 @@
 """`mfanm calibrate --doa`."""
 
+import warnings
 from argparse import Namespace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ..files.measured import Signs
 from ..files.versions import save_arrays
 from .display import print_line, print_table
-from .loading import open_input
+from .loading import RecordingInput, open_input
 
 _MOST_ROWS = 32
 
@@ -31,8 +32,12 @@ def run(options: Namespace) -> None:
     if data.pilots:
         raise ValueError(f"{options.file} was measured through beams, not antenna by antenna")
 
+    from ..arrays.moving_source import MAY_MOVE
     from ..arrays.one_source import calibration_from
 
+    if isinstance(source, RecordingInput):
+        # A tone turns from frame to frame, and a recording's channels never take turns.
+        warnings.filterwarnings("ignore", MAY_MOVE)
     response = calibration_from(
         data.geometry,
         data.y,

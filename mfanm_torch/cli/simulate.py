@@ -132,7 +132,8 @@ def _geometry(options: Namespace, default: Geometry) -> Geometry:
     )
     times = options.times, options.rx_times, options.tx_times
     extras = Extras((options.rx_pattern, options.tx_pattern), options.whole_pattern, times)
-    geometry = extras.applied_to(arrays.geometry(sizes[0], sizes[1], hertz))
+    arrays = replace(arrays, patterns=extras.tables())
+    geometry = extras.with_motion(arrays.geometry(sizes[0], sizes[1], hertz))
     if options.calibration is None:
         return geometry
     return CalibrationFile.read(options.calibration).applied_to(geometry)

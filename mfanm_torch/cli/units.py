@@ -108,6 +108,10 @@ def sector(text: str) -> dict[str, list[float]]:
                 f"got {text!r}"
             )
         found[name] = _quantities(ends.split(":"), _RADIANS, "-20:20")
+        if not any(unit and unit in ends.lower() for unit in _RADIANS):
+            from ..files.degrees import warn_if_radians
+
+            warn_if_radians(f"--sector {part}", [math.degrees(end) for end in found[name]])
     return found
 
 

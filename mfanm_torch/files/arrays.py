@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..limits import MAX_ANTENNAS, MAX_FREQUENCIES
+from ..model.antennas.pattern import Pattern
 from ..model.checks import one_of, positive_number, real_array, whole_number
 from ..model.geometry import SPEED_OF_LIGHT, Geometry
+from .degrees import warn_if_radians
 from .keys import Keys
 from .length_units import METRES
 from .positions import one_row_each, read_positions
@@ -20,7 +22,10 @@ SECTOR_ANGLES = ("doa", "dod", "doa_elevation", "dod_elevation")
 
 @dataclass(frozen=True)
 class Arrays:
-    """Both arrays, in metres, m/s, Hz and radians. A side with positions needs no spacing."""
+    """Both arrays, in metres, m/s, Hz and radians. A side with positions needs no spacing.
+
+    A side whose pattern is whole needs neither, as its table holds the positions' phases.
+    """
 
     spacing: Any = None
     positions: tuple[np.ndarray | None, np.ndarray | None] = (None, None)
@@ -28,6 +33,7 @@ class Arrays:
     no_squint_carrier: Any = None
     near_field: Any = None
     sector: Mapping[str, Any] | None = None
+    patterns: tuple[Pattern | None, Pattern | None] = (None, None)
 
     @classmethod
     def given(
@@ -62,33 +68,43 @@ class Arrays:
         """With what the file says where nothing was given. Its positions are in `unit`."""
         rx, tx = (
             _given(name, keys.reals(f"{name}_positions", 3 * MAX_ANTENNAS), unit)
-            if own is None and self.spacing is None
-            else own
-            for name, own in zip(_SIDES, self.positions, strict=True)
+            if given is None and self.spacing is None
+            else given
+            for name, given in zip(_SIDES, self.positions, strict=True)
         )
         wanted = ["speed", "no_squint_carrier", "near_field"]
-        if (rx is None and sizes[0] > 1) or (tx is None and sizes[1] > 1):
+        unplaced = [
+            side for side, known in enumerate((rx, tx)) if known is None and sizes[side] > 1
+        ]
+        if unplaced:
             wanted.append("spacing")
         found: dict[str, Any] = {
             name: keys.reals(name, MAX_FREQUENCIES)
             for name in wanted
             if getattr(self, name) is None
         }
-        if "spacing" in found and found["spacing"] is None:
+        if (
+            "spacing" in found
+            and found["spacing"] is None
+            and not all(map(self.is_whole, unplaced))
+        ):
             raise ValueError(f"{keys.path} holds no spacing: pass --spacing, or the positions")
         if self.sector is None:
-            stored = {name: keys.reals(f"{name}_sector_deg", 2) for name in SECTOR_ANGLES}
-            found["sector"] = {
-                n: np.radians(own.ravel()) for n, own in stored.items() if own is not None
-            }
+            found["sector"] = _stored_sector(keys)
         return replace(self, positions=(rx, tx), **found)
+
+    def is_whole(self, side: int) -> bool:
+        pattern = self.patterns[side]
+        return pattern is not None and pattern.whole
 
     def geometry(self, n_rx: int, n_tx: int, hertz: Any) -> Geometry:
         speed = SPEED_OF_LIGHT if self.speed is None else self.speed
-        if self.spacing is not None and all(own is None for own in self.positions):
+        if self.spacing is not None and all(side is None for side in self.positions):
             geometry = Geometry.ula(n_rx, n_tx, hertz, self.spacing, speed)
+            geometry = geometry.with_pattern(*self.patterns)
         else:
-            geometry = Geometry.from_positions(self.side(0, n_rx), self.side(1, n_tx), hertz, speed)
+            rx, tx = self.side(0, n_rx), self.side(1, n_tx)
+            geometry = Geometry.from_positions(rx, tx, hertz, speed, patterns=self.patterns)
         if self.no_squint_carrier is not None:
             geometry = geometry.without_squint(self.no_squint_carrier)
         geometry = geometry.with_sector(**self.sector) if self.sector else geometry
@@ -101,6 +117,8 @@ class Arrays:
         if positions is None:
             if count == 1:
                 return None
+            if self.spacing is None and self.is_whole(side):
+                return np.zeros((count, 3))
             if self.spacing is None:
                 raise ValueError(f"the {name} array needs --spacing or --{name}-positions")
             spacing = real_array("spacing", self.spacing).ravel()[-side]
@@ -114,6 +132,16 @@ class Arrays:
                 "give one row for each"
             )
         return positions
+
+
+def _stored_sector(keys: Keys) -> dict[str, np.ndarray]:
+    """The arguments of `with_sector`, from a file's keys in degrees."""
+    sector = {}
+    for angle in SECTOR_ANGLES:
+        if (degrees := keys.reals(f"{angle}_sector_deg", 2)) is not None:
+            warn_if_radians(f"{keys.path}: {angle}_sector_deg", degrees)
+            sector[angle] = np.radians(degrees.ravel())
+    return sector
 
 
 def _named_sector(sector: Any) -> Mapping[str, Any] | None:

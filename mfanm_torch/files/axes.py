@@ -49,24 +49,61 @@ def find_axes(shape: tuple[int, ...], n_freq: int, native: bool) -> str:
         raise ValueError(
             f"no axis of the channel's shape {shape} has the length of the {n_freq} frequencies"
         )
-    documented = "b" * (len(shape) - 3) + "frt"
+    if not fitting:
+        # The frequencies lie between two other axes, or among those of a batch.
+        at = len(shape) - 1 - shape[::-1].index(n_freq)
+        others = [("b" * len(shape) + last)[1 - len(shape) :] for last in ("r", "rt")]
+        raise _ambiguous(shape, n_freq, [f"{rest[:at]}f{rest[at:]}" for rest in others])
+    return _settled(shape, n_freq, fitting, "b" * (len(shape) - 3) + "frt", native)
+
+
+def timed_axes(shape: tuple[int, ...], n_freq: int, n_times: int, native: bool) -> str:
+    """As `find_axes`, for a channel that has an axis of `n_times` snapshots."""
+    fitting = [
+        roles
+        for layout in _layouts(max(len(shape) - 1, 0))
+        for roles in (f"{layout[:at]}s{layout[at:]}" for at in range(len(shape)))
+        if size_of("s", roles, shape) == n_times and size_of("f", roles, shape) == n_freq
+    ]
+    if not fitting:
+        raise ValueError(
+            f"the {n_times} times need an axis of as many snapshots beside that of the {n_freq} "
+            f"frequencies, but the channel has shape {shape}: check --times, or pass --axes"
+        )
+    # Snapshots usually stand where a batch would, and an axis of length 1 is one frequency's.
+    fitting = [roles for roles in fitting if "f" in roles] or fitting
+    usual = [roles for roles in fitting if roles.replace("s", "b") in _layouts(len(shape))]
+    documented = "b" * (len(shape) - 4) + "sfrt"[: len(shape)]
+    return _settled(shape, n_freq, usual or fitting, documented, native)
+
+
+def _settled(
+    shape: tuple[int, ...], n_freq: int, fitting: list[str], documented: str, native: bool
+) -> str:
+    """The one of the `fitting` roles, or in a `native` file the `documented` ones."""
     tied = shape.count(n_freq) > 1 and n_freq > 1
     if len(fitting) == 1 and not tied:
         if len(shape) > 3 and fitting[0] != documented:
             warnings.warn(
-                f"reading shape {shape} as {spelled(fitting[0])}; if not, pass --axes", stacklevel=2
+                f"reading shape {shape} as {spelled(fitting[0])}; if not, pass --axes", stacklevel=3
             )
         return fitting[0]
-    choices = " or ".join(f"--axes {spelled(roles)}" for roles in fitting[:2] or [documented])
-    problem = f"the axes of shape {shape} are ambiguous with {n_freq} frequencies"
     if not (native and documented in fitting):
-        raise ValueError(f"{problem}: name them in order, as in {choices}")
+        raise _ambiguous(shape, n_freq, fitting)
     warnings.warn(
-        f"{problem}; reading the documented order of y, {spelled(documented)}: pass --axes to "
-        "confirm or change it",
-        stacklevel=2,
+        f"the axes of shape {shape} are ambiguous with {n_freq} frequencies; reading the "
+        f"documented order of y, {spelled(documented)}: pass --axes to confirm or change it",
+        stacklevel=3,
     )
     return documented
+
+
+def _ambiguous(shape: tuple[int, ...], n_freq: int, options: list[str]) -> ValueError:
+    choices = " or ".join(f"--axes {spelled(roles)}" for roles in options[:2])
+    return ValueError(
+        f"the axes of shape {shape} are ambiguous with {n_freq} frequencies: name them in order, "
+        f"as in {choices}"
+    )
 
 
 def covariance_axes(shape: tuple[int, ...], n_freq: int) -> str:
@@ -78,9 +115,9 @@ def covariance_axes(shape: tuple[int, ...], n_freq: int) -> str:
         # The frequencies are next to the matrix, and one frequency needs no axis.
         near = rest[-1:] if last else rest[:1]
         if near == (n_freq,) or n_freq == 1:
-            own = "f" * (near == (n_freq,))
-            batch = "b" * (len(rest) - len(own))
-            fitting.add(f"{batch}{own}rt" if last else f"rt{own}{batch}")
+            freq = "f" * (near == (n_freq,))
+            batch = "b" * (len(rest) - len(freq))
+            fitting.add(f"{batch}{freq}rt" if last else f"rt{freq}{batch}")
     if len(fitting) != 1:
         raise ValueError(
             f"cannot tell the square covariances in shape {shape} with {n_freq} frequencies: name "
@@ -135,16 +172,16 @@ def aligned(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray
 
     NumPy leaves out leading axes and MATLAB trailing ones, and a vector may lie along any.
     """
-    spare, own = len(shape) - values.ndim, values.shape
-    if values.size == max(own, default=1):
+    spare, stored = len(shape) - values.ndim, values.shape
+    if values.size == max(stored, default=1):
         vector = [
             (1,) * i + (values.size,) + (1,) * (len(shape) - i - 1) for i in range(len(shape))
         ]
     else:
         vector = []
-    padded = [(1,) * spare + own, own + (1,) * spare] if spare >= 0 else []
-    if spare < 0 and set(own[spare:]) == {1}:
-        padded = [own[:spare]]
+    padded = [(1,) * spare + stored, stored + (1,) * spare] if spare >= 0 else []
+    if spare < 0 and set(stored[spare:]) == {1}:
+        padded = [stored[:spare]]
 
     def fitting(options: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
         return [
@@ -156,10 +193,10 @@ def aligned(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray
     # A column (n, 1) says where it belongs, as a bare vector does not.
     found = (fitting(padded) if values.ndim > 1 else []) or fitting(vector)
     if not found:
-        raise ValueError(f"{name} has shape {own}, which does not fit the channel's {shape}")
+        raise ValueError(f"{name} has shape {stored}, which does not fit the channel's {shape}")
     if len(found) > 1:
         raise ValueError(
-            f"{name} has shape {own}, which fits the channel's {shape} in several ways: store it "
-            f"with all axes, as {' or '.join(map(str, found))}"
+            f"{name} has shape {stored}, which fits the channel's {shape} in several ways: store "
+            f"it with all axes, as {' or '.join(map(str, found))}"
         )
     return values.reshape(found[0])

@@ -4,12 +4,13 @@ import math
 import os
 import warnings
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..limits import MAX_CHANNEL_ENTRIES, MAX_FILE_ENTRIES, MAX_FREQUENCIES, MAX_PATHS
-from ..model.checks import complex_array, positive_number, real_array, whole_number
+from ..model.checks import as_array, complex_array, positive_number, real_array, whole_number
 from ..model.geometry import Geometry
 from .arrays import Arrays, geometry_keys
 from .axes import (
@@ -21,6 +22,7 @@ from .axes import (
     parse_axes,
     size_of,
     spelled,
+    timed_axes,
     with_snapshots,
 )
 from .beams import Beams, beam_keys
@@ -133,13 +135,18 @@ def load_measurement(
         keys.channel.check(2 * MAX_FILE_ENTRIES)
         hertz = _frequencies(keys, frequencies, carrier, no_squint)
         kept, beams = hertz != 0, Beams.read(keys)
+        extras = Extras((rx_pattern, tx_pattern), whole_pattern, (times, rx_times, tx_times))
+        extras = extras.completed(keys, hertz)
+        n_times = 0 if extras.times[0] is None else as_array(extras.times[0]).size
 
         # Every limit is checked on the declared shape, before the channel is read.
         shape = _complex_shape(keys)
         named = (
             parse_axes(axes, shape, hertz.size) if axes else _stored_roles(keys, shape, hertz.size)
         )
-        roles = named or _usual_roles(keys, shape, hertz.size, beams.paired, bool(covariance))
+        roles = named or _usual_roles(
+            keys, shape, hertz.size, n_times, beams.paired, bool(covariance)
+        )
         n_freq, rows, columns = (size_of(role, roles, shape) for role in "frt")
         if covariance and (rows != columns or "s" in roles or beams.tx is not None):
             raise ValueError(
@@ -147,15 +154,14 @@ def load_measurement(
                 f"{spelled(roles)} of shape {shape}"
             )
         sizes = beams.antennas(n_freq, rows, 1 if covariance else columns)
-        arrays = arrays.completed(keys, sizes, position_unit)
-        if any(signs.reverses(i) and own is not None for i, own in enumerate(arrays.positions)):
+        arrays = replace(arrays, patterns=extras.tables(signs)).completed(
+            keys, sizes, position_unit
+        )
+        if any(signs.reverses(i) and side is not None for i, side in enumerate(arrays.positions)):
             raise ValueError(
                 "--reverse is for lines given by a spacing: mend the positions instead"
             )
-        extras = Extras((rx_pattern, tx_pattern), whole_pattern, (times, rx_times, tx_times))
-        geometry = extras.completed(keys, hertz).applied_to(
-            arrays.geometry(*sizes, hertz[kept]), signs
-        )
+        geometry = extras.with_motion(arrays.geometry(*sizes, hertz[kept]), signs)
         if geometry.motion:
             roles = _over_time(
                 roles, shape, len(geometry.motion.times), bool(named), bool(covariance)
@@ -170,7 +176,8 @@ def load_measurement(
         y = y[..., kept, :, :]
     _check_values(keys, y)
     for side in range(2):
-        check_size(geometry.points(side), geometry.speed, hertz[kept].min(), hertz.max())
+        if not arrays.is_whole(side):
+            check_size(geometry.points(side), geometry.speed, hertz[kept].min(), hertz.max())
     if covariance:
         y = as_snapshots(y, covariance)
     elif looks_like_covariance(y):
@@ -259,8 +266,8 @@ def _stored_roles(keys: Keys, shape: tuple[int, ...], n_freq: int) -> str | None
         return None
     try:
         words = entry.load(_LONGEST_AXES).ravel().tolist()
-        text = ",".join(own.decode() if isinstance(own, bytes) else str(own) for own in words)
-        return parse_axes(text, shape, n_freq)
+        text = ",".join(word.decode() if isinstance(word, bytes) else str(word) for word in words)
+        return parse_axes(text, shape, n_freq) if text.strip() else None
     except ValueError as error:
         cause = str(error).replace("--axes", repr(entry.name)).removeprefix(f"{keys.path}: ")
         if FORMAT_KEY in keys.container.entries:
@@ -285,13 +292,16 @@ def _complex_shape(keys: Keys) -> tuple[int, ...]:
 
 
 def _usual_roles(
-    keys: Keys, shape: tuple[int, ...], n_freq: int, paired: bool, covariance: bool
+    keys: Keys, shape: tuple[int, ...], n_freq: int, n_times: int, paired: bool, covariance: bool
 ) -> str:
     if covariance:
         return covariance_axes(shape, n_freq)
     if paired:
         return paired_axes(shape, n_freq)
-    return find_axes(shape, n_freq, keys.container.kind == "npz" and keys.channel.name == "y")
+    native = keys.container.kind == "npz" and keys.channel.name == "y"
+    if n_times > 1:
+        return timed_axes(shape, n_freq, n_times, native)
+    return find_axes(shape, n_freq, native)
 
 
 def _over_time(
@@ -320,8 +330,8 @@ def _calibration(
     if given is not None:
         return CalibrationFile(complex_array("the calibration", given))
     rx, tx = (
-        own[kept] if own is not None and own.ndim == 3 and len(own) == len(kept) else own
-        for own in couplings_in(keys)
+        matrix[kept] if matrix is not None and matrix.shape[:-2] == kept.shape else matrix
+        for matrix in couplings_in(keys)
     )
     if (entry := keys.find("calibration")) is None:
         return CalibrationFile(None, couplings=(rx, tx))

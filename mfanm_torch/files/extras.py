@@ -35,48 +35,47 @@ class Extras:
     def completed(self, keys: Keys, hertz: np.ndarray) -> "Extras":
         """With what the file of frequencies `hertz` says where nothing was given."""
         rx, tx = (
-            pattern_in(keys, side, hertz, self.whole) if own is None else own
-            for side, own in zip(_SIDES, self.patterns, strict=True)
+            pattern_in(keys, side, hertz, self.whole) if given is None else given
+            for side, given in zip(_SIDES, self.patterns, strict=True)
         )
         if _is_none(self.times[0]):
             return replace(self, patterns=(rx, tx), times=(None, None, None))
         times, rx_times, tx_times = (
-            _stored(keys, name, own) for name, own in zip(_TIMES, self.times, strict=True)
+            _stored(keys, name, given) for name, given in zip(_TIMES, self.times, strict=True)
         )
         return replace(self, patterns=(rx, tx), times=(times, rx_times, tx_times))
 
-    def tables(self) -> list[Pattern | None]:
-        """Each side's pattern."""
-        tables = [
-            read_pattern(own, side, self.whole) if isinstance(own, str | os.PathLike) else own
-            for side, own in zip(
-                _SIDES, (None if _is_none(own) else own for own in self.patterns), strict=True
-            )
-        ]
-        for own in tables:
-            if own is not None and not isinstance(own, Pattern):
-                raise ValueError(f"a pattern must be a Pattern or a file, got {type(own).__name__}")
-        if self.whole and not any(own and own.whole for own in tables):
+    def tables(self, signs: Signs | None = None) -> tuple[Pattern | None, Pattern | None]:
+        """Each side's pattern in the project's signs, from the `signs` of its channel file."""
+        rx, tx = (self._table(side, signs or Signs()) for side in range(2))
+        if self.whole and not any(table and table.whole for table in (rx, tx)):
             raise ValueError("--whole-pattern needs a table from a file: pass --pattern")
-        return tables
+        return rx, tx
 
-    def applied_to(self, geometry: Geometry, signs: Signs | None = None) -> Geometry:
-        """`geometry` with these, which are in the `signs` of its channel file."""
-        signs, (times, *sides) = signs or Signs(), self.times
-        if any(tables := self.tables()):
-            geometry = geometry.with_pattern(*map(signs.pattern, range(2), tables))
+    def _table(self, side: int, signs: Signs) -> Pattern | None:
+        given = self.patterns[side]
+        if given is None or _is_none(given):
+            return None
+        if isinstance(given, str | os.PathLike):
+            given = read_pattern(given, _SIDES[side], self.whole)
+        if not isinstance(given, Pattern):
+            raise ValueError(f"a pattern must be a Pattern or a file, got {type(given).__name__}")
+        return signs.pattern(side, given)
+
+    def with_motion(self, geometry: Geometry, signs: Signs | None = None) -> Geometry:
+        """`geometry` with these times, whose antennas are in the order that `signs` tell."""
+        signs, (times, *turns) = signs or Signs(), self.times
         if times is None:
-            if any(own is not None for own in sides):
+            if any(given is not None for given in turns):
                 raise ValueError("--rx-times and --tx-times need the snapshots' --times")
             return geometry
-        for name, own in zip(_TIMES, self.times, strict=True):
-            if isinstance(own, str):
-                raise ValueError(f"cannot read --{name.replace('_', '-')} {own!r}: give numbers")
-        rx, tx = (
-            np.flip(real_array(name, own)) if own is not None and signs.reverses(side) else own
-            for side, (name, own) in enumerate(zip(_TIMES[1:], sides, strict=True))
-        )
-        return geometry.with_motion(times, rx, tx)
+        for name, given in zip(_TIMES, self.times, strict=True):
+            if isinstance(given, str):
+                raise ValueError(f"cannot read --{name.replace('_', '-')} {given!r}: give numbers")
+        for side, name in enumerate(_TIMES[1:]):
+            if turns[side] is not None and signs.reverses(side):
+                turns[side] = np.flip(real_array(name, turns[side]))
+        return geometry.with_motion(times, *turns)
 
 
 def _stored(keys: Keys, name: str, given: Any) -> Any:
@@ -98,5 +97,5 @@ def extra_keys(geometry: Geometry) -> dict[str, Any]:
         keys |= pattern_keys(side, pattern)
     if motion := geometry.motion:
         each = zip(_TIMES, (motion.times, *motion.antenna_times), strict=True)
-        keys |= {f"motion_{name}": own for name, own in each}
+        keys |= {f"motion_{name}": seconds for name, seconds in each}
     return {name: value for name, value in keys.items() if value is not None}

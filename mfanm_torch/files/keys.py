@@ -30,7 +30,7 @@ class Keys:
     ) -> None:
         self.path, self.container = path, container
         # A lone `R` is more likely a radius.
-        self._covariances = [own for own in self._named(_COVARIANCES) if np.prod(own.shape) > 1]
+        self._covariances = [e for e in self._named(_COVARIANCES) if np.prod(e.shape) > 1]
         channels = self._covariances * covariance or self._named(_SPELLINGS["y"])
         self.channel = self._usual_channel(channels) if key is None else self.chosen(key, "--key")
         self._home = _folder(self.channel)
@@ -50,14 +50,15 @@ class Keys:
         return self._only(found, repr(key), f"choose with {flag}")
 
     def find(self, name: str) -> Entry | None:
-        """The entry for `name` that is nearest to the channel, if there is one."""
+        """The entry for `name` that is nearest to the channel; `None` if it is absent or empty."""
         found = [
             entry
             for entry in self._named(_SPELLINGS.get(name, (name,)))
             if _folder(entry) not in self._foreign
             and (self._above(entry) or name not in _COMMON_WORDS or self.container.kind != "mat")
         ]
-        readable = [entry for entry in found if not entry.refusal]
+        # An empty key says that there is none, so one that is further away is not used instead.
+        readable = [entry for entry in found if entry.is_empty or not entry.refusal]
         if found and not readable and name in _COMMON_WORDS:
             self._left_out(found[0])
             return None
@@ -66,18 +67,21 @@ class Keys:
                 self._left_out(entry)
         found = readable or found
         above = [entry for entry in found if self._above(entry)]
-        found = [entry for entry in above if _leaf(entry) == name] or above or found
+        exact = [entry for entry in above if _leaf(entry) == name and not entry.is_empty]
+        found = exact or above or found
         if above:
             depth = max(len(_folder(entry)) for entry in found)
             found = [entry for entry in found if len(_folder(entry)) == depth]
+        found = [entry for entry in found if not entry.is_empty]
         flag = name.replace("_", "-")
         return self._only(found, f"the {name}", f"pass --{flag}") if found else None
 
     def axes(self) -> Entry | None:
         """What may name the channel's axes: its own attribute, or the nearest key above it."""
-        own = self.container.entries.get(f"{self.channel.name}/axes")
+        attribute = self.container.entries.get(f"{self.channel.name}/axes")
         above = [entry for entry in self._named(("axes",)) if self._above(entry)]
-        return own or max(above, key=lambda entry: len(_folder(entry)), default=None)
+        nearest = attribute or max(above, key=lambda entry: len(_folder(entry)), default=None)
+        return None if nearest is None or nearest.is_empty else nearest
 
     def reals(self, name: str, most_entries: int) -> np.ndarray | None:
         return load_reals(self.path, self.find(name), most_entries)
@@ -89,7 +93,9 @@ class Keys:
                 f"{self.path} has no channel named y or H; {self._contents}: choose with --key"
                 + other
             )
-        channels = [entry for entry in channels if not entry.refusal] or channels
+        channels = [
+            entry for entry in channels if not (entry.refusal or entry.is_empty)
+        ] or channels
         top = [entry for entry in channels if not _folder(entry)]
         found = [entry for entry in top if entry.name == "y"] or top or channels
         channel = self._only(found, "the channel", "choose with --key")

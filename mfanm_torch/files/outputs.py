@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from ..atomic import check_writable
+
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
@@ -15,5 +17,4 @@ def check_output(path: str | os.PathLike[str], suffixes: tuple[str, ...], *keep:
             raise ValueError(f"{path} is the input file, which is never overwritten")
     if target.suffix.lower() not in suffixes:
         raise ValueError(f"{path} must end in {', '.join(suffixes)}")
-    if not target.parent.is_dir():
-        raise ValueError(f"cannot write {path}: the folder {target.parent} does not exist")
+    check_writable(path)

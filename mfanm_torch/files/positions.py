@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..limits import MAX_ANTENNAS
-from ..model.antennas.positions import neighbour_distances
+from ..model.antennas.positions import typical_spacing
 from ..model.checks import one_of, real_array
 from .containers import first_bytes, open_container
 from .length_units import METRES
@@ -67,9 +67,9 @@ def one_row_each(name: str, positions: np.ndarray) -> np.ndarray:
 
 def check_size(points: np.ndarray, speed: float, low: float, high: float) -> None:
     """Warn if `points` (n, 3) are too far apart or too close for waves of `low` to `high` Hz."""
-    if len(points) < 2:
+    spacing, middle = typical_spacing(points), np.sqrt(low * high)
+    if not spacing:
         return
-    spacing, middle = np.median(neighbour_distances(points)), np.sqrt(low * high)
     width = np.linalg.norm(np.ptp(points, axis=0))
     if spacing * middle / speed > _WIDEST_SPACING:
         size = f"elements are {spacing:.3g} m apart, {spacing * middle / speed:.3g} wavelengths"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..model.checks import as_array
+from .versions import UPGRADE
 
 if TYPE_CHECKING:
     from ..paths.report.result import Paths
@@ -127,8 +128,7 @@ def check_version(version: Any) -> None:
     if version not in (FORMAT, str(FORMAT)):
         shown = f"{version:g}" if isinstance(version, float) else version
         raise ValueError(
-            f"has result format {shown}, and this release reads format {FORMAT}: "
-            "upgrade mfanm-torch"
+            f"has result format {shown}, and this release reads format {FORMAT}: {UPGRADE}"
         )
 
 

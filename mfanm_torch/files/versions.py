@@ -12,6 +12,8 @@ from .containers import Container
 
 # Not plain "format": other keys of a user's file are ignored, and that one may be theirs.
 FORMAT_KEY = "mfanm_format"
+# The package is installed from its source, so no message may send pip to look for it by name.
+UPGRADE = "to upgrade, run `git pull && pip install .` in your clone of the project"
 
 
 def save_arrays(path: str | os.PathLike[str], version: int, **arrays: Any) -> None:
@@ -29,7 +31,6 @@ def version_of(path: Any, container: Container, kind: str, newest: int) -> float
     version = positive_number(FORMAT_KEY, container.entries[FORMAT_KEY].load(1))
     if version > newest:
         raise ValueError(
-            f"{path} has {kind} format {version:g}, newer than this release's {newest}: "
-            "upgrade mfanm-torch"
+            f"{path} has {kind} format {version:g}, newer than this release's {newest}: {UPGRADE}"
         )
     return version

@@ -15,9 +15,10 @@ from .antennas.line import Side, common_step
 from .antennas.pattern import Pattern, fitted
 from .antennas.positions import (
     Points,
+    check_apart,
     checked_positions,
     line_points,
-    neighbour_distances,
+    typical_spacing,
     uniform_spacing,
 )
 from .antennas.sector import Sector
@@ -95,31 +96,31 @@ class Geometry:
 
     @classmethod
     def from_positions(
-        cls, rx: Any, tx: Any, frequencies: Any, speed: float = SPEED_OF_LIGHT
+        cls,
+        rx: Any,
+        tx: Any,
+        frequencies: Any,
+        speed: float = SPEED_OF_LIGHT,
+        *,
+        patterns: tuple[Pattern | None, Pattern | None] = (None, None),
     ) -> "Geometry":
         """Any arrays, from their elements' positions in metres.
 
         `rx` and `tx` are `(n, 3)`, `(n, 2)` for z = 0, `(n,)` for the points `(0, -x, 0)`, or
         `None` for a single antenna. An element at `r` responds with `exp(+2j pi f r.d / speed)`,
         where `d = (cos el cos az, cos el sin az, sin el)` points away along the path.
+
+        `patterns` are as for `with_pattern`. Elements may share a point only if they are given one
+        each here.
         """
         hertz = _checked_frequencies(frequencies)
         points = checked_positions("rx", rx), checked_positions("tx", tx)
         sizes = _checked_sizes(len(points[0]), len(points[1]), len(hertz))
-        steps = [uniform_spacing(own) for own in points]
-        kept = [
-            None if step or len(own) == 1 else tuple(map(tuple, own.tolist()))
-            for own, step in zip(points, steps, strict=True)
-        ]
-        # A single antenna takes the other side's spacing, as in `ula`.
-        spacing = [max(steps) if n == 1 else step for n, step in zip(sizes, steps, strict=True)]
-        return cls(
-            *sizes,
-            hertz,
-            (spacing[0], spacing[1]),
-            positive_number("speed", speed),
-            (kept[0], kept[1]),
-        )._checked()
+        if not isinstance(patterns, tuple | list) or len(patterns) != 2:
+            raise ValueError("patterns must be a pair (rx, tx), each a Pattern or None")
+        speed = positive_number("speed", speed)
+        geometry = cls(*sizes, hertz, speed=speed, **_placement(*points))
+        return geometry.with_pattern(*patterns)
 
     def without_squint(self, carrier: float) -> "Geometry":
         """The same, with the arrays' phases of the `carrier` (Hz) at every frequency."""
@@ -190,7 +191,7 @@ class Geometry:
             for name, pattern, n in (("rx", rx, self.n_rx), ("tx", tx, self.n_tx))
         )
         geometry = replace(self, patterns=(receive, transmit))._checked()
-        for array in geometry.arrays:
+        for array in geometry.arrays if any(geometry.patterns) else ():
             for doubt in array.table.doubts() if array.table else ():
                 warnings.warn(f"the {array.name} pattern {doubt}", stacklevel=2)
         return geometry
@@ -224,8 +225,7 @@ class Geometry:
             if offsets is not None and np.shape(offsets) != points[side].shape:
                 raise ValueError(f"offsets must be {points[side].shape}, got {np.shape(offsets)}")
             points[side] = points[side] + (0 if offsets is None else offsets)
-        own = Geometry.from_positions(points[0], points[1], self.frequencies, self.speed)
-        return replace(self, spacing=own.spacing, positions=own.positions)._checked()
+        return replace(self, **_placement(*map(checked_positions, ("rx", "tx"), points)))._checked()
 
     @property
     def bare(self) -> "Geometry":
@@ -327,10 +327,15 @@ class Geometry:
         return self
 
     def _check_units(self, side: int) -> None:
-        metres = self.spacing[side] or float(np.median(neighbour_distances(self.points(side))))
+        pattern = self.patterns[side]
+        # Elements with a pattern each tell directions however close together they are.
+        patterned = pattern is not None and pattern.response.shape[1] > 1
+        if self.positions[side] and not patterned:
+            check_apart(("rx", "tx")[side], self.points(side))
+        metres = self.spacing[side] or typical_spacing(self.points(side))
         top = float(self._phase_hertz.max())
         wavelengths = metres * top / self.speed
-        if _PLAUSIBLE_SPACING[0] <= wavelengths <= _PLAUSIBLE_SPACING[1]:
+        if (0 if patterned else _PLAUSIBLE_SPACING[0]) <= wavelengths <= _PLAUSIBLE_SPACING[1]:
             return
         if wavelengths > 1:
             given = "are the positions" if self.positions[side] else "is the spacing"
@@ -369,6 +374,20 @@ class Geometry:
 def check_geometry(geometry: object) -> None:
     if not isinstance(geometry, Geometry):
         raise ValueError(f"geometry must be a Geometry, got {type(geometry).__name__}")
+
+
+def _placement(rx: np.ndarray, tx: np.ndarray) -> dict[str, Any]:
+    """The `spacing` and `positions` of a `Geometry` whose elements are at these points (n, 3)."""
+    steps = uniform_spacing(rx), uniform_spacing(tx)
+    sides = list(zip((rx, tx), steps, strict=True))
+    return {
+        # A single antenna takes the other side's spacing, as in `ula`.
+        "spacing": tuple(max(steps) if len(points) == 1 else step for points, step in sides),
+        "positions": tuple(
+            None if step or len(points) == 1 else tuple(map(tuple, points.tolist()))
+            for points, step in sides
+        ),
+    }
 
 
 def _checked_sizes(n_rx: int, n_tx: int, n_freq: int) -> tuple[int, int]:

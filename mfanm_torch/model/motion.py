@@ -1,8 +1,10 @@
 """When each entry of a channel is sampled, and which Doppler shifts those times tell apart."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,17 @@ Times = tuple[float, ...]
 ALIKE = 0.9
 # Times that lie so many times their span from 0 are timestamps.
 _FAR = 100
+# Bursts are searched over their own step's range if that has at most so many resolution cells.
+# More would serve bursts that lie further apart, and make the search as much slower.
+_MOST_BURST_CELLS = 4096
+# Today's dates, as clocks that do not count seconds give them: from, to, and seconds in a unit.
+_CLOCKS = {
+    "days, as MATLAB's datenum is": (7.2e5, 7.6e5, "86400"),
+    "Julian days": (2.44e6, 2.48e6, "86400"),
+    "milliseconds since 1970": (5e11, 5e12, "1e-3"),
+    "microseconds since 1970": (5e14, 5e15, "1e-6"),
+    "nanoseconds since 1970": (5e17, 5e18, "1e-9"),
+}
 
 
 @dataclass(frozen=True)
@@ -36,19 +49,20 @@ class Motion:
         seconds = checked_times("times", times)
         if not np.ptp(seconds):
             raise ValueError("a Doppler shift needs at least 2 different times, one per snapshot")
+        _warn_of_other_clocks(seconds)
         sides = []
         for name, given, count in zip(("rx_times", "tx_times"), (rx, tx), antennas, strict=True):
-            own = np.zeros(count) if given is None else checked_times(name, given)
-            if len(own) != count:
+            turns = np.zeros(count) if given is None else checked_times(name, given)
+            if len(turns) != count:
                 raise ValueError(
-                    f"{name} must hold {count} numbers, one an antenna, got {len(own)}"
+                    f"{name} must hold {count} numbers, one an antenna, got {len(turns)}"
                 )
-            if np.abs(own).max() > _FAR * np.ptp(seconds):
+            if np.abs(turns).max() > _FAR * np.ptp(seconds):
                 raise ValueError(
-                    f"{name} reach {np.abs(own).max():g}, but the times span only "
+                    f"{name} reach {np.abs(turns).max():g}, but the times span only "
                     f"{np.ptp(seconds):g}: give both in seconds, and {name} from a snapshot's start"
                 )
-            sides.append(tuple(own.tolist()) if own.any() else None)
+            sides.append(tuple(turns.tolist()) if turns.any() else None)
         return cls(tuple(seconds.tolist()), (sides[0], sides[1]))
 
     @cached_property
@@ -68,20 +82,36 @@ class Motion:
 
     def doppler_range(self, arrays: tuple[Array, Array]) -> float:
         """The least shift (Hz) that changes next to nothing, or that other angles make up for."""
-        seconds, *sides = self.parts
-        most = max(8 * len(seconds), 256) / self.span
-        for shift in _returns(seconds - seconds.min(), most):
+        shifts, most = self._aliases()
+        for shift in shifts:
             likeness = self.coherence(shift)[0]
-            for array, own in zip(arrays, sides, strict=True):
-                if np.ptp(own):
-                    likeness *= best_imitation(array, np.exp(2j * np.pi * shift * own))
+            for array, turns in zip(arrays, self.parts[1:], strict=True):
+                if np.ptp(turns):
+                    likeness *= best_imitation(array, np.exp(2j * np.pi * shift * turns))
             if likeness >= ALIKE:
                 return shift
         return most
 
+    def _aliases(self) -> tuple[Iterable[float], float]:
+        """The rising shifts (Hz) at which the snapshots repeat, and the range if none does.
+
+        Short bursts that lie far apart are nearly in phase at each multiple of one over their
+        distance. Those fringes are no aliases, as the steps within a burst tell them apart.
+        """
+        seconds = self.parts[0] - self.parts[0].min()
+        most = max(8 * len(seconds), 256) / self.span
+        step = float(np.quantile(np.diff(np.unique(seconds)), 0.25, method="lower"))
+        first = next((f for f in _returns(seconds, most) if self.coherence(f)[0] >= ALIKE), most)
+        if first == most or first * step >= 0.5 or self.span > _MOST_BURST_CELLS * step:
+            return _returns(seconds, most), most
+        # Near each multiple of one over the step, the alias is the highest of the fringes.
+        groups = groupby(_returns(seconds, max(most, 2.5 / step)), lambda f: round(f * step))
+        aliases = (max(group, key=lambda f: self.coherence(f)[0]) for k, group in groups if k)
+        return aliases, max(most, 1 / step)
+
     def coherence(self, shift: float) -> list[float]:
         """That, squared, of two paths `shift` Hz apart, over each of the three `parts`."""
-        return [abs(np.exp(2j * np.pi * shift * own).mean()) ** 2 for own in self.parts]
+        return [abs(np.exp(2j * np.pi * shift * part).mean()) ** 2 for part in self.parts]
 
 
 def checked_times(name: str, times: Any) -> np.ndarray:
@@ -93,6 +123,20 @@ def checked_times(name: str, times: Any) -> np.ndarray:
     if not np.isfinite(seconds).all():
         raise ValueError(f"{name} must be finite, got NaN or infinity")
     return seconds.ravel()
+
+
+def _warn_of_other_clocks(times: np.ndarray) -> None:
+    clocks = dict(_CLOCKS)
+    # A spreadsheet's dates look like the seconds of a day, except for their tiny steps.
+    if np.ptp(times) < 1e-6 * len(times):
+        clocks["days, as a spreadsheet's dates are"] = (2.5e4, 7e4, "86400")
+    for unit, (low, high, factor) in clocks.items():
+        if low <= times.min() and times.max() <= high:
+            warnings.warn(
+                f"the times are read as seconds, but at {times.min():.7g} they seem to be {unit}. "
+                f"If so, every Doppler shift is wrong: subtract the first and multiply by {factor}",
+                stacklevel=4,
+            )
 
 
 def _returns(seconds: np.ndarray, most: float) -> Iterator[float]:

@@ -13,7 +13,7 @@ from ..files.calibration import CalibrationFile
 from ..files.measured import Measured
 from ..files.positions import check_size
 from ..model.antennas.pattern import Pattern
-from ..model.antennas.positions import checked_positions, neighbour_distances
+from ..model.antennas.positions import check_apart, checked_positions, typical_spacing
 from ..model.checks import positive_number, real_array
 from ..model.geometry import Geometry
 from .audio import Audio
@@ -48,11 +48,14 @@ class Analysis:
         speed = positive_number(
             "speed", audio.medium.speed if arrays.speed is None else arrays.speed
         )
-        arrays = _with_stored_positions(audio, arrays)
+        arrays = _with_stored_positions(audio, replace(arrays, patterns=(pattern, None)))
         points = _points(audio, arrays)
         width = 2 * np.linalg.norm(points - points.mean(0), axis=1).max()
-        spacing = float(np.median(neighbour_distances(points)))
-        if band is None:
+        spacing = typical_spacing(points)
+        if band is None and not spacing:
+            # Elements at one point tell directions by their patterns, at any frequency.
+            limits = 0.0, np.inf
+        elif band is None:
             limits = audio.medium.usual_band(points, width, spacing, speed, audio.rate)
         else:
             limits = audio.medium.given_band(*_checked_band(band))
@@ -76,7 +79,6 @@ class Analysis:
         bins, hertz = choose_bins(loudest_frames(audio, size), audio, limits, binding, most_bins)
         hertz = hertz.clip(*limits) if binding else hertz
         geometry = replace(arrays, speed=speed).geometry(len(points), 1, hertz)
-        geometry = geometry.with_pattern(pattern) if pattern else geometry
         if band is not None:
             check_size(points, speed, max(limits[0], hertz.min()), limits[1])
         if known is not None:
@@ -133,7 +135,7 @@ def _with_stored_positions(audio: Audio, arrays: Arrays) -> Arrays:
 
 def _points(audio: Audio, arrays: Arrays) -> np.ndarray:
     count, positions = len(audio.channels), arrays.positions[0]
-    if positions is None and arrays.spacing is None:
+    if positions is None and arrays.spacing is None and not arrays.is_whole(0):
         raise ValueError(
             f"a recording needs the {audio.medium.sensor}s' --spacing, or their --positions"
         )
@@ -142,7 +144,10 @@ def _points(audio: Audio, arrays: Arrays) -> np.ndarray:
             f"there are {len(positions)} positions, but {count} channels: if some are "
             "playback channels, choose the microphones with --microphones"
         )
-    return checked_positions(audio.medium.sensor, arrays.side(0, count))
+    points = checked_positions(audio.medium.sensor, arrays.side(0, count))
+    if arrays.patterns[0] is None:
+        check_apart(audio.medium.sensor, points)
+    return points
 
 
 def _checked_band(band: Any) -> tuple[float, float]:

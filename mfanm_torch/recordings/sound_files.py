@@ -89,11 +89,12 @@ def open_sound(path: str | os.PathLike[str]) -> Iterator[Audio]:
     try:
         with ExitStack() as stack:
             stream = stack.enter_context(open(path, "rb"))
-            signature, source = stream.read(4), None
-            if signature == b"BW64":
+            source: _Spliced | int
+            if (signature := stream.read(4)) == b"BW64":
                 source = _as_rf64(stream)
-            # By its descriptor, so that the file's name plays no part. The library closes it.
-            source = source or os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+            else:
+                # By its descriptor, so that the file's name plays no part. The library closes it.
+                source = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
             stated = stack.enter_context(soundfile.SoundFile(source))
             if chunks := _CONTAINERS.get(signature):
                 sound, fault = _chunked(stated, stream, chunks)

@@ -68,6 +68,22 @@ def test_a_known_angle_finds_a_fault_that_is_only_a_ramp(bench):
     assert np.median(np.abs(errors(array.geometry, real, 0.6)[0])) < 0.04
 
 
+def test_known_angles_are_checked_against_the_result(bench):
+    line = LINE.at(NARROW[:2])
+    real = bench(line, 0, ("gains",))
+    azimuths = np.r_[0.3, -0.15, 0.05, real.rng.uniform(-0.8, 0.8, 13)]
+    y = real.channels(azimuths[:, None], 4)
+    y += 0.03 * torch.randn(y.shape, dtype=torch.cdouble).numpy()
+    known = np.where(np.arange(16) < 3, azimuths, np.nan)
+    with pytest.warns(UserWarning, match="2 of the 3 known DOAs disagree.*opposite sign"):
+        assert not learn_array(line, y, -known, learn="gains", snapshots=True).anchored
+    known[1] = 0.5
+    with pytest.warns(
+        UserWarning, match=r"1 of the 3 .*: capture 1 reads -8\.\d degrees, not 28.6"
+    ):
+        assert learn_array(line, y, known, learn="gains", snapshots=True).anchored
+
+
 def test_one_angle_of_two_equal_paths_anchors_nothing(bench):
     line = SHORT.at(NARROW[:1])
     real = bench(line, 0, ("gains",))

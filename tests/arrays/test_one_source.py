@@ -124,3 +124,19 @@ def test_a_second_source_is_warned_of(shape, coherent):
         for spread in (0.05, 0.3, 2):
             chains = np.exp(0.2 * rng.normal(size=(8, 1)) + 1j * spread * rng.normal(size=(8, 1)))
             calibration_from(geometry, chains * two_sources(rng, geometry, shape, 0, 0), 0.0)
+
+
+@pytest.mark.parametrize("doppler", [2600.0, -900.0])
+def test_a_moving_source_leaves_no_doppler_phase_in_the_chains(ideal, doppler):
+    rng, times, turns = np.random.default_rng(0), 1.2e-4 * np.arange(12), np.repeat([0, 6e-5], 2)
+    response = np.exp(2j * np.pi * rng.uniform(size=(4, 1)))
+    cycles = doppler * np.add.outer(times, turns)[:, None] * (HERTZ / HERTZ.mean())[:, None]
+    y = ideal(LINE) * response * np.exp(2j * np.pi * cycles)[..., None]
+    y += 0.1 * normal(rng, *y.shape)
+    with pytest.warns(UserWarning, match="the source moves"):
+        found = calibration_from(LINE.with_motion(times, turns), y, 0.4)
+    assert error(found, response) < 0.01
+    with pytest.warns(UserWarning, match="turns steadily"):
+        calibration_from(LINE, y, 0.4)
+    with pytest.warns(UserWarning, match="no one Doppler shift"):
+        calibration_from(LINE.with_motion(times, turns), capture(rng, y[0], 1, 12, 0.1), 0.4)

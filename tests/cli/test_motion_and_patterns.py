@@ -116,7 +116,7 @@ def test_bad_times_and_tables_are_refused(refusal, tmp_path):
     for keys, cause in (
         ({"azimuths_deg": DEGREES}, "needs both"),
         ({"response": TABLE, "azimuths_deg": np.radians(DEGREES)}, "seem to be radians"),
-        ({"response": TABLE.T, "azimuths_deg": DEGREES}, "must have shape"),
+        ({"response": TABLE[:, 1:], "azimuths_deg": DEGREES}, "must have shape"),
         ({"response": TABLE, "azimuths_deg": DEGREES, "whole": 2}, "true or false"),
     ):
         np.savez(table, **keys)

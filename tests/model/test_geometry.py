@@ -66,3 +66,12 @@ def test_only_a_geometry_that_aliases_at_every_frequency_is_ambiguous():
 def test_bad_geometry_names_the_cause(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         Geometry.ula(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("starts", "slack"), [([0, 0.01], 0), ([0, 0.1, 0.2], 0), ([0, 0.01003], 50)]
+)
+def test_bursts_have_the_doppler_range_of_their_own_step(starts, slack):
+    times = np.add.outer(starts, 1e-4 * np.arange(16)).ravel()
+    geometry = Geometry.ula(4, 1, [28e9], 5e-3).with_motion(times)
+    assert geometry.doppler_range == pytest.approx(1e4, abs=slack + 1e-3)

@@ -1,6 +1,7 @@
 """Tables of patterns, against the functions that they were sampled from."""
 
 import pickle
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -206,6 +207,83 @@ def test_doubtful_tables_are_warned_of():
         RING.with_pattern(Pattern(whole_ring(AZIMUTHS), AZIMUTHS))
     with pytest.warns(UserWarning, match="seems to lack"):
         RING.with_pattern(Pattern(outward(AZIMUTHS), AZIMUTHS, whole=True))
+
+
+def test_a_table_in_decibels_is_not_taken_for_amplitudes():
+    decibels = 20 * np.log10(forward(AZIMUTHS))
+    with pytest.raises(ValueError, match="in dB"):
+        Pattern(decibels - decibels.max(), AZIMUTHS)
+    with pytest.warns(UserWarning, match="in dB"):
+        LINE.with_pattern(Pattern(decibels + 3, AZIMUTHS))
+    figure_of_eight = Pattern([[np.cos(AZIMUTHS + 0.1)]], AZIMUTHS)
+    assert not LINE.with_pattern(figure_of_eight).arrays[0].table.rephased
+
+
+@pytest.mark.parametrize("kind", ["any phase", "one sign", "with twins", "with elevations"])
+def test_a_table_whose_phase_is_arbitrary_in_each_direction(kind):
+    rng, ring = np.random.default_rng(0), RING.at(HERTZ[2:3])
+    azimuths = np.r_[AZIMUTHS, 2 * np.pi] if kind == "with twins" else AZIMUTHS
+    elevations = ELEVATIONS if kind == "with elevations" else None
+    true = np.array([[0.05, 1.83, -3.05, -0.09], [0.3, 0.6, 0.45, 1.0]])
+
+    def response(azimuth, elevation):
+        ahead = 0.04 / 343 * np.cos(np.subtract.outer(TURN, azimuth)) * np.cos(elevation)
+        return outward(azimuth, elevation, HERTZ[2:3]) * np.exp(2j * np.pi * HERTZ[2] * ahead)
+
+    if elevations is None:
+        table, true[1] = response(azimuths, 0.0), 0
+    else:
+        table = response(*np.meshgrid(azimuths, elevations, indexing="ij"))
+    turns = np.arange(36) == 1 if kind == "one sign" else 2 * rng.uniform(size=table.shape[2:])
+    pattern = Pattern(table * np.exp(1j * np.pi * turns), azimuths, elevations, whole=True)
+    y = np.moveaxis(response(*true), 2, 0)[..., None]
+    paths = Estimator(ring.with_pattern(pattern), assume_ideal=True)(y, 1)
+    np.testing.assert_allclose(paths.doa[:, 0], true[0], atol=1e-3)
+    np.testing.assert_allclose(paths.doa_elevation[:, 0].nan_to_num(), true[1], atol=1e-3)
+
+
+def crossed_loops(azimuth, elevation=0.0):
+    """A monopole and a figure of eight along each axis (1, 4, ...), all at one point."""
+    level, up = np.cos(elevation), np.sin(elevation) + 0 * azimuth
+    return np.array([[1 + 0 * up, level * np.cos(azimuth), level * np.sin(azimuth), up]])
+
+
+@pytest.mark.parametrize("elevation", [0.0, -0.5])
+def test_elements_at_one_point(noisy, elevation):
+    table = sampled(crossed_loops) if elevation else Pattern(crossed_loops(AZIMUTHS), AZIMUTHS)
+    mast = Geometry.from_positions(np.zeros((4, 3)), None, HERTZ, 343, patterns=(table, None))
+    y = np.ones((6, 1, 1)) * crossed_loops(np.array(2.2), elevation)[..., None] + 0j
+    paths = Estimator(mast)(noisy(y, 1e-2))
+    found = torch.cat([paths.doa, paths.doa_elevation.nan_to_num()]).tolist()
+    assert found == pytest.approx([2.2, elevation], abs=0.02)
+    with pytest.raises(ValueError, match="same point"):
+        mast.with_pattern()
+
+
+def test_a_whole_table_needs_no_positions(noisy, tmp_path):
+    y = noisy(whole_ring(np.array(-2.0))[..., None], 1e-2)
+    table = {"response": whole_ring(AZIMUTHS), "azimuths_deg": np.degrees(AZIMUTHS), "whole": 1}
+    keys = {f"rx_pattern_{name}": value for name, value in table.items()}
+    np.savez(tmp_path / "a.npz", y=y, axes="freq,rx,tx", frequencies=HERTZ, **keys)
+    geometry, y = load_channels(tmp_path / "a.npz")
+    assert Estimator(geometry)(y).doa.tolist() == pytest.approx([-2], abs=5e-3)
+
+    rng = np.random.default_rng(0)
+    sound = rng.normal(size=(4000, 1)) * crossed_loops(np.array(1.0))[0, :3]
+    pattern = Pattern(crossed_loops(AZIMUTHS)[:, :3], AZIMUTHS, whole=True)
+    paths = estimate_recording(sound + rng.normal(0, 0.02, sound.shape), 16_000, pattern=pattern)
+    assert paths.doa.tolist() == pytest.approx([1], abs=0.01)
+
+
+def test_limits_are_checked_before_a_copy_is_made():
+    huge = np.broadcast_to(np.float32(1), (2**10, 2**10, 36))
+    tracemalloc.start()
+    for arguments in ((huge, AZIMUTHS), (forward(AZIMUTHS), huge)):
+        with pytest.raises(ValueError, match=r"limit|up to"):
+            Pattern(*arguments)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**22
 
 
 def test_equal_tables_make_equal_geometries():

@@ -112,9 +112,10 @@ def test_a_dead_channel_is_silent_in_a_file_with_spare_bits(tmp_path, bits, subt
     steps[:, 1] = rng.integers(-1, 2, 4000)
     samples = steps / 2 ** (bits - 1) if subtype == "FLOAT" else steps.astype("i4") << 32 - bits
     soundfile.write(tmp_path / "take.wav", samples, 16_000, subtype)
-    with open_recording(tmp_path / "take.wav") as audio, pytest.warns(UserWarning) as caught:
+    expected = pytest.warns(UserWarning, match="channel 1 is silent")
+    with open_recording(tmp_path / "take.wav") as audio, expected as caught:
         check_faults(audio)
-    assert [str(warning.message)[:19] for warning in caught] == ["channel 1 is silent"]
+    assert len(caught) == 1
 
 
 def test_lengths_that_a_pipe_left_unknown(read):

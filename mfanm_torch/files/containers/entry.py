@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 _LONGEST_TEXT = 256
+# The refusal of an empty matrix in formats that store no shape for it.
+EMPTY = "is empty"
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,11 @@ class Entry:
     @classmethod
     def holding(cls, path: Path, name: str, values: np.ndarray) -> "Entry":
         return cls(path, name, values.shape, values.dtype.kind == "c", lambda: values)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it is `[]`, which people save for what they do not have."""
+        return self.refusal == EMPTY or 0 in self.shape
 
     def check(self, most_entries: int) -> None:
         if self.refusal:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .entry import Entry, refusal_of
+from .entry import EMPTY, Entry, refusal_of
 from .matlab import not_an_array
 from .octave_text import not_read, range_entry
 
@@ -75,7 +75,7 @@ class _Walk:
         elif not hasattr(value, "dtype"):
             yield Entry.refused(self.path, name, not_read(kind))
         elif "OCTAVE_EMPTY_MATRIX" in {*group.attrs, *value.attrs}:
-            yield Entry.refused(self.path, name, "is empty")
+            yield Entry.refused(self.path, name, EMPTY)
         elif kind.endswith("range"):
             yield range_entry(self.path, name, *value[()].tolist()[:3])
         else:
@@ -93,7 +93,7 @@ class _Walk:
         if node.is_virtual or node.external:
             return replace(entry, refusal="keeps its data in other files, which are not followed")
         if "MATLAB_empty" in node.attrs:
-            return replace(entry, refusal="is empty")
+            return replace(entry, refusal=EMPTY)
         if letters:
             return replace(
                 entry, fetch=lambda: "".join(map(chr, fetch().ravel() % np.int32(2**16)))

@@ -43,6 +43,7 @@ class Array:
         axes: (rank, 3) orthonormal.
         places: (n, rank) metres along the axes, from the centre.
         sector: that which was given, within what the pattern's `table` covers.
+        is_point: whether all elements lie at one point, so that only patterns tell a direction.
         n_angles: the parameters of a direction.
     """
 
@@ -60,7 +61,8 @@ class Array:
         self.axes = spanned_axes(centred, 1 / cycles.max())
         self.places = centred @ self.axes.T
         self.rank = len(self.axes)
-        self.nearest = nearest if self.rank else None
+        self.is_point = not np.ptp(points, axis=0).any()
+        self.nearest = None if self.is_point else nearest
         self.table, self.sector = table, sector
         self.domain = self._domain()
         self.n_angles = {Domain.COSINES: self.rank, Domain.HORIZON: 1}.get(self.domain, 2)
@@ -185,13 +187,20 @@ class Array:
 
     def _domain(self) -> Domain:
         table = self.table if self.table and self.table.tells_direction else None
+        if self.is_point and self.n > 1 and table is None:
+            raise ValueError(
+                f"the {self.name} array's elements are at the same point and have the same "
+                "pattern, so they tell no direction"
+            )
         if self.rank < 3 and table is None and not self._slender:
             return Domain.COSINES
         line = self._slender or (self.rank == 1 and not self.axes[0, 2])
-        level = (not table.has_elevations and (table.whole or line)) if table else line
+        level = line
+        if table:
+            level = not table.has_elevations and (table.whole or line or self.is_point)
         if level or (self.sector and self.sector.elevation == (0, 0)):
             return Domain.HORIZON
-        flat = self.rank > 1 and not line and self._thickness < _FACED
+        flat = self.rank > 1 and not (line or self.is_point) and self._thickness < _FACED
         return Domain.FACES if flat else Domain.GLOBE
 
     def _covered(self, table: Table) -> Sector | None:

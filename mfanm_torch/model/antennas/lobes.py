@@ -93,8 +93,8 @@ def _peaks(array: Array) -> tuple[np.ndarray, np.ndarray]:
     from scipy.ndimage import maximum_filter
 
     rank = 2 if array.domain is Domain.FACES else array.rank
-    if not rank:
-        return np.zeros((0, 0)), np.zeros(0)
+    if array.is_point:
+        return np.zeros((0, rank)), np.zeros(0)
     ticks, some = _ticks(array, rank), _some(array.cycles, _MOST_FREQUENCIES[rank])
     beam = sum(_beam(array, ticks, cycles, np.ones(array.n)) for cycles in some) / len(some)
     assert isinstance(beam, np.ndarray)

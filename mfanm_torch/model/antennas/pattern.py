@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from ...limits import MAX_PATTERN_ANGLES, MAX_PATTERN_ENTRIES
-from ..checks import complex_array, one_of, real_array
+from ..checks import as_array, complex_array, one_of, real_array
 
 # Angles and frequencies that were stored in single precision are this far off, relatively.
 ROUNDING = 1e-6
+IN_DECIBELS = (
+    "seems to be in dB: give amplitudes, 10 ** (dB / 20), or in a file name the table response_db"
+)
 
 
 class Pattern:
@@ -38,7 +41,7 @@ class Pattern:
         frequencies: Any = None,
     ) -> None:
         one_of("whole", whole, (True, False))
-        table = complex_array("the pattern", response)
+        table = _amplitudes(response)
         angles = [_angles("azimuths", azimuths, 2 * math.pi)]
         if elevations is not None:
             angles.append(_angles("elevations", elevations, math.pi / 2))
@@ -48,8 +51,6 @@ class Pattern:
                 f"the pattern must have shape (P or 1, n or 1, {', '.join(map(str, sizes))}), for "
                 f"its {'azimuths and elevations' if sizes[1:] else 'azimuths'}, got {table.shape}"
             )
-        if table.size > MAX_PATTERN_ENTRIES:
-            raise ValueError(f"the pattern is over the limit of {MAX_PATTERN_ENTRIES:,} entries")
         if not table.any():
             raise ValueError("the pattern is zero everywhere")
         self.whole, self.elevations, self.frequencies = whole, None, None
@@ -57,11 +58,7 @@ class Pattern:
         if elevations is not None:
             self.elevations, table = _sorted("elevations", angles[1], table, 3)
         if frequencies is not None and len(table) > 1:
-            hertz = real_array("the pattern's frequencies", frequencies).ravel()
-            if len(hertz) != len(table) or not (np.isfinite(hertz) & (hertz >= 0)).all():
-                raise ValueError(
-                    f"the pattern needs {len(table)} frequencies in Hz, got {str(hertz)[:40]}"
-                )
+            hertz = _frequencies(frequencies, len(table))
             self.frequencies, first = np.unique(hertz, return_index=True)
             table = table[first]
         self.response = table
@@ -108,18 +105,43 @@ def fitted(name: str, pattern: Any, count: int, hertz: tuple[float, ...]) -> Pat
     return Pattern(pattern.response, *angles, pattern.whole, frequencies=hertz)
 
 
+def _amplitudes(response: Any) -> np.ndarray:
+    """`response` in complex128. Its size is checked first, since converting it makes a copy."""
+    given = as_array(response)
+    if given.size > MAX_PATTERN_ENTRIES:
+        raise ValueError(f"the pattern is over the limit of {MAX_PATTERN_ENTRIES:,} entries")
+    if given.dtype.kind in "if" and given.size and given.min() < given.max() <= 0:
+        raise ValueError(f"the pattern has no value above 0, so it {IN_DECIBELS}")
+    return complex_array("the pattern", given if given.ndim else response)
+
+
+def _frequencies(values: Any, count: int) -> np.ndarray:
+    given = as_array(values)
+    if given.size == count:
+        hertz = real_array("the pattern's frequencies", given).ravel()
+        if (np.isfinite(hertz) & (hertz >= 0)).all():
+            return hertz
+    raise ValueError(f"the pattern needs {count} frequencies in Hz, got {str(given)[:40]}")
+
+
 def _angles(name: str, values: Any, most: float) -> np.ndarray:
-    angles = real_array(f"the pattern's {name}", values)
+    angles = as_array(values)
     if angles.squeeze().ndim > 1 or angles.size > MAX_PATTERN_ANGLES:
         raise ValueError(
             f"the pattern's {name} must be a vector of up to {MAX_PATTERN_ANGLES:,} numbers, got "
             f"shape {angles.shape}"
         )
+    angles = real_array(f"the pattern's {name}", values)
     if not (np.abs(angles) <= most * (1 + ROUNDING)).all():
         origin = ", from the horizon" if name == "elevations" else ""
         raise ValueError(
             f"the pattern's {name} must be within +-{most:.3g} radians{origin}, got "
             f"{np.abs(angles).max():.4g}"
+        )
+    if angles.size and np.ptp(angles) > 2 * math.pi and (angles == angles.round()).all():
+        raise ValueError(
+            f"the pattern's {name} are whole numbers that span over a turn, so they seem to be "
+            "degrees: give radians"
         )
     return angles.ravel().clip(-most, most)
 
@@ -142,6 +164,13 @@ def _sorted(
     order = angles.argsort(kind="stable")
     starts = np.flatnonzero(np.diff(angles[order], prepend=-np.inf) > 10 * ROUNDING)
     if len(starts) < 2:
-        raise ValueError(f"the pattern needs at least 2 different {name}, got {len(starts)}")
-    counts = np.diff(starts, append=len(order)).reshape(-1, *[1] * (table.ndim - 1 - axis))
-    return angles[order][starts], np.add.reduceat(table.take(order, axis), starts, axis) / counts
+        cure = ": for a cut along the horizon, leave them out" * (name == "elevations")
+        raise ValueError(f"the pattern needs at least 2 different {name}, got {len(starts)}{cure}")
+    counts, table = np.diff(starts, append=len(order)), table.take(order, axis)
+    along = np.moveaxis(table, axis, -1)
+    for first, count in zip(starts[counts > 1], counts[counts > 1], strict=True):
+        # Twins may differ in the phase that all elements share, and must not cancel each other.
+        twins = along[..., first + 1 : first + count]
+        twins *= np.exp(-1j * np.angle((twins * along[..., first, None].conj()).sum(1)))[:, None]
+    counts = counts.reshape(-1, *[1] * (table.ndim - 1 - axis))
+    return angles[order][starts], np.add.reduceat(table, starts, axis) / counts

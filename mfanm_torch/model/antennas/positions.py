@@ -36,12 +36,24 @@ def checked_positions(name: str, positions: Any) -> np.ndarray:
         raise ValueError(f"{name} has {len(values):,} positions, over the limit of {MAX_ANTENNAS}")
     if not np.isfinite(values).all():
         raise ValueError(f"{name} positions must be finite, got NaN or infinity")
-    points = line_points(values) if values.ndim == 1 else np.pad(values, ((0, 0), (0, 1)))[:, :3]
+    return line_points(values) if values.ndim == 1 else np.pad(values, ((0, 0), (0, 1)))[:, :3]
+
+
+def check_apart(name: str, points: np.ndarray) -> None:
+    """Refuse elements (n, 3) that share a point, for an array with no patterns to tell them by."""
     distances = neighbour_distances(points)
     if len(twins := np.flatnonzero(distances <= _ROUNDING * np.ptp(points, axis=0).max())):
         twin = np.argsort(np.linalg.norm(points[twins[1:]] - points[twins[0]], axis=1))[0]
-        raise ValueError(f"{name} elements {twins[0]} and {twins[1 + twin]} are at the same point")
-    return points
+        raise ValueError(
+            f"{name} elements {twins[0]} and {twins[1 + twin]} are at the same point. If that is "
+            "meant, give a pattern for each element: --pattern, or from_positions(patterns=...)"
+        )
+
+
+def typical_spacing(points: np.ndarray) -> float:
+    """The median distance between neighbours among the different `points`; 0 if all are one."""
+    different = np.unique(points, axis=0)
+    return float(np.median(neighbour_distances(different))) if len(different) > 1 else 0.0
 
 
 def neighbour_distances(points: np.ndarray) -> np.ndarray:
@@ -65,6 +77,9 @@ def spanned_axes(centred: np.ndarray, wavelength: float) -> np.ndarray:
     """Orthonormal axes (0 to 3, 3) that hold the `centred` points (n, 3). A third is thinnest."""
     if len(centred) == 1:
         return np.zeros((0, 3))
+    if not np.ptp(centred, axis=0).any():
+        # Elements at one point see directions by their patterns alone. Any axes hold them.
+        return np.eye(3)[:2]
     axes = np.linalg.svd(np.vstack([centred, np.zeros((1, 3))]), full_matrices=False)[2]
     thickness = np.sqrt(np.mean((centred @ axes.T) ** 2, axis=0))
     rank = 1 + int((thickness[1:] > np.minimum(_FLAT * wavelength, 0.01 * thickness[0])).sum())

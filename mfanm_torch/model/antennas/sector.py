@@ -1,6 +1,7 @@
 """The directions in which paths can lie, without torch."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,7 @@ class Sector:
             width = high - low if high > low else (high - low) % (2 * math.pi)
             if not width:
                 raise ValueError(f"the {name} sector is empty: its low and its high are equal")
+            _check_radians(name, low, high, width)
             azimuth = None if width >= 2 * math.pi - _SLACK else (low, low + width)
         if elevation is not None:
             elevation = _interval(f"{name}_elevation", elevation, math.pi / 2)
@@ -75,6 +77,18 @@ def _ticks(interval: Interval) -> np.ndarray:
     """Its ends, and every half degree between them."""
     low, high = np.degrees(interval) * 2
     return np.r_[interval, np.radians(np.arange(math.ceil(low), high) / 2)]
+
+
+def _check_radians(name: str, low: float, high: float, width: float) -> None:
+    """A narrow sector in degrees is a very wide one in radians, and its ends are round numbers."""
+    problem = f"the {name} sector ({low:g}, {high:g}) spans {math.degrees(width):.0f} degrees"
+    cure = "as it is in radians: if it was meant in degrees, convert it with np.radians"
+    # Ends such as (-2 pi, 2 pi) are radians, and mean every direction.
+    in_half_turns = all(abs(math.sin(end)) < 1e-2 for end in (low, high))
+    if width > 2 * math.pi + 0.02 and not in_half_turns:
+        raise ValueError(f"{problem}, {cure}")
+    if high - low > math.pi and (2 * low).is_integer() and (2 * high).is_integer():
+        warnings.warn(f"{problem}, {cure}", stacklevel=5)
 
 
 def _interval(name: str, value: Any, most: float) -> Interval:

@@ -1,12 +1,13 @@
 """A pattern on one array: what it covers, what it tells, and its values in the band."""
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ...limits import MAX_PATTERN_ENTRIES
-from .pattern import ROUNDING, Pattern
+from .common_phase import with_smooth_phase
+from .pattern import IN_DECIBELS, ROUNDING, Pattern
 from .sector import Sector, grid_pointings
 from .splines import Spline
 
@@ -23,12 +24,14 @@ class Table:
 
     Attributes:
         values: (P or 1, n or 1, A, E or 1).
+        splines: those of the azimuth and of any elevation.
+        rephased: whether the pattern's common phase was arbitrary, and has been made smooth.
     """
 
     def __init__(self, pattern: Pattern, hertz: np.ndarray, seconds: np.ndarray) -> None:
         self.pattern, self.hertz, self.seconds = pattern, hertz, seconds
         self.whole, self.has_elevations = pattern.whole, pattern.elevations is not None
-        values = pattern.response if self.has_elevations else pattern.response[..., None]
+        self.splines, values, self.rephased = _interpolable(pattern)
         self.values = values if len(values) == 1 else self._at_frequencies(values)
 
     @cached_property
@@ -39,13 +42,6 @@ class Table:
         if elevations is None or np.ptp(elevations) >= math.pi * (1 - ROUNDING):
             return azimuth and Sector(azimuth, None)
         return Sector(azimuth, (float(elevations[0]), float(elevations[-1])))
-
-    @cached_property
-    def splines(self) -> list[Spline]:
-        """Those of the azimuth and of any elevation."""
-        azimuths, elevations = self.pattern.azimuths, self.pattern.elevations
-        splines = [Spline.through(azimuths, _goes_round(azimuths))]
-        return splines if elevations is None else [*splines, Spline.through(elevations, False)]
 
     @cached_property
     def tells_direction(self) -> bool:
@@ -69,13 +65,18 @@ class Table:
 
     def doubts(self) -> list[str]:
         """Why the table may give wrong angles."""
-        steps = [np.diff(own.breaks).max() for own in self.splines]
+        steps = [np.diff(spline.breaks).max() for spline in self.splines]
         # The elements' phases turn by up to this many radians per radian of direction.
         rate = 2 * np.pi * self.hertz.max() * np.linalg.norm(self.seconds, axis=1).max()
-        differences = (own.doubt(self.values, 2 + i) for i, own in enumerate(self.splines))
-        found = []
+        differences = (spline.doubt(self.values, 2 + i) for i, spline in enumerate(self.splines))
+        found = [f"is real and partly negative, and {IN_DECIBELS}"] * _like_decibels(self.pattern)
+        if self.rephased and len(set(self.hertz)) > 1:
+            found.append(
+                "has an arbitrary phase in each direction, as eigenvectors do. That does not harm "
+                "the angles, but the gains' phases and the delays have no reference"
+            )
         if (self.whole and max(steps) * rate > np.pi) or max(differences) > _MOST_DOUBT:
-            fine = min(max(steps) / 2, np.pi / (2 * rate) if self.whole else np.pi)
+            fine = min(max(steps) / 2, np.pi / (2 * rate) if self.whole and rate else np.pi)
             found.append(
                 f"is too coarse for its array: with steps of up to {np.degrees(max(steps)):.3g} "
                 "degrees, the response between its points is a guess. Measure it in steps of "
@@ -83,8 +84,8 @@ class Table:
             )
         if self.values.shape[1] > 1:
             hertz = self.hertz[middle := self.hertz.argsort()[len(self.hertz) // 2]]
-            own = self.values[middle % len(self.values)]
-            plain, steered = _roughness(own), _roughness(own * self._ideal(hertz).conj())
+            values = self.values[middle % len(self.values)]
+            plain, steered = _roughness(values), _roughness(values * self._ideal(hertz).conj())
             if plain < steered / 2 if self.whole else steered < plain / 2:
                 holds, cure = ("lack", "leave out") if self.whole else ("hold", "pass")
                 found.append(
@@ -125,6 +126,25 @@ class Table:
         values = CubicSpline(known, values * np.exp(-1j * common))(self.hertz)
         values = values * np.exp(1j * CubicSpline(known, common)(self.hertz))
         return values * np.array([self._ideal(own) for own in self.hertz]) if self.whole else values
+
+
+@lru_cache(maxsize=4)
+def _interpolable(pattern: Pattern) -> tuple[list[Spline], np.ndarray, bool]:
+    """Its splines, its values (P, n, A, E or 1), and whether their common phase was smoothed."""
+    splines = [Spline.through(pattern.azimuths, _goes_round(pattern.azimuths))]
+    if pattern.elevations is not None:
+        splines.append(Spline.through(pattern.elevations, False))
+    values = pattern.response.reshape(*pattern.response.shape[:3], -1)
+    smooth = with_smooth_phase(values, splines)
+    return splines, values if smooth is None else smooth, smooth is not None
+
+
+def _like_decibels(pattern: Pattern) -> bool:
+    """Real amplitudes may be negative, as a figure of eight's are, but seldom by so much."""
+    if pattern.response.imag.any():
+        return False
+    lowest, highest = pattern.response.real.min(), pattern.response.real.max()
+    return bool(lowest < -3 or lowest < min(-2 * highest, 0))
 
 
 def _roughness(values: np.ndarray) -> float:
