@@ -94,7 +94,8 @@ class ADMMLayer(nn.Module):
         precision = self.log_rho.dtype
         log_rho = self.log_penalties(y.to(precision), tau.to(precision), x.to(precision))
         shape = tuple(log_rho.shape) if isinstance(log_rho, Tensor) else type(log_rho).__name__
-        if shape != (2,) and shape != (tau.shape[0], 2):
+        # The rank goes first, since an export that compared B with 2 would be tied to that answer.
+        if shape != ((2,) if len(shape) == 1 else (tau.shape[0], 2)):
             raise ValueError(
                 f"{type(self).__name__}.log_penalties must give a tensor of shape (2,) or "
                 f"(B, 2) = ({tau.shape[0]}, 2), got {shape}"
