@@ -10,6 +10,7 @@ from .estimator import Estimator
 from .files.results import as_records, number, tabulate
 from .model.channel import energy
 from .model.geometry import Geometry
+from .model.simulation.metrics import channel_errors
 from .paths.report.result import Paths
 from .solvers.admm import ADMM
 from .solvers.base import Solution, Solver
@@ -45,15 +46,13 @@ def compare_solvers(
         solutions[name].value.cpu()  # waits for the device
         seconds[name] = time.perf_counter() - start
     best = "exact SDP" if "exact SDP" in solutions and solutions["exact SDP"].converged else "ADMM"
-    optimum = solutions[best].channel.to(torch.complex128)
+    optimum = solutions[best].channel
 
     rows = {}
     for name, solution in solutions.items():
         rows[name] = {
             "objective": number(_objective(geometry, y, solution, solvers[name].norm)),
-            "distance": number(
-                (energy(solution.channel - optimum) / energy(optimum)).sqrt().item()
-            ),
+            "distance": number(channel_errors(solution.channel, optimum).sqrt().item()),
             "converged": bool(solution.converged),
             "seconds": seconds[name],
             "paths": _unrefined_paths(solvers[name], y, refined),

@@ -1,7 +1,6 @@
-"""What the parts of the benchmark share: settings, tables, timing and scoring."""
+"""What the parts of the benchmark share: settings, tables, timing, and columns of figures."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -9,10 +8,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..batching import concatenate, map_tensors
-from ..model.channel import energy
-from ..model.simulation.bounds import cramer_rao_bound
-from ..model.simulation.metrics import FAILURE_ERROR, sine_errors
+from ..batching import map_tensors
+from ..evaluation.report import Report, Score
+from ..evaluation.scoring import Method, evaluate
+from ..model.geometry import Geometry
+from ..model.simulation.bounds import direction_bound
+from ..model.simulation.metrics import channel_errors, mean_in_db, over_bound
 from ..model.simulation.scenarios import Scenario
 from ..model.simulation.simulate import Channels
 
@@ -21,10 +22,11 @@ BATCH = 256
 ERROR_MARK = " ±"
 _TESTING, _TUNING = 1, 2
 _RESAMPLES = 200
+_NORMAL_95 = 1.96
 
 Value = TypeVar("Value")
-# From channels (B, P, n_rx, n_tx) and a path count to the DOAs and DODs (B, L), in radians.
-Method = Callable[[Tensor, int], tuple[Tensor, Tensor]]
+# Some cells of a table's row, by their headings.
+Columns = dict[str, Any]
 
 
 @dataclass
@@ -34,7 +36,7 @@ class Table:
     name: str
     title: str
     note: str
-    rows: list[dict[str, Any]] = field(default_factory=list)
+    rows: list[Columns] = field(default_factory=list)
     chart: tuple[str, ...] = ()
 
 
@@ -61,6 +63,29 @@ class Settings:
     def place(self, record: Value) -> Value:
         return map_tensors(lambda tensor: tensor.to(self.device), record)
 
+    def evaluate(
+        self, methods: Mapping[Any, Any], geometry: Geometry, channels: Any, **options: Any
+    ) -> Report:
+        """`evaluate` on this run's device. A quick run's times mean little, so it warms nothing."""
+        record = channels if isinstance(channels, dict) else vars(channels)
+        placed = {name: self.place(values) for name, values in record.items()}
+        return evaluate(methods, geometry, placed, warm_up=not self.quick, **options)
+
+    def score(self, method: Method, geometry: Geometry, channels: Any, **options: Any) -> Score:
+        """The same for one method."""
+        return self.evaluate({"method": method}, geometry, channels, **options)["method"]
+
+
+def counted(estimator: Method) -> Method:
+    """The `estimator` with a count that it must be given, so that `evaluate` gives the true one."""
+    return lambda y, n_paths, **measured: estimator(y, n_paths, **measured)
+
+
+def paths_of(score: Score) -> Any:
+    """The `Paths` of a method that was called once, on the CPU."""
+    (paths,) = score.results
+    return map_tensors(Tensor.cpu, paths)
+
 
 def timed(function: Callable[[], Value]) -> tuple[Value, float]:
     """The result, on the CPU, and the seconds until it was there."""
@@ -81,23 +106,23 @@ def with_error(name: str, statistic: Callable[..., Tensor], *samples: Tensor) ->
     """Two columns: the `statistic` of the channels' `samples`, and its bootstrap standard error."""
     count = len(samples[0])
     draws = torch.randint(count, (_RESAMPLES, count), generator=torch.Generator().manual_seed(0))
-    values = torch.stack([statistic(*(own[rows] for own in samples)) for rows in draws])
+    values = torch.stack([statistic(*(sample[rows] for sample in samples)) for rows in draws])
     return {name: float(statistic(*samples)), name + ERROR_MARK: float(values.std())}
 
 
 def percentage(name: str, hits: Tensor) -> dict[str, float]:
     """The share of `hits` (B, ...) that are true, with its standard error."""
-    return with_error(f"{name} (%)", lambda own: 100 * own.double().mean(), hits)
-
-
-def channel_errors(estimate: Tensor, truth: Tensor) -> Tensor:
-    """Each channel's squared error over its energy (B,)."""
-    return (energy(estimate.cpu() - truth) / energy(truth)).double()
+    return with_error(f"{name} (%)", lambda sample: 100 * sample.double().mean(), hits)
 
 
 def mean_db(name: str, errors: Tensor) -> dict[str, float]:
     """The mean of `channel_errors` in dB, with its standard error."""
-    return with_error(f"{name} (dB)", lambda own: 10 * own.mean().log10(), errors)
+    return with_error(f"{name} (dB)", mean_in_db, errors)
+
+
+def error_db(name: str, estimate: Tensor, truth: Tensor) -> dict[str, float]:
+    """`mean_db` of channels that were estimated outside `evaluate`."""
+    return mean_db(name, channel_errors(estimate, truth))
 
 
 def ratio(top: Tensor, bottom: Tensor) -> Tensor:
@@ -108,45 +133,43 @@ def ratio_db(top: Tensor, bottom: Tensor) -> Tensor:
     return 10 * ratio(top, bottom).log10()
 
 
-def angles_of(estimator: Callable[..., Any]) -> Method:
-    def method(y: Tensor, n_paths: int) -> tuple[Tensor, Tensor]:
-        paths = estimator(y, n_paths)
-        return paths.doa, paths.dod
-
-    return method
+def rms(values: Tensor) -> Tensor:
+    return values.square().mean().sqrt()
 
 
-def errors_of(method: Method, channels: Channels, settings: Settings) -> tuple[Tensor, float]:
-    """The sine errors (B,), and the median seconds per channel over batches of `BATCH`."""
-    n_paths, y = channels.doa.shape[1], settings.place(channels.y)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the geometry is ambiguous")
-        method(y[:1], n_paths)
-        runs = [timed(lambda part=part: method(part, n_paths)) for part in y.split(BATCH)]  # type: ignore[misc]
-    doa, dod = concatenate([angles for angles, _ in runs])
-    seconds = torch.tensor([lap / len(angles[0]) for angles, lap in runs]).median()
-    return sine_errors(doa, dod, channels.doa, channels.dod), float(seconds)
+def rms_of_kept(values: Tensor, kept: Tensor) -> Tensor:
+    return rms(values[kept])
+
+
+def covered(errors: Tensor, deviations: Tensor) -> Tensor:
+    """Whether the 95% intervals hold the truth. That of a missing path does not."""
+    return errors.abs() <= _NORMAL_95 * deviations
 
 
 def sine_bound(scenario: Scenario, channels: Channels) -> Tensor:
     """The Cramer-Rao bound (B,) on each channel's RMS sine error."""
-    return cramer_rao_bound(scenario.geometry, channels)[..., :2].square().nanmean((1, 2)).sqrt()
+    return direction_bound(scenario.geometry, channels)
 
 
-def accuracy_of(errors: Tensor, bound: Tensor) -> dict[str, float]:
-    def over_bound(errors: Tensor, bound: Tensor) -> Tensor:
-        good = errors <= FAILURE_ERROR
-        return errors[good].norm() / bound[good].norm()
+# The columns that each name stands for, with the standard errors of `evaluate`'s figures.
+_METRICS: dict[str, Callable[[Score], Columns]] = {
+    "failures": lambda score: percentage("failures", score.failed),
+    "over_bound": lambda score: with_error(
+        "RMS / bound", over_bound, score.angle_errors, score.bounds
+    ),
+    "median": lambda score: {"median / bound": float((score.angle_errors / score.bounds).median())},
+    "median paths": lambda score: {"median paths": int(score.counts.median())},
+    "ms": lambda score: {"ms per channel": score.ms},
+}
+ACCURACY = ("failures", "over_bound", "median")
 
-    return (
-        percentage("failures", errors > FAILURE_ERROR)
-        | with_error("RMS / bound", over_bound, errors, bound)
-        | {"median / bound": float((errors / bound).median())}
-    )
+
+def columns(score: Score, *metrics: str) -> Columns:
+    """The columns of the named `metrics`; by default `ACCURACY` and the time."""
+    cells = (_METRICS[name](score) for name in metrics or (*ACCURACY, "ms"))
+    return {heading: value for part in cells for heading, value in part.items()}
 
 
-def score(
-    method: Method, channels: Channels, bound: Tensor, settings: Settings
-) -> dict[str, float]:
-    errors, seconds = errors_of(method, channels, settings)
-    return accuracy_of(errors, bound) | {"ms per channel": 1e3 * seconds}
+def rows_of(report: Report, heading: str = "method") -> list[Columns]:
+    """A row of the default `columns` for each method, with its name under `heading`."""
+    return [{heading: name} | columns(score) for name, score in report.items()]

@@ -1,51 +1,39 @@
-"""Which estimated path goes with which true one, on any arrays, and the errors of each."""
+"""The errors of each true path's match, where `evaluate` gives one for a whole channel."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..model.antennas.charts import chart_of
-from ..model.antennas.directions import params_of, wrapped_angle
+from ..model.antennas.directions import wrapped_angle
 from ..model.geometry import Geometry
 from ..model.simulation.bounds import PARAMETERS, cramer_rao_bound
-from ..model.simulation.metrics import MISSED
+from ..model.simulation.metrics import best_matches, matched_paths
 from ..model.simulation.simulate import Channels
+from .harness import covered
 
 
-def matched_paths(geometry: Geometry, paths: Any, channels: Channels) -> tuple[Tensor, Tensor]:
-    """The place in `paths` of each true path's match (B, L), and the RMS error (B,) of their
-    direction cosines, which on lines is that of `sine_errors`. A path with no match has place -1.
+class ParameterErrors(NamedTuple):
+    """The errors of one parameter, the deviations that were reported, and the Cramer-Rao bounds.
+
+    All are (B, L), in the unit of the parameter's field. A missing path has NaN in the first two.
     """
-    found, truth = (_cosines(geometry, own) for own in (paths, channels))
-    found = pad(found, (0, 0, 0, truth.shape[1]), value=math.nan)
-    squares = (truth[:, :, None] - found[:, None]).nan_to_num(MISSED).square().mean(-1)
-    places = torch.from_numpy(np.stack([linear_sum_assignment(cost)[1] for cost in squares]))
-    errors = squares.gather(2, places[..., None]).mean((1, 2)).sqrt()
-    return places.where(found[..., 0].gather(1, places).isfinite(), -1), errors
 
+    errors: Tensor
+    deviations: Tensor
+    bounds: Tensor
 
-def _cosines(geometry: Geometry, paths: Any) -> Tensor:
-    """Both sides' direction cosines (B, L, C), all three in a chart; NaN for an empty slot."""
-    parts = []
-    for array, name in zip(geometry.arrays, ("doa", "dod"), strict=True):
-        azimuth, elevation = getattr(paths, name), getattr(paths, f"{name}_elevation", None)
-        own = params_of(array, azimuth, elevation)[..., : array.n_angles]
-        own = chart.pointing(own) if (chart := chart_of(array)) else own
-        parts.append(own.masked_fill(azimuth.isnan()[..., None], math.nan))
-    return torch.cat(parts, -1).detach().double().cpu()
+    @property
+    def held(self) -> Tensor:
+        return covered(self.errors, self.deviations)
 
 
 def parameter_errors(
-    geometry: Geometry, paths: Any, channels: Channels, places: Tensor
-) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
-    """For each parameter that the true paths have: the errors of the `paths` at `places`, the
-    deviations that they report, and the Cramer-Rao bounds. All are (B, L), in the fields' units.
-    """
+    geometry: Geometry, paths: Any, channels: Channels
+) -> dict[str, ParameterErrors]:
+    """Those of each parameter that the true paths have, in the `paths` that match them."""
+    places = matched_paths(geometry, paths, channels)[0]
     delayed = bool(channels.delay.isfinite().all())
     bounds, result = cramer_rao_bound(geometry, channels, delayed).unbind(-1), {}
     for name, bound in zip(PARAMETERS, bounds, strict=False):
@@ -61,5 +49,17 @@ def parameter_errors(
             errors = wrapped_angle(errors * turn) / turn
         elif name in ("doa", "dod"):
             errors, bound = wrapped_angle(errors), bound / truth.double().cos().abs()
-        result[name] = errors, deviation, bound
+        result[name] = ParameterErrors(errors, deviation, bound)
     return result
+
+
+def matched_azimuths(found: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """The radians (B, L) around the circle from each true azimuth to its match, and its slot.
+
+    A path with no match is 90 degrees off, and has a slot that is empty or past those of `found`.
+    """
+    found = pad(found, (0, truth.shape[1]), value=math.nan)
+    gaps = wrapped_angle(truth[:, :, None] - found[:, None]).abs()
+    # An empty slot costs more than any gap, so every path that was found is matched first.
+    places = best_matches(gaps.nan_to_num(9).square())
+    return gaps.gather(2, places[..., None])[..., 0].nan_to_num(math.pi / 2), places

@@ -9,19 +9,22 @@ import torch
 from scipy.optimize import minimize
 
 from ..estimator import Estimator
+from ..evaluation.music import MUSIC
+from ..evaluation.nomp import NOMP
+from ..evaluation.scoring import Method
 from ..model.geometry import Geometry
-from ..model.simulation.metrics import FAILURE_ERROR, relative_error_db
+from ..model.simulation.metrics import relative_error_db
 from ..model.simulation.scenarios import Scenario
 from ..solvers import step
 from ..solvers.base import Solution, Solver
 from ..solvers.moments import solved_moments, true_moments
 from ..solvers.unrolled import UnrolledADMM
-from .harness import Method, Settings, angles_of, errors_of
-from .peers import lines as peers
+from .harness import Settings, counted
 from .peers.acoustic import one_snapshot_peers
+from .peers.lines import narrowband_anm
 
-# Of the exponents 1, 0.2, -0.3 and -1, this one is the best on every scenario.
-_MUSIC_EXPONENT, _MUSIC_SHARES = 0.2, (0.62, 0.5, 0.75)
+# The sizes of sub-array, as shares of the array, among which MUSIC gets its best.
+_MUSIC_SHARES = (0.62, 0.5, 0.75)
 
 
 def fixed_steps(
@@ -73,16 +76,13 @@ def best_of(variants: list[Method], scenario: Scenario, settings: Settings) -> M
     if settings.quick:
         return variants[0]
     channels = settings.draw(scenario, 32, tuning=True)
-
-    def rank(method: Method) -> tuple[int, float]:
-        errors = errors_of(method, channels, settings)[0]
-        return int((errors > FAILURE_ERROR).sum()), float(errors.median())
-
-    return min(variants, key=rank)
+    report = settings.evaluate(dict(enumerate(variants)), scenario.geometry, channels)
+    ranks = [(score.failures, float(score.angle_errors.median())) for score in report.values()]
+    return variants[ranks.index(min(ranks))]
 
 
 def with_solver(solver: Solver, refine: bool, settings: Settings) -> Method:
-    return angles_of(Estimator(solver.geometry, solver, refine).to(settings.device))
+    return counted(Estimator(solver.geometry, solver, refine).to(settings.device))
 
 
 def line_up(scenario: Scenario, settings: Settings) -> dict[str, Callable[[], Method]]:
@@ -92,21 +92,21 @@ def line_up(scenario: Scenario, settings: Settings) -> dict[str, Callable[[], Me
     def narrowband() -> Method:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the geometry is ambiguous")
-            variants = [peers.narrowband_anm(geometry, alone, device) for alone in (True, False)]
+            variants = [narrowband_anm(geometry, alone, device) for alone in (True, False)]
         return best_of(variants, scenario, settings)
 
-    musics = [peers.music(geometry, share, _MUSIC_EXPONENT) for share in _MUSIC_SHARES]
-    methods = {
-        "Estimator": lambda: angles_of(Estimator(geometry).to(device)),
-        "Network": lambda: angles_of(Estimator(geometry, refine=False).to(device)),
-        "NOMP": lambda: peers.newtonised_omp(geometry, swaps=False),
-        "NOMP + swaps": lambda: peers.newtonised_omp(geometry, swaps=True),
+    musics: list[Method] = [MUSIC(geometry, share) for share in _MUSIC_SHARES]
+    methods: dict[str, Callable[[], Method]] = {
+        "Estimator": lambda: counted(Estimator(geometry).to(device)),
+        "Network": lambda: counted(Estimator(geometry, refine=False).to(device)),
+        "NOMP": lambda: NOMP(geometry),
+        "NOMP + swaps": lambda: NOMP(geometry, swaps=True),
         "Wideband MUSIC": lambda: best_of(musics, scenario, settings),
         "Narrowband ANM": narrowband,
     }
     if min(geometry.shape[1:]) > 1:
         return methods
     return methods | {
-        name: partial(best_of, own, scenario, settings)
-        for name, own in one_snapshot_peers(geometry).items()
+        name: partial(best_of, variants, scenario, settings)
+        for name, variants in one_snapshot_peers(geometry).items()
     }

@@ -6,25 +6,13 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
-
 from ..atomic import atomic_write
+from ..evaluation.charts import chart
+from ..evaluation.report import cell
 from ..plots import save_figure
 from .harness import ERROR_MARK, Table
 
 FORMAT = 1
-_MARKERS = "osD^v<>P"
-
-
-def cell(value: Any, error: float = math.nan) -> str:
-    if value is None or (isinstance(value, float) and not math.isfinite(value)):
-        return "-"
-    if not isinstance(value, float):
-        return str(value)
-    style = f".{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f"
-    style = ".1e" if 0 < abs(value) < 0.01 else style
-    return f"{value:{style}}" + (f" ± {error:{style}}" if error > 1e-6 * abs(value) else "")
 
 
 def cells(table: Table) -> list[list[str]]:
@@ -60,36 +48,4 @@ def write(folder: Path, tables: list[Table], conditions: dict[str, Any]) -> None
 
 
 def plot(folder: Path, table: Table) -> None:
-    x, series, *measures = table.chart
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    figure.suptitle(table.title)
-    names = dict.fromkeys(row[series] for row in table.rows)
-    for axes, measure in zip(figure.subplots(1, len(measures)), measures, strict=True):
-        for index, name in enumerate(names):
-            rows = [row for row in table.rows if row[series] == name]
-            style: dict[str, Any] = {"color": f"C{index}", "label": name}
-            if rows[0][x] is None:
-                axes.axhline(rows[0][measure], linestyle="--", **style)
-                continue
-            points = ([row[key] for row in rows] for key in (x, measure))
-            # Earlier series are drawn larger, so that equal results do not hide each other.
-            axes.plot(
-                *points,
-                marker=_MARKERS[index],
-                markersize=9 - 0.6 * index,
-                fillstyle="none",
-                **style,
-            )
-        axes.set(xlabel=x, ylabel=measure)
-        axes.grid(alpha=0.3)
-        if "bound" in measure:
-            axes.set_yscale("log")
-            axes.axhline(1, color="black", linewidth=0.8, label="Cramer-Rao bound")
-        elif "failures" in measure:
-            axes.set_yscale("symlog", linthresh=1, linscale=0.4)
-            axes.yaxis.set_major_formatter(ScalarFormatter())
-            axes.set_ylim(-0.2, 130)
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
-    )
-    save_figure(figure, folder / f"{table.name}.png")
+    save_figure(chart(table.title, table.rows, *table.chart), folder / f"{table.name}.png")

@@ -44,8 +44,8 @@ def talkers_in_rooms(
     rng = np.random.default_rng(seed)
     azimuths = spread_azimuths(rng, geometry, count, n_talkers)
     frames = []
-    for own in azimuths:
-        sound = _reverberated(rng, geometry.points(0), own)
+    for talkers in azimuths:
+        sound = _reverberated(rng, geometry.points(0), talkers)
         noise = _pink_noise(rng, sound.shape)
         sound += noise * sound.std() / noise.std() * 10 ** (-_SNR_DB / 20)
         spectra = signal.stft(sound, nperseg=_FRAME, boundary=None, padded=False)[2]

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.ticker import LogFormatter, ScalarFormatter
 
 from .report import printable
 
@@ -37,6 +37,8 @@ def chart(title: str, rows: Rows, x: str, series: str, *measures: str) -> Figure
         axes.grid(alpha=0.3)
         if "bound" in measure:
             axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter(_PlainLogFormatter())
             entries[-1] = axes.axhline(1, color="black", linewidth=0.8), "Cramer-Rao bound"
         elif "failures" in measure:
             axes.set_yscale("symlog", linthresh=1, linscale=0.4)
@@ -47,6 +49,13 @@ def chart(title: str, rows: Rows, x: str, series: str, *measures: str) -> Figure
     labels = tuple(f" {label}" if label.startswith("_") else label for label in labels)
     figure.legend(lines, labels, loc="outside lower center", ncols=4, frameon=False)
     return figure
+
+
+class _PlainLogFormatter(LogFormatter):
+    """Labels the ticks that matplotlib would, as 0.9 in place of a power of ten."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
 
 
 def _curve(axes: Axes, index: int, points: list[tuple[Any, float]]) -> Any:

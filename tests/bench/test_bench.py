@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import torch
 
-from mfanm_torch import SCENARIOS, Geometry
+from mfanm_torch import SCENARIOS, Geometry, evaluate
 from mfanm_torch.bench import report, stolen
-from mfanm_torch.bench.harness import Settings, Table, errors_of, percentage
+from mfanm_torch.bench.harness import Settings, Table, columns, percentage
 from mfanm_torch.bench.methods import line_up
 from mfanm_torch.bench.parts.baseline import Checkout
 from mfanm_torch.bench.peers.acoustic import one_snapshot_peers
-from mfanm_torch.model.simulation.scenarios import CORE_SCENARIOS, radio_geometry
+from mfanm_torch.model.simulation.scenarios import radio_geometry
 
 QUICK = Settings(0, True, torch.device("cpu"))
 EASY = replace(
@@ -23,11 +23,8 @@ EASY = replace(
 
 @pytest.mark.parametrize("name", line_up(EASY, QUICK))
 def test_every_method_solves_an_easy_case(name):
-    with torch.no_grad():
-        errors, _ = errors_of(
-            line_up(EASY, QUICK)[name](), QUICK.draw(EASY, 4, gains="equal"), QUICK
-        )
-    assert errors.max() < 0.01
+    drawn = QUICK.draw(EASY, 4, gains="equal")
+    assert QUICK.score(line_up(EASY, QUICK)[name](), EASY.geometry, drawn).angle_errors.max() < 0.01
 
 
 def test_pyroomacoustics_gets_our_sign_and_bins():
@@ -36,38 +33,37 @@ def test_pyroomacoustics_gets_our_sign_and_bins():
         EASY, geometry=Geometry.ula(8, 1, np.arange(1500, 5001, 500), 0.03, 340), n_paths=1
     )
     for variants in one_snapshot_peers(scenario.geometry).values():
-        assert errors_of(variants[0], QUICK.draw(scenario, 3), QUICK)[0].max() < 0.005
+        score = QUICK.score(variants[0], scenario.geometry, QUICK.draw(scenario, 3))
+        assert score.angle_errors.max() < 0.005
 
 
-def test_the_quick_benchmark_writes_every_part(mfanm, root, tmp_path):
-    (tmp_path / "links").mkdir()
-    mfanm(
-        "simulate",
-        tmp_path / "links" / "a.npz",
-        "--frequencies",
-        "26GHz:30GHz:12",
-        "--gains",
-        "delayed",
-    )
-    links = tmp_path / "links"
-    more = ("--links", links, "--baseline", root, "--packet", links / "a.npz")
+def test_the_benchmarks_columns_are_the_figures_of_evaluate():
+    drawn = QUICK.draw(EASY, 8)
+    offsets = torch.tensor([1e-4] * 6 + [0.1] * 2)[:, None]
+    methods = {"method": lambda y: (drawn.doa + offsets, drawn.dod)}
+    score = evaluate(methods, EASY.geometry, drawn)["method"]
+    row = columns(score)
+    assert (row["failures (%)"], score.failures) == (25, 0.25)
+    assert (row["RMS / bound"], row["ms per channel"]) == (score.over_bound, score.ms)
+
+
+def test_a_quick_benchmark_writes_true_figures(mfanm, root, tmp_path):
+    """A part of each kind. `mfanm bench --quick` runs them all, in under a minute."""
+    (links := tmp_path / "links").mkdir()
+    mfanm("simulate", links / "a.npz", "--frequencies", "26GHz:30GHz:12", "--gains", "delayed")
+    parts = "one-sided,intervals,mismatch,links,arrays,beams,fixed,baseline,growth,exact"
+    more = ("--links", links, "--baseline", root, "--packet", links / "a.npz", "--only", parts)
     assert mfanm("bench", "--quick", "--out", tmp_path, *more)[::2] == (0, "")
     document = json.loads((tmp_path / "results.json").read_text())
-    tables = {table["name"]: table for table in document["tables"]}
+    rows = {table["name"]: table["rows"] for table in document["tables"]}
     assert document["format"] == 1
-    assert tables.keys() >= {*CORE_SCENARIOS, "exact", "admm", "growth", "recovery", "held-out"}
-    assert tables.keys() >= {"tight", "arrays", "terahertz", "beams", "false-alarms", "baseline"}
-    assert tables["links"]["rows"][1]["strong paths found (%)"] == 100
-    for name, table in tables.items():
-        assert table["rows"]
-        assert (tmp_path / f"{name}.png").exists() == bool(table["chart"])
-
-
-def test_retired_parts_still_run_by_name(mfanm, tmp_path):
-    names = ["optimum", "cones", "throughput"]
-    assert mfanm("bench", "--quick", "--out", tmp_path, "--only", ",".join(names))[0] == 0
-    tables = json.loads((tmp_path / "results.json").read_text())["tables"]
-    assert [table["name"] for table in tables if table["rows"]] == names
+    assert [path.name for path in tmp_path.glob("*.png")] == ["beams.png"]
+    assert rows["links"][1]["strong paths found (%)"] == 100
+    assert all(0.2 < row["error / bound"] < 3 for row in rows["arrays"])
+    assert rows["admm"][-1]["largest error"] < rows["admm"][1]["largest error"] < 0.05
+    # The baseline is this same version, so it must give the same answers.
+    assert [row["outcome"] for row in rows["baseline"]] == ["0", "3 paths"]
+    assert [row["baseline's outcome"] for row in rows["baseline"]] == ["0", "3 paths"]
 
 
 def test_what_cannot_run_is_refused(refusal, tmp_path):

@@ -8,11 +8,11 @@ import torch
 
 from mfanm_torch import SCENARIOS, Estimator
 from mfanm_torch.bench import rooms
-from mfanm_torch.bench.harness import channel_errors
-from mfanm_torch.bench.parts import acoustic, cdl
+from mfanm_torch.bench.matching import matched_azimuths
 from mfanm_torch.bench.peers import acoustic as acoustic_peers
 from mfanm_torch.bench.peers import on_grid
 from mfanm_torch.model.geometry import SPEED_OF_LIGHT
+from mfanm_torch.model.simulation.metrics import channel_errors
 
 
 @pytest.mark.parametrize(
@@ -53,20 +53,9 @@ def test_the_grid_peers_rebuild_a_channel():
     assert (channel_errors(found, drawn.clean[..., 0]) < torch.tensor([0.1, 0.01])).all()
 
 
-def test_the_wiener_filters_shrink_as_theory_says():
-    """For channels along one direction, the filter is that direction's projection, shrunk."""
-    direction = torch.einsum("p,m,n->pmn", *torch.randn(3, 4, dtype=torch.complex128))
-    gains, y = torch.randn(50, 1, 1, 1, dtype=direction.dtype), torch.randn(2, 4, 4, 4) + 0j
-    y, strength = y.to(direction.dtype), gains.abs().square().mean()
-    matches = (y * direction.conj()).sum((1, 2, 3), keepdim=True)
-    expected = direction * matches * strength / (strength * direction.norm() ** 2 + 9)
-    for estimate in (cdl.wiener_filter, cdl.separable_wiener_filter):
-        torch.testing.assert_close(estimate(gains * direction, y, 3.0), expected)
-
-
 def test_azimuths_are_matched_around_the_circle():
     found, truth = torch.tensor([[[math.nan, 179.0]], [[-179.0, 20.0]]]).deg2rad()
-    np.testing.assert_allclose(acoustic.azimuth_errors(found, truth), [[2, 90]], atol=1e-3)
+    np.testing.assert_allclose(matched_azimuths(found, truth)[0].rad2deg(), [[2, 90]], atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["ring", "uneven"])
@@ -78,4 +67,4 @@ def test_a_simulated_room_has_our_signs(name):
     ours = Estimator(geometry)(y, 1, snapshots=True).doa
     grid = np.radians(np.arange(360) if name == "ring" else np.arange(-90, 91))
     for found in (ours, acoustic_peers.grid_finder("NormMUSIC", geometry, grid)(y, 1)):
-        assert acoustic.azimuth_errors(found, azimuths).max() < 8
+        assert matched_azimuths(found, azimuths)[0].rad2deg().max() < 8

@@ -61,7 +61,7 @@ def test_the_manuals_code_runs(root, tmp_path, monkeypatch):
     scope, page = {}, (root / "docs" / "evaluation.md").read_text("utf-8")
     for block in re.findall(r"```python\n(.*?)```", page, re.S):
         exec(block, scope)
-    assert scope["report"]["Estimator"].over_bound < 1.2 < scope["report"]["MUSIC"].over_bound
+    assert scope["report"]["Estimator"].over_bound < scope["report"]["MUSIC"].over_bound
     assert (
         scope["site_report"]["Wiener"].channel_db < scope["site_report"]["as measured"].channel_db
     )

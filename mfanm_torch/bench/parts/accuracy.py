@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ...batching import take
 from ...model.geometry import Geometry
 from ...model.simulation.scenarios import CORE_SCENARIOS, SCENARIOS, Scenario, radio_geometry
-from ..harness import Settings, Table, score, sine_bound
+from ..harness import BATCH, Columns, Settings, Table, rows_of
 from ..methods import line_up
 
 _SWEPT = ("Estimator", "Network", "NOMP + swaps", "Wideband MUSIC", "Narrowband ANM")
@@ -19,14 +18,14 @@ _SLOW = ("Wideband MUSIC", "Narrowband ANM")
 
 def _rows(
     scenario: Scenario, count: int, settings: Settings, names: Iterable[str] | None = None
-) -> list[dict[str, Any]]:
-    channels, methods = settings.draw(scenario, count), line_up(scenario, settings)
-    bound, rows = sine_bound(scenario, channels), []
-    for name in names or methods:
-        part = slice(max(count // 4, 2) if name in _SLOW else count)
-        scores = score(methods[name](), take(channels, part), bound[part], settings)
-        rows.append({"method": name} | scores)
-    return rows
+) -> list[Columns]:
+    channels, builders = settings.draw(scenario, count), line_up(scenario, settings)
+    names, rows = list(names or builders), []
+    for slow, size in ((False, count), (True, max(count // 4, 2))):
+        methods = {name: builders[name]() for name in names if (name in _SLOW) == slow}
+        part = take(channels, slice(size))
+        rows += rows_of(settings.evaluate(methods, scenario.geometry, part, batch_size=BATCH))
+    return sorted(rows, key=lambda row: names.index(row["method"]))
 
 
 def scenarios(settings: Settings) -> Iterator[Table]:

@@ -2,25 +2,24 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...estimator import Estimator
-from ...model.antennas.directions import params_of, wrapped_angle
+from ...evaluation.scoring import Method
+from ...model.antennas.directions import params_of
 from ...model.factors.synthesis import ideal_channel
 from ...model.geometry import Geometry
 from ...model.simulation.scenarios import SCENARIOS, Scenario
 from .. import rooms
-from ..harness import Settings, Table, percentage, timed, with_error
+from ..harness import Columns, Settings, Table, columns, percentage, rms, with_error
+from ..matching import matched_azimuths
 from ..peers.acoustic import NAMES, Finder, grid_finder
 
-_MISS_DEGREES, _NOT_FOUND_DEGREES = 10, 90.0
+_MISS_DEGREES = 10
 # Channels per turn of a method.
 _TURN = 64
 
@@ -31,7 +30,7 @@ def microphones(settings: Settings) -> Iterator[Table]:
         geometry = SCENARIOS[name].geometry
         y, azimuths = _level_sources(SCENARIOS[name], count, settings)
         finders = {"Estimator": _ours(geometry, settings)} | _peers(geometry)
-        rows += [{"array": name} | row for row in _rows(finders, y, azimuths, settings)]
+        rows += [{"array": name} | row for row in _rows(finders, geometry, y, azimuths, settings)]
     note = (
         f"The scenarios with their sources level with the array, {count} channels each. The peers "
         "know that, and scan the azimuth in steps of 1 degree; on the ring we also fit elevations."
@@ -52,7 +51,7 @@ def speech(settings: Settings) -> Iterator[Table]:
         }
         rows += [
             {"array": name, "talkers": n_talkers} | row
-            for row in _rows(finders | _peers(geometry), y, azimuths, settings)
+            for row in _rows(finders | _peers(geometry), geometry, y, azimuths, settings)
         ]
     note = (
         f"One second of synthetic speech in each of {count} simulated rooms, with reverberation "
@@ -87,29 +86,24 @@ def _peers(geometry: Geometry) -> dict[str, Finder]:
     return {name: grid_finder(name, geometry, np.radians(degrees)) for name in NAMES}
 
 
-def azimuth_errors(found: Tensor, truth: Tensor) -> Tensor:
-    """Degrees (B, L) from each true azimuth to its match, both in radians; 90 if it has none."""
-    gaps = wrapped_angle(truth[:, :, None] - found[:, None]).abs().rad2deg()
-    gaps = gaps.nan_to_num(_NOT_FOUND_DEGREES)
-    return torch.stack([own[linear_sum_assignment(own.square())] for own in gaps])
-
-
 def _rows(
-    finders: dict[str, Finder], y: Tensor, azimuths: Tensor, settings: Settings
-) -> Iterator[dict[str, Any]]:
-    y, n_paths = settings.place(y), azimuths.shape[1]
-    for find in finders.values():
-        find(y[:1], n_paths)
-    turns = [
-        [timed(partial(find, part, n_paths)) for find in finders.values()]
-        for part in y.split(_TURN)
-    ]
-    for name, runs in zip(finders, zip(*turns, strict=True), strict=True):
-        errors = azimuth_errors(torch.cat([found for found, _ in runs]), azimuths)
+    finders: dict[str, Finder], geometry: Geometry, y: Tensor, azimuths: Tensor, settings: Settings
+) -> Iterator[Columns]:
+    def level(doa: Tensor) -> dict[str, Tensor]:
+        return {"doa": doa, "doa_elevation": 0 * doa}
+
+    def method(find: Finder) -> Method:
+        return lambda y, n_paths: level(find(y, n_paths))
+
+    methods = {name: method(find) for name, find in finders.items()}
+    report = settings.evaluate(methods, geometry, {"y": y} | level(azimuths), batch_size=_TURN)
+    for name, score in report.items():
+        found = torch.cat([result["doa"] for result in score.results]).cpu()
+        errors = matched_azimuths(found, azimuths)[0].rad2deg()
         yield (
             {"method": name}
             | with_error("median (deg)", torch.median, errors)
-            | with_error("RMS (deg)", lambda own: own.square().mean().sqrt(), errors)
+            | with_error("RMS (deg)", rms, errors)
             | percentage(f"over {_MISS_DEGREES} deg", errors > _MISS_DEGREES)
-            | {"ms per channel": 1e3 * sum(seconds for _, seconds in runs) / len(y)}
+            | columns(score, "ms")
         )

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec, module_from_spec, spec_from_file_location
@@ -14,14 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...batching import concatenate, take
 from ...estimator import Estimator
+from ...evaluation.report import Report, Score
+from ...evaluation.scoring import Method
 from ...files.channels import load_measurement
 from ...model.geometry import Geometry
-from ...model.simulation.metrics import FAILURE_ERROR
 from ...model.simulation.scenarios import SCENARIOS
-from ..harness import BATCH, Settings, Table, channel_errors, ratio, timed, with_error
-from ..matching import matched_paths
+from ..harness import BATCH, Columns, Settings, Table, counted, ratio, with_error
 from . import cdl
 
 _PACKAGE = __name__.partition(".")[0]
@@ -113,84 +112,63 @@ def baseline(settings: Settings) -> Iterator[Table]:
     yield Table("baseline", "Against an earlier version", note, rows)
 
 
-def _scenario(checkout: Checkout, name: str, counted: bool, settings: Settings) -> dict[str, Any]:
+def _scenario(checkout: Checkout, name: str, given: bool, settings: Settings) -> Columns:
     scenario, (count, batch) = SCENARIOS[name], _SIZES.get(name, (2048, BATCH))
-    channels = settings.draw(scenario, settings.size(count, 2))
-    keywords: dict[str, Any] = {"n_paths": scenario.n_paths if counted else None}
-    keywords |= {"snapshots": True} if scenario.snapshots else {}
-    keywords |= {"pilots": channels.pilots} if channels.pilots else {}
-
-    def outcome(runs: list[Any]) -> str:
-        if name in _UNCOUNTED:
-            return _channel_error(runs, channels.clean)
-        truths = (take(channels, slice(i, i + batch)) for i in range(0, len(channels.y), batch))
-        pairs = zip(runs, truths, strict=True)
-        errors = concatenate([matched_paths(scenario.geometry, *pair)[1] for pair in pairs])
-        return str(int((errors > FAILURE_ERROR).sum()))
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the geometry is ambiguous")
-        both = (
-            Estimator(scenario.geometry).to(settings.device),
-            checkout.estimator(name, settings.device),
-        )
-    calls, y = [partial(each, **keywords) for each in both], settings.place(channels.y)
-    for call in calls:
-        call(y[:1])
-    return _race(
-        f"`{name}`, {'count given' if counted else 'no count'}", calls, y.split(batch), outcome
-    )
+    channels = vars(settings.draw(scenario, settings.size(count, 2)))
+    both = _both(checkout, scenario.geometry, settings, name)
+    if given:
+        both = {version: counted(estimator) for version, estimator in both.items()}
+    outcome = _failures
+    if name in _UNCOUNTED:
+        # Their rays are too dense to tell apart, so only their channels are scored.
+        channels, outcome = {key: channels[key] for key in ("y", "clean", "pilots")}, _channel_error
+    report = settings.evaluate(both, scenario.geometry, channels, batch_size=batch)
+    return _row(f"`{name}`, {'count given' if given else 'no count'}", report, outcome)
 
 
-def _channel_error(runs: list[Any], clean: Tensor) -> str:
-    errors = channel_errors(torch.cat([paths.channel for paths in runs]), clean)
-    return f"{10 * errors.mean().log10():.1f} dB"
+def _failures(score: Score) -> str:
+    return str(int(score.failed.sum()))
 
 
-def _rich(checkout: Checkout, settings: Settings) -> dict[str, Any]:
+def _channel_error(score: Score) -> str:
+    return f"{score.channel_db:.1f} dB"
+
+
+def _rich(checkout: Checkout, settings: Settings) -> Columns:
     y, clean = cdl.cdl_channels("C", 16, settings.seed)
-    calls, error = _both(checkout, cdl.GEOMETRY, settings), partial(_channel_error, clean=clean)
-    return _race("CDL-C", calls, settings.place(y).split(4), error)
+    both = _both(checkout, cdl.GEOMETRY, settings)
+    report = settings.evaluate(both, cdl.GEOMETRY, {"y": y, "clean": clean}, batch_size=4)
+    return _row("CDL-C", report, _channel_error)
 
 
-def _packet(checkout: Checkout, path: str, settings: Settings) -> dict[str, Any]:
+def _packet(checkout: Checkout, path: str, settings: Settings) -> Columns:
     geometry, values = first_packet(path)
-    y = settings.place(torch.from_numpy(values))
-    ours, theirs = _both(checkout, geometry, settings)
+    y, both = torch.from_numpy(values), _both(checkout, geometry, settings)
     # A version without masks takes a frequency that is all zero for one that was not measured.
-    calls: list[Callable[..., Any]] = [partial(ours, mask=~y.isnan()), theirs]
+    both["ours"] = partial(both["ours"], mask=~y.isnan())
+    # A packet has no truth. It stands in for its own, and only times and counts are reported.
+    report = settings.evaluate(both, geometry, dict.fromkeys(("y", "clean"), y.nan_to_num()))
     case = f"A {'x'.join(map(str, geometry.shape))} packet"
-    return _race(case, calls, [y.nan_to_num()], lambda runs: f"{int(runs[0].count)} paths")
+    return _row(case, report, lambda score: f"{score.paths:.0f} paths")
 
 
-def _both(checkout: Checkout, geometry: Geometry, settings: Settings) -> list[Callable[..., Any]]:
-    """This version's estimator and the baseline's, each past its first call."""
+def _both(
+    checkout: Checkout, geometry: Geometry, settings: Settings, scenario: str | None = None
+) -> dict[str, Method]:
+    """This version's default estimator and the baseline's."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the geometry is ambiguous")
-        both: list[Callable[..., Any]] = [
-            Estimator(geometry).to(settings.device),
-            checkout.estimator(geometry, settings.device),
-        ]
-    for estimator in both:
-        estimator(torch.ones(1, *geometry.shape, dtype=torch.complex64, device=settings.device), 1)
-    return both
-
-
-def _race(
-    case: str,
-    calls: Sequence[Callable[..., Any]],
-    batches: Sequence[Tensor],
-    outcome: Callable[[list[Any]], str],
-) -> dict[str, Any]:
-    turns = [[timed(partial(call, batch)) for call in calls] for batch in batches]
-    seconds = torch.tensor([[lap for _, lap in turn] for turn in turns])
-    count = sum(map(len, batches))
-    ours, theirs = (1e3 * seconds.sum(0) / count).tolist()
-    return (
-        {"case": case, "channels": count, "ms per channel": ours, "baseline's": theirs}
-        | with_error("speed-up", ratio, seconds[:, 1], seconds[:, 0])
-        | {
-            name: outcome([turn[index][0] for turn in turns])
-            for index, name in enumerate(("outcome", "baseline's outcome"))
+        return {
+            "ours": Estimator(geometry).to(settings.device),
+            "baseline": checkout.estimator(scenario or geometry, settings.device),
         }
+
+
+def _row(case: str, report: Report, outcome: Callable[[Score], str]) -> Columns:
+    ours, theirs = report["ours"], report["baseline"]
+    return (
+        {"case": case, "channels": len(ours.counts), "ms per channel": ours.ms}
+        | {"baseline's": theirs.ms}
+        | with_error("speed-up", ratio, torch.tensor(theirs.seconds), torch.tensor(ours.seconds))
+        | {"outcome": outcome(ours), "baseline's outcome": outcome(theirs)}
     )

@@ -2,17 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...estimator import Estimator
-from ...model.channel import power
+from ...evaluation.wiener import WienerFilter
+from ...evaluation.wiener import axis_covariance as axis_covariance
 from ...model.geometry import SPEED_OF_LIGHT, Geometry
-from ..harness import Settings, Table, channel_errors, mean_db, timed
+from ..harness import Columns, Settings, Table, columns, mean_db
 
 
 @dataclass(frozen=True)
@@ -44,20 +43,17 @@ def cdl(settings: Settings) -> Iterator[Table]:
     estimator, rows = Estimator(GEOMETRY).to(settings.device), []
     for model in settings.size("CD", "D"):
         noisy, clean = cdl_channels(model, count + n_examples, settings.seed)
-        y, truth, examples = noisy[:count], clean[:count], clean[count:]
-        paths, seconds = timed(partial(estimator, settings.place(y)))
-        estimates = {
-            "Estimator": paths.channel,
-            "separable Wiener": separable_wiener_filter(examples, y, NOISE_STD),
-            "joint Wiener": wiener_filter(examples, y, NOISE_STD),
+        methods = {
+            "Estimator": estimator,
+            "separable Wiener": WienerFilter(GEOMETRY, clean[count:], separable=True),
+            "joint Wiener": WienerFilter(GEOMETRY, clean[count:]),
         }
-        row: dict[str, Any] = {"profile": f"CDL-{model}"}
-        for name, estimate in estimates.items():
-            row |= mean_db(name, channel_errors(estimate, truth))
-        rows.append(
-            row
-            | {"median paths": int(paths.count.median()), "ms per channel": 1e3 * seconds / count}
-        )
+        channels = {"y": noisy[:count], "clean": clean[:count], "noise_std": NOISE_STD}
+        report = settings.evaluate(methods, GEOMETRY, channels)
+        row: Columns = {"profile": f"CDL-{model}"}
+        for name, score in report.items():
+            row |= mean_db(name, score.channel_errors)
+        rows.append(row | columns(report["Estimator"], "median paths", "ms"))
     note = (
         f"Channel error on {count} of Sionna's channels: 8x8, 32 subcarriers of 960 kHz at 28 GHz, "
         f"30 ns spread, 10 dB. `Estimator` is given nothing. The filters know the noise level and "
@@ -99,26 +95,3 @@ def cdl_slots(
     ]
     # Sionna's lines run along +y, and ours along -y.
     return torch.cat(parts)[:, 0, :, 0].permute(0, 3, 4, 1, 2).flip(3, 4)
-
-
-def wiener_filter(examples: Tensor, y: Tensor, noise_std: float) -> Tensor:
-    """The linear estimate of `y` (B, ...) under the sample covariance of clean `examples`."""
-    _, values, basis = torch.linalg.svd(examples.flatten(1), full_matrices=False)
-    powers = values.square() / len(examples)
-    return ((y.flatten(1) @ basis.mH * (powers / (powers + noise_std**2))) @ basis).view(y.shape)
-
-
-def axis_covariance(examples: Tensor, axis: int) -> Tensor:
-    """The covariance along one axis, averaged over all others."""
-    rows = examples.movedim(axis, -1).flatten(0, -2)
-    return rows.mT @ rows.conj() / len(rows)
-
-
-def separable_wiener_filter(examples: Tensor, y: Tensor, noise_std: float) -> Tensor:
-    """The same under the Kronecker product of the covariances of `examples` (N, P, n_rx, n_tx)."""
-    parts = [torch.linalg.eigh(axis_covariance(examples, axis)) for axis in (1, 2, 3)]
-    powers = torch.einsum("p,m,n->pmn", *(part.eigenvalues.clamp(min=0) for part in parts))
-    powers = powers / power(examples).mean() ** 2
-    bases = [part.eigenvectors for part in parts]
-    modes = torch.einsum("bpmn,pq,mi,nj->bqij", y, *(basis.conj() for basis in bases))
-    return torch.einsum("bqij,pq,mi,nj->bpmn", modes * powers / (powers + noise_std**2), *bases)

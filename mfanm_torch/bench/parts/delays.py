@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
-from scipy.optimize import linear_sum_assignment
+from torch.nn.functional import pad
 
 from ...estimator import Estimator
 from ...model.channel import phasor, power, sines_of, synthesize
 from ...model.geometry import Geometry
 from ...model.simulation.bounds import cramer_rao_bound
+from ...model.simulation.metrics import best_matches
 from ...model.simulation.scenarios import Scenario, radio_geometry
 from ...model.simulation.simulate import Channels
 from ...paths.report.result import Paths
@@ -44,14 +45,10 @@ def delayed_errors(geometry: Geometry, paths: Paths, channels: Channels) -> torc
         for p in (paths, channels)
     )
     span = geometry.delay_range
-    offsets = found[:, None] - truth[:, :, None]
+    offsets = pad(found, (0, 0, 0, truth.shape[1]), value=math.nan)[:, None] - truth[:, :, None]
     offsets[..., 2] = (offsets[..., 2] + span / 2) % span - span / 2
     costs = (offsets / offsets.new_tensor([1, 1, span])).square().sum(-1).nan_to_num(100)
-    errors = torch.full_like(truth, math.nan)
-    for index, cost in enumerate(costs):
-        rows, columns = linear_sum_assignment(cost)
-        errors[index, rows] = offsets[index, rows, columns]
-    return errors
+    return offsets.take_along_dim(best_matches(costs)[..., None, None], 2)[:, :, 0]
 
 
 def delays(settings: Settings) -> Iterator[Table]:
@@ -71,17 +68,13 @@ def delays(settings: Settings) -> Iterator[Table]:
             paths = Estimator(geometry).to(settings.device)(settings.place(channels.y), n_paths)
             errors = delayed_errors(geometry, paths, channels)
             good = ((errors.abs() < 10 * bound).all((1, 2))) & (paths.count.cpu() == 4)
-            ratios = errors[good].norm(dim=(0, 1)) / bound[good].norm(dim=(0, 1))
+            doa, dod, delay = (
+                errors[good].norm(dim=(0, 1)) / bound[good].norm(dim=(0, 1))
+            ).tolist()
             rows.append(
                 {"frequencies": name, "count": "given" if n_paths else "from the data"}
                 | percentage("failures", ~good)
-                | dict(
-                    zip(
-                        ("DOA / bound", "DOD / bound", "delay / bound"),
-                        ratios.tolist(),
-                        strict=True,
-                    )
-                )
+                | {"DOA / bound": doa, "DOD / bound": dod, "delay / bound": delay}
             )
     note = (
         "8x8, 16 frequencies over 4.2 GHz, 20 dB, 4 paths of which two share their angles, "

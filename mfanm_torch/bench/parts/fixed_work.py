@@ -8,21 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...evaluation.scoring import evaluate
 from ...fixed.estimator import FixedEstimator
-from ...fixed.result import FixedPaths
 from ...fixed.tuning import Tuning
 from ...model.channel import energy
 from ...model.geometry import Geometry
-from ...model.simulation.metrics import FAILURE_ERROR, sine_errors
 from ...model.simulation.scenarios import CORE_SCENARIOS, SCENARIOS, Scenario
 from ...model.simulation.simulate import Channels
 from ...solvers.sampling import random_mask, random_pilots
 from ...solvers.unrolled import UnrolledADMM
-from ..harness import Settings, Table, accuracy_of, percentage, sine_bound
-from ..matching import matched_paths
+from ..harness import Settings, Table, columns, percentage
+from ..matching import parameter_errors
 from ..peers.fixed_nomp import FixedNOMP
 from .fixed_speed import NOMP_SETTINGS, Runner, fixed_latency, laps, runner_of
-from .trust import covered
 
 __all__ = ["fixed", "fixed_latency"]
 
@@ -48,37 +46,21 @@ def fixed(settings: Settings) -> Iterator[Table]:
     yield Table("fixed", "Fixed work", note, rows)
     yield _counts(settings)
     yield _measurements(settings)
-    yield _learning({name: own for name, own in drawn.items() if name != "squint"}, settings)
-
-
-def _found(estimator: FixedEstimator, y: Tensor, settings: Settings, **measured: Any) -> FixedPaths:
-    paths = estimator.to(settings.device)(settings.place(y), **measured)
-    return paths._replace(**{name: own.cpu() for name, own in paths._asdict().items()})
+    yield _learning({name: drawn[name] for name in drawn if name != "squint"}, settings)
 
 
 def _accuracy(name: str, channels: Channels, settings: Settings) -> dict[str, Any]:
-    scenario = SCENARIOS[name]
-    geometry, count = scenario.geometry, scenario.n_paths
-    paths = _found(FixedEstimator(geometry, count), channels.y, settings)
-    places, errors = matched_paths(geometry, paths, channels)
-    held = torch.cat(
-        [
-            covered(getattr(paths, side).gather(1, places) - truth, deviation.gather(1, places))
-            for side, truth, deviation in (
-                ("doa", channels.doa, paths.doa_std),
-                ("dod", channels.dod, paths.dod_std),
-            )
-        ],
-        1,
-    )
+    geometry, count = SCENARIOS[name].geometry, SCENARIOS[name].n_paths
+    score = settings.score(FixedEstimator(geometry, count).to(settings.device), geometry, channels)
+    (paths,) = score.results
+    errors = parameter_errors(geometry, paths, channels)
+    held = torch.cat([errors["doa"].held, errors["dod"].held], 1)
     freedom = math.prod(geometry.shape) - count * (geometry.n_freq + 1)
-    residual = paths.unexplained * energy(channels.y) / channels.noise_std**2
-    alarm, failed = residual > freedom + _ALARM * math.sqrt(freedom), errors > FAILURE_ERROR
-    accuracy = accuracy_of(errors, sine_bound(scenario, channels))
-    del accuracy["median / bound"]
+    residual = paths.unexplained.cpu() * energy(channels.y) / channels.noise_std**2
+    alarm, failed = residual > freedom + _ALARM * math.sqrt(freedom), score.failed
     return (
         {"scenario": name}
-        | accuracy
+        | columns(score, "failures", "over_bound")
         | percentage("held", held)
         | {"held, no failure (%)": 100 * float(held[~failed].double().mean())}
         | {"revealed": f"{int((alarm & failed).sum())} of {int(failed.sum())}"}
@@ -96,7 +78,7 @@ def _counts(settings: Settings) -> Table:
     for count in settings.size((1, 2, 3, 4), (1,)):
         cases[count] = settings.draw(scenario, max(size // 4, 1), n_paths=count).y
     for count, y in cases.items():
-        found = _found(estimator, y, settings).count
+        found = estimator.to(settings.device)(settings.place(y)).count.cpu()
         rows.append(
             {"true paths": count, "channels": len(y)}
             | percentage("right", found == count)
@@ -117,9 +99,9 @@ def _measurements(settings: Settings) -> Table:
         pilots = random_pilots(rng, geometry, kind, 0.5)
         channels = settings.draw(Scenario(geometry, 4, 10.0), size, pilots=pilots)
         mask = random_mask(rng, channels.y, kind, 0.5)
-        paths = _found(FixedEstimator(geometry, 4), channels.y, settings, mask=mask, pilots=pilots)
-        failed = matched_paths(geometry, paths, channels)[1] > FAILURE_ERROR
-        rows.append({"measurement": name} | percentage("failures", failed))
+        estimator = FixedEstimator(geometry, 4).to(settings.device)
+        score = settings.score(estimator, geometry, vars(channels) | {"mask": mask})
+        rows.append({"measurement": name} | columns(score, "failures"))
     note = (
         f"{size} channels of 4 paths at 10 dB, on 10x10 antennas and 4 frequencies around 28 GHz. "
         "Masks and random beams take half as many measurements as there are entries."
@@ -150,10 +132,10 @@ def _learning(drawn: dict[str, Channels], settings: Settings) -> Table:
         }
         if name == "harmonic":
             rows = _times(runners, channels.y[: settings.size(64, 1)], settings)
-        for label, run in runners.items():
-            doa, dod = (torch.cat(own) for own in zip(*map(run, channels.y.split(64)), strict=True))
-            failed = sine_errors(doa, dod, channels.doa, channels.dod) > FAILURE_ERROR
-            rows[label] |= percentage(name, failed)
+        # The runners work on the CPU, whatever the run's device.
+        report = evaluate(runners, SCENARIOS[name].geometry, channels, batch_size=64)
+        for label, score in report.items():
+            rows[label] |= percentage(name, score.failed)
     note = (
         "Failures, and the time on `harmonic`, in ONNX Runtime on one thread. Only the first row's "
         f"layer and numbers are trained. With no layer the chain takes {_STEPS_WITHOUT_LAYERS} "

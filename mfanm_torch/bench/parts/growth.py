@@ -11,11 +11,10 @@ import numpy as np
 import torch
 
 from ...estimator import Estimator
-from ...model.simulation.metrics import FAILURE_ERROR
+from ...model.simulation.metrics import FAILURE_ERROR, matched_paths
 from ...model.simulation.scenarios import SCENARIOS, Scenario, panel_geometry, radio_geometry
 from ...paths.report.result import Paths
 from ..harness import ERROR_MARK, Settings, Table, timed
-from ..matching import matched_paths
 from ..memory import in_fresh_process, resident_megabytes
 
 _TURNS = 3

@@ -15,8 +15,9 @@ from ...arrays.learn import learn_array
 from ...arrays.one_source import calibration_from
 from ...estimator import Estimator
 from ...model.geometry import SPEED_OF_LIGHT, Geometry
+from ...model.simulation.metrics import channel_errors, mean_in_db
 from ...model.simulation.simulate import Channels, simulate
-from ..harness import Settings, Table, channel_errors, timed
+from ..harness import Settings, Table, timed
 from ..peers.self_calibration import friedlander_weiss
 
 _CARRIER, _SNR_DB, _FRESH = 28e9, 10.0, 80
@@ -70,8 +71,8 @@ def learned_arrays(settings: Settings) -> Iterator[Table]:
                 for method, score in _scores(case, (settings.seed, place, index), settings):
                     scores[method].append(score)
         rows += [
-            {"case": name, "array": method} | _summary(own, scores["True"], case)
-            for method, own in scores.items()
+            {"case": name, "array": method} | _summary(arrays, scores["True"], case)
+            for method, arrays in scores.items()
         ]
     note = (
         f"{count} random arrays a row, from `with_faults`, at {_SNR_DB:g} dB. Each is "
@@ -89,7 +90,7 @@ def _scores(
     true = nominal.with_faults(number) if case.faulty else nominal
     scenes = _draw(true, case, case.captures, (*seed, 0))
     fresh = _draw(true, case, settings.size(_FRESH, 2), (*seed, 1))
-    y = settings.place(torch.cat([own.y for own in scenes]))
+    y = settings.place(torch.cat([scene.y for scene in scenes]))
     doa = torch.full((len(y),), torch.nan).index_fill(0, torch.tensor(0), scenes[0].doa[0, 0])
 
     yield "True", _score(true, fresh, True)
@@ -129,13 +130,13 @@ def _score(geometry: Geometry, fresh: list[Channels], absolute: bool) -> dict[st
         paths = estimator(channels.y, channels.doa.shape[1])
         errors.append(channel_errors(paths.channel, channels.clean))
         gaps.append(paths.doa.sin()[:, None] - channels.doa.sin()[..., None])
-    score = {"channel": float(10 * torch.cat(errors).mean().log10())}
+    score = {"channel": float(mean_in_db(torch.cat(errors)))}
     if geometry.arrays[0].rank > 1:
         return score
     # The first channels hold one path. On half a wavelength, sines 2 apart look alike.
     shift = float((1j * torch.pi * gaps[0]).exp().mean().angle()) / torch.pi
-    wrapped = [((own - shift * (not absolute) + 1) % 2 - 1).abs().amin(2) for own in gaps]
-    return score | {"sine": _median(torch.cat([own.flatten() for own in wrapped])), "shift": shift}
+    wrapped = [((gap - shift * (not absolute) + 1) % 2 - 1).abs().amin(2) for gap in gaps]
+    return score | {"sine": _median(torch.cat([gap.flatten() for gap in wrapped])), "shift": shift}
 
 
 def _median(values: Tensor | list[float]) -> float:
@@ -146,7 +147,7 @@ def _summary(
     scores: list[dict[str, float]], true: list[dict[str, float]], case: _Case
 ) -> dict[str, Any]:
     def each(name: str, of: list[dict[str, float]] = scores) -> np.ndarray:
-        return np.array([own[name] for own in of])
+        return np.array([score[name] for score in of])
 
     behind = each("channel") - each("channel", true)
     row: dict[str, Any] = {"channel error (dB)": _median(each("channel").tolist())}

@@ -11,7 +11,7 @@ from ...solvers.admm import ADMM
 from ...solvers.base import Solver
 from ...solvers.moments import solved_moments, true_moments
 from ...solvers.unrolled import UnrolledADMM
-from ..harness import BATCH, Settings, Table, score, sine_bound
+from ..harness import BATCH, Settings, Table, columns
 from ..methods import fixed_steps, moment_error_db, tune_steps, tuned_for_paths, with_solver
 
 _SCENARIO = SCENARIOS["harmonic"]
@@ -21,8 +21,7 @@ SHIPPED = {3: "harmonic-3", 5: "harmonic-5", 10: "harmonic"}
 
 def depth(settings: Settings) -> Iterator[Table]:
     count = settings.size(2048, 8)
-    channels = settings.draw(_SCENARIO, count)
-    bound, placed = sine_bound(_SCENARIO, channels), settings.place(channels)
+    channels = settings.place(settings.draw(_SCENARIO, count))
     solvers: list[tuple[str, int, Solver]] = [
         ("learned", layers, UnrolledADMM.pretrained(_GEOMETRY, name))
         for layers, name in SHIPPED.items()
@@ -40,9 +39,10 @@ def depth(settings: Settings) -> Iterator[Table]:
     )
 
     def measure(solver: Solver) -> dict[str, float]:
-        truth = true_moments(solver.to(settings.device).problem, placed)
-        moments = {"moment error (dB)": moment_error_db(solver, solver(placed.y), truth)}
-        return moments | score(with_solver(solver, False, settings), channels, bound, settings)
+        truth = true_moments(solver.to(settings.device).problem, channels)
+        moments = {"moment error (dB)": moment_error_db(solver, solver(channels.y), truth)}
+        method = with_solver(solver, False, settings)
+        return moments | columns(settings.score(method, _GEOMETRY, channels, batch_size=BATCH))
 
     for name, steps, solver in sorted(solvers, key=lambda entry: entry[0]):
         table.rows.append({"penalties": name, "steps": steps} | measure(solver))

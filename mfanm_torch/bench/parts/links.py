@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from ...estimator import Estimator
 from ...files.channels import load_channels, load_truth
 from ...files.containers import open_container
 from ...limits import MAX_CHANNEL_ENTRIES
+from ...model.simulation.metrics import channel_errors, mean_in_db
 from ...paths.report.result import Paths
 from ..harness import Settings, Table, race, timed
 
@@ -64,7 +66,9 @@ def score_link(path: Path, settings: Settings) -> dict[str, dict[str, float]]:
 
 
 def _error_db(estimate: np.ndarray, truth: np.ndarray) -> float:
-    return float(20 * np.log10(np.linalg.norm(estimate - truth) / np.linalg.norm(truth)))
+    return float(
+        mean_in_db(channel_errors(torch.tensor(estimate[None]), torch.tensor(truth[None])))
+    )
 
 
 def _scores(paths: Paths, truth: dict[str, np.ndarray], clean: np.ndarray) -> dict[str, float]:

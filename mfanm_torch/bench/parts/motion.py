@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -18,11 +17,12 @@ from ...model.antennas.directions import params_of
 from ...model.channel import phasor
 from ...model.factors.synthesis import ideal_channel
 from ...model.geometry import SPEED_OF_LIGHT, Geometry
+from ...model.simulation.metrics import best_matches
 from ...model.simulation.scenarios import Scenario, radio_geometry
 from ...model.simulation.simulate import Channels
-from ..harness import Settings, Table, percentage, race, timed, with_error
+from ..harness import Settings, Table, percentage, race, rms_of_kept, timed, with_error
 from ..peers.fft_chain import fft_chain
-from .arrays import bound_rows, rms_of_kept
+from .arrays import bound_rows
 
 _STEP, _TIMES = 1e-4, 8
 _LINK = radio_geometry(8, 4, 16, 400e6)
@@ -138,7 +138,7 @@ def _radar_rows(
         assert truth.doppler is not None
         nearer = (truth.delay - truth.delay[:, :1])[:, None, :, None]
         gains = truth.gains * phasor(2 * np.pi * nearer * nearer.new_tensor(geometry.frequencies))
-        shared = (own[:, :1].expand_as(own) for own in (truth.delay, truth.doppler))
+        shared = (values[:, :1].expand_as(values) for values in (truth.delay, truth.doppler))
         truth = replace(truth, gains=gains, delay=next(shared), doppler=next(shared))
     y = settings.place(_measured(geometry, truth, snr_db, np.random.default_rng(settings.seed)))
     estimator = Estimator(geometry, delays=True).to(settings.device)
@@ -156,8 +156,10 @@ def _radar_rows(
     for name, method in methods.items():
         errors, found = _target_errors(geometry, timed(method)[0], truth)
         row: dict[str, Any] = {"method": name} | percentage("missed", ~found)
-        for label, own in zip(("angle (deg)", "range (mm)", "speed (mm/s)"), errors, strict=True):
-            row |= with_error(label, rms_of_kept, own, found)
+        for label, values in zip(
+            ("angle (deg)", "range (mm)", "speed (mm/s)"), errors, strict=True
+        ):
+            row |= with_error(label, rms_of_kept, values, found)
         yield row | {"ms per frame": 1e3 * seconds[name] / count}
 
 
@@ -174,14 +176,14 @@ def _target_errors(
     sine = (truth.doa[..., None] + angle).sin() - truth.doa[..., None].sin()
     cells = torch.stack([sine / 0.05, 2 * delay * band, 2 * doppler * geometry.motion.span])
     cells = cells.abs().amax(0).nan_to_num(2).clamp(max=2)
-    best = torch.from_numpy(np.stack([linear_sum_assignment(own)[1] for own in cells]))[..., None]
+    best = best_matches(cells)[..., None]
     millimetres = 1e3 * SPEED_OF_LIGHT / 2
     errors = (
         angle.rad2deg(),
         delay * millimetres,
         doppler * millimetres / fmean(geometry.frequencies),
     )
-    matched = torch.stack([own.gather(2, best)[..., 0] for own in errors])
+    matched = torch.stack([values.gather(2, best)[..., 0] for values in errors])
     return matched, cells.gather(2, best)[..., 0] < 1
 
 
@@ -194,8 +196,8 @@ def _growth(settings: Settings) -> Table:
     seconds = race(runs, settings.size(3, 1))
     first = next(iter(seconds.values())) / int(next(iter(seconds)))
     rows = [
-        {"chirps": int(n), "ms per frame": 1e3 * own / count, "over linear": own / int(n) / first}
-        for n, own in seconds.items()
+        {"chirps": int(n), "ms per frame": 1e3 * lap / count, "over linear": lap / int(n) / first}
+        for n, lap in seconds.items()
     ]
     note = f"{count} frames of 3 targets at 0 dB, with nothing given."
     return Table("radar-growth", "The cost of more times", note, rows)

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ...estimator import Estimator
+from ...evaluation.wiener import axis_covariance
 from ...model.geometry import SPEED_OF_LIGHT, Geometry
-from ..harness import Settings, Table, channel_errors, mean_db, timed
-from .cdl import NOISE_STD, Link, axis_covariance, cdl_slots
+from ..harness import Settings, Table, error_db, timed
+from .cdl import NOISE_STD, Link, cdl_slots
 
 _SLOTS = 8
 _LINK = Link(3.5e9, 360e3, 32, (8, 2), 100e-9, 0.5e-3)
@@ -23,8 +24,8 @@ def prediction(settings: Settings) -> Iterator[Table]:
     still = Geometry.ula(*_LINK.antennas, hertz, SPEED_OF_LIGHT / _LINK.carrier / 2)
     still = still.without_squint(_LINK.carrier)
     moving, holding = (
-        Estimator(own, delays=True).to(settings.device)
-        for own in (still.with_motion(times[:-1]), still)
+        Estimator(geometry, delays=True).to(settings.device)
+        for geometry in (still.with_motion(times[:-1]), still)
     )
     rows = []
     for model, speed in settings.size([(m, v) for m in "CD" for v in (3, 10, 30)], [("D", 10)]):
@@ -41,7 +42,7 @@ def prediction(settings: Settings) -> Iterator[Table]:
         }
         row: dict[str, Any] = {"profile": f"CDL-{model}", "m/s": speed}
         for name, estimate in estimates.items():
-            row |= mean_db(name, channel_errors(estimate, truth))
+            row |= error_db(name, estimate, truth)
         rows.append(
             row | {"median paths": int(paths.count.median()), "s per channel": seconds / count}
         )
@@ -61,7 +62,7 @@ def wiener_predictor(
 
     Each principal mode of a slot has its own covariance over time, or else all entries share one.
     """
-    known, seen = (own.flatten(2).to(torch.complex128) for own in (examples, y))
+    known, seen = (slots.flatten(2).to(torch.complex128) for slots in (examples, y))
     basis = torch.eye(known.shape[2], dtype=known.dtype)
     covariance = axis_covariance(known, 1)[None]
     if by_mode:

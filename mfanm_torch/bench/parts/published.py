@@ -1,9 +1,8 @@
 """The published set-ups: a large array through few beams, against sparse recovery on a grid."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -12,11 +11,12 @@ from torch import Tensor
 
 from ...batching import take
 from ...estimator import Estimator
+from ...evaluation.report import Report
 from ...model.channel import phasor, power
 from ...model.geometry import Geometry
 from ...model.simulation.scenarios import SCENARIOS
 from ...model.simulation.simulate import Channels
-from ..harness import Settings, Table, channel_errors, mean_db, ratio_db, timed, with_error
+from ..harness import Settings, Table, error_db, mean_db, ratio_db, with_error
 from ..memory import in_fresh_process, resident_megabytes
 from ..peers.on_grid import Dictionary, somp, sparse_bayes
 
@@ -78,11 +78,12 @@ def _without_delays(settings: Settings) -> Table:
     for beams in settings.size((32, 64), (32,)):
         channels = settings.draw(scenario, count, n_beams=beams, snr_db=settings.size(10, -10))
         baseline = _msbl(scenario.geometry, settings.place(channels), settings.size(100, 1))
+        ours = settings.score(estimator, scenario.geometry, _without_paths(channels))
         rows.append(
             {"beams": beams}
-            | mean_db("M-SBL", channel_errors(baseline, channels.clean))
+            | error_db("M-SBL", baseline, channels.clean)
             | {"published M-SBL (dB)": _PUBLISHED_MSBL_DB[beams]}
-            | mean_db("ours", _ours(estimator, channels, settings)[0])
+            | mean_db("ours", ours.channel_errors)
             | {"published network (dB)": _PUBLISHED_DB[beams, 10]}
         )
     note = (
@@ -108,7 +109,7 @@ def _msbl(geometry: Geometry, channels: Channels, steps: int) -> Tensor:
         for _ in range(steps):
             root = torch.linalg.cholesky((seen * powers) @ seen.mH + noise)
             white, data = (
-                torch.linalg.solve_triangular(root, own, upper=False) for own in (seen, y)
+                torch.linalg.solve_triangular(root, part, upper=False) for part in (seen, y)
             )
             gains = powers * (data.mT @ white.conj())
             powers = power(gains).mean(0) + powers - powers**2 * power(white).sum(1, keepdim=True)
@@ -123,27 +124,28 @@ def _published_rows(
     cases = list(product(set_up.beams, settings.size(_SNRS_DB, (0,))))
     draws = [settings.draw(scenario, set_up.channels, n_beams=k, snr_db=snr) for k, snr in cases]
     estimator = Estimator(scenario.geometry).to(settings.device)
-    ours = [_ours(estimator, channels, settings) for channels in draws]
+    scores = [settings.score(estimator, scenario.geometry, _without_paths(d)) for d in draws]
     # Before the peers build their grids.
     peak, rows = resident_megabytes("VmHWM"), []
-    for case, channels, (errors, seconds) in zip(cases, draws, ours, strict=True):
+    for case, channels, ours in zip(cases, draws, scores, strict=True):
         few = take(channels, slice(set_up.peer_channels))
-        learned, pursued, their_seconds = _peers(scenario.geometry, few, set_up, case, settings)
+        peers = _peers(scenario.geometry, few, set_up, case, settings)
+        errors, learned = ours.channel_errors, peers["SBL"].channel_errors
         rows.append(
             {"beams": case[0], "SNR (dB)": case[1], "channels": len(errors)}
             | mean_db("ours", errors)
             | ({"published (dB)": _PUBLISHED_DB.get(case)} if name == "terahertz" else {})
-            | mean_db("SOMP", pursued)
+            | mean_db("SOMP", peers["SOMP"].channel_errors)
             | mean_db("SBL", learned)
             | with_error("our lead (dB)", ratio_db, learned, errors[: len(learned)])
-            | {"our ms": 1e3 * seconds, "SBL's ms": 1e3 * their_seconds}
+            | {"our ms": ours.ms, "SBL's ms": peers["SBL"].ms}
         )
     return rows, peak
 
 
-def _ours(estimator: Estimator, channels: Channels, settings: Settings) -> tuple[Tensor, float]:
-    paths, seconds = timed(partial(estimator, settings.place(channels.y), pilots=channels.pilots))
-    return channel_errors(paths.channel, channels.clean), seconds / len(channels.y)
+def _without_paths(channels: Channels) -> dict[str, Any]:
+    """A cluster's rays are too dense to tell apart, so only the channel is scored."""
+    return {"y": channels.y, "clean": channels.clean, "pilots": channels.pilots}
 
 
 def _peers(
@@ -152,16 +154,13 @@ def _peers(
     set_up: _SetUp,
     case: tuple[int, int],
     settings: Settings,
-) -> tuple[Tensor, Tensor, float]:
-    """The errors of sparse Bayesian learning and of SOMP, and the former's seconds per channel."""
+) -> Report:
+    """SOMP and sparse Bayesian learning, which take one channel at a time."""
     assert channels.pilots is not None
-    dictionary = Dictionary.of(geometry, settings.place(channels.pilots.rx), set_up.oversampling)
-    y, truth = settings.place(channels.y[..., 0]), channels.clean[..., 0]
-    noise_std = float(channels.noise_std[0])
-
-    def run(peer: Callable[..., Tensor], *options: Any) -> Tensor:
-        found = torch.stack([peer(dictionary, own, noise_std, *options) for own in y])
-        return channel_errors(found, truth)
-
-    learned, seconds = timed(partial(run, sparse_bayes, set_up.directions, set_up.atoms))
-    return learned, run(somp, _SOMP_SLACK[case]), seconds / len(y)
+    grid = Dictionary.of(geometry, settings.place(channels.pilots.rx), set_up.oversampling)
+    noise_std, sizes = float(channels.noise_std[0]), (set_up.directions, set_up.atoms)
+    methods = {
+        "SOMP": lambda y: somp(grid, y[0, ..., 0], noise_std, _SOMP_SLACK[case])[None, ..., None],
+        "SBL": lambda y: sparse_bayes(grid, y[0, ..., 0], noise_std, *sizes)[None, ..., None],
+    }
+    return settings.evaluate(methods, geometry, _without_paths(channels), batch_size=1)

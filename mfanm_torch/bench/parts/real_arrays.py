@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 
 from ...estimator import Estimator
 from ...files.channels import load_measurement, load_truth
 from .. import scenes
-from ..harness import Settings, Table, percentage, timed, with_error
+from ..harness import Settings, Table, covered, percentage, timed, with_error
+from ..matching import matched_azimuths
 from ..peers.spectra import Scanner, description_length_count
 from ..scenes import Scenes
-from .trust import covered
 
 # The sub-array with which MUSIC does best on 2 to 5 coherent sources, on other channels.
 _SMOOTHING = {2: 7, 3: 6, 4: 6, 5: 6}
@@ -78,7 +77,8 @@ def _rows(drawn: Scenes, case: _Case, settings: Settings) -> Iterator[dict[str, 
     estimator = Estimator(drawn.geometry).to(settings.device)
     given = sources if case.counted else None
     paths, seconds = timed(partial(estimator, settings.place(y), given, snapshots=True))
-    errors, places = _matched(paths.doa.numpy(), drawn.azimuths)
+    truth = torch.from_numpy(drawn.azimuths)
+    errors, places = matched_azimuths(paths.doa, truth)
     deviations = torch.nn.functional.pad(paths.doa_std, (0, sources)).gather(1, places)
     yield (
         {"method": "Estimator"}
@@ -96,24 +96,14 @@ def _rows(drawn: Scenes, case: _Case, settings: Settings) -> Iterator[dict[str, 
             row |= percentage(
                 "right count", torch.from_numpy(description_length_count(drawn.y)) == sources
             )
-        yield row | _accuracy(_matched(found, drawn.azimuths)[0], seconds)
-
-
-def _matched(found: np.ndarray, truth: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-    """The error (B, L) of each true azimuth's match, and the match's place in `found`."""
-    found = np.pad(found, ((0, 0), (0, truth.shape[1])), constant_values=np.nan)
-    gaps = np.abs(np.angle(np.exp(1j * (truth[:, :, None] - found[:, None]))))
-    # Any path that was found is matched before a missing one is.
-    places = np.stack([linear_sum_assignment(np.nan_to_num(own, nan=9) ** 2)[1] for own in gaps])
-    errors = np.take_along_axis(gaps, places[..., None], 2)[..., 0]
-    return torch.from_numpy(np.nan_to_num(errors, nan=np.pi / 2)), torch.from_numpy(places)
+        yield row | _accuracy(matched_azimuths(torch.from_numpy(found), truth)[0], seconds)
 
 
 def _accuracy(errors: torch.Tensor, seconds: float) -> dict[str, float]:
     squares = errors.square().mean(1)
     return (
         {"median (deg)": float(errors.median().rad2deg())}
-        | with_error("mean square (1e-6 rad^2)", lambda own: 1e6 * own.mean(), squares)
+        | with_error("mean square (1e-6 rad^2)", torch.mean, 1e6 * squares)
         | {"median square (1e-6 rad^2)": 1e6 * float(squares.median())}
         | {"ms per channel": 1e3 * seconds / len(errors)}
     )

@@ -5,7 +5,6 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-import numpy as np
 import torch
 
 from ...batching import collect, over_chunks
@@ -83,11 +82,9 @@ def _milliseconds(name: str, batch: int, batches: int, settings: Settings) -> di
     scenario = SCENARIOS[name]
     builders = line_up(scenario, settings)
     methods = {key: builders[key]() for key in _RACERS}
-    laps = [
-        race({key: partial(method, y, scenario.n_paths) for key, method in methods.items()}, 2)
-        for y in settings.place(settings.draw(scenario, batch * batches).y).split(batch)
-    ]
-    times = {key: 1e3 * float(np.mean([lap[key] for lap in laps])) / batch for key in methods}
+    channels = settings.draw(scenario, batch * batches)
+    report = settings.evaluate(methods, scenario.geometry, channels, batch_size=batch, rounds=2)
+    times = {key: score.ms for key, score in report.items()}
     return (
         {"scenario": name}
         | times

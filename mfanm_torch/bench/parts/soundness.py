@@ -42,7 +42,7 @@ def disproved(
     dual = certificate.dual.numpy()
     grid = np.linspace(-1, 1, _GRID)
     sines = [np.concatenate([np.sin(angles), grid]) for angles in (doa, dod)]
-    total, own = np.zeros((len(sines[0]),) * 2), []
+    total, at_paths = np.zeros((len(sines[0]),) * 2), []
     for p, matrix in enumerate(dual):
         a, b = (
             np.exp(-2j * np.pi * side.nu[p] * np.outer(values, np.arange(side.n)))
@@ -50,9 +50,9 @@ def disproved(
         )
         chi = a @ matrix.conj() @ b.T
         total += chi.real**2 + chi.imag**2
-        own.append(chi.diagonal()[: len(gains)])
+        at_paths.append(chi.diagonal()[: len(gains)])
     signs = gains.conj() / np.linalg.norm(gains, axis=1, keepdims=True)
-    return bool(total.max() > 1 + 1e-8 or np.abs(np.transpose(own) - signs).max() > 1e-8)
+    return bool(total.max() > 1 + 1e-8 or np.abs(np.transpose(at_paths) - signs).max() > 1e-8)
 
 
 def soundness(settings: Settings) -> Iterator[Table]:

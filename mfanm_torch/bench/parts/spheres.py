@@ -12,7 +12,7 @@ from ...model.antennas.pattern import Pattern
 from ...model.geometry import SPEED_OF_LIGHT, Geometry
 from ...model.simulation.bounds import cramer_rao_bound
 from ...model.simulation.scenarios import Scenario
-from ..harness import Settings, Table, percentage, with_error
+from ..harness import Settings, Table, percentage, rms, with_error
 from .arrays import bound_rows
 
 _SOUND, _RADIO = 250.0 * np.arange(2, 17), np.linspace(3.4e9, 3.6e9, 8)
@@ -58,9 +58,7 @@ def spheres(settings: Settings) -> Iterator[Table]:
             cylinder.with_pattern(_sector_elements()), snr_db=25.0, gap=0.4, gains="delayed"
         ),
     }
-    rows = [
-        row for name, own in scenarios.items() for row in bound_rows(name, own, count, settings)
-    ]
+    rows = [row for name in scenarios for row in bound_rows(name, scenarios[name], count, settings)]
     note = f"{count} channels each, uniform over the sphere. Columns are as in `arrays`."
     yield Table("spheres", "Three dimensions, and patterns", note, rows)
     count = settings.size(512, 2)
@@ -95,9 +93,7 @@ def _at_poles(name: str, scenario: Scenario, count: int, settings: Settings) -> 
         bound = cramer_rao_bound(geometry, truth, scenario.gains == "delayed")
         across = bound[..., 0] / truth.doa.cos() * truth.doa_elevation.cos()
         ratios.append(error / across.hypot(bound[..., 3]))
-    return {"array": name} | with_error(
-        "error / bound", lambda own: own.square().mean().sqrt(), torch.cat(ratios)
-    )
+    return {"array": name} | with_error("error / bound", rms, torch.cat(ratios))
 
 
 def _nearly_flat(millimetres: float, count: int, settings: Settings) -> dict[str, Any]:

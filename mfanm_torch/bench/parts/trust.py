@@ -2,26 +2,16 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ...estimator import Estimator
-from ...model.simulation.metrics import FAILURE_ERROR, sine_errors
 from ...model.simulation.scenarios import CORE_SCENARIOS, SCENARIOS, Scenario
-from ..harness import BATCH, Settings, Table, percentage, race, timed
-from ..matching import matched_paths, parameter_errors
+from ..harness import Settings, Table, counted, paths_of, percentage
+from ..matching import parameter_errors
 from ..scenes import line
-
-_NORMAL_95 = 1.96
-
-
-def covered(errors: Tensor, deviations: Tensor) -> Tensor:
-    """Whether the 95% intervals hold the truth. That of a missing path does not."""
-    return errors.abs() <= _NORMAL_95 * deviations
 
 
 def intervals(settings: Settings) -> Iterator[Table]:
@@ -30,20 +20,18 @@ def intervals(settings: Settings) -> Iterator[Table]:
         scenario = SCENARIOS[name]
         channels = settings.draw(scenario, settings.size(512 if name == "squint" else 1024, 2))
         estimator = Estimator(scenario.geometry).to(settings.device)
-        for n_paths in (scenario.n_paths, None):
-            paths = timed(partial(estimator, settings.place(channels.y), n_paths))[0]
-            places = matched_paths(scenario.geometry, paths, channels)[0]
-            errors = parameter_errors(scenario.geometry, paths, channels, places)
+        methods = {"given": counted(estimator), "from the data": estimator}
+        for count, score in settings.evaluate(methods, scenario.geometry, channels).items():
+            errors = parameter_errors(scenario.geometry, paths_of(score), channels)
             rows.append(
-                {"scenario": name, "channels": len(channels.y)}
-                | {"count": "given" if n_paths else "from the data"}
-                | percentage("right count", paths.count == scenario.n_paths)
-                | percentage("DOA held", covered(*errors["doa"][:2]))
-                | percentage("DOD held", covered(*errors["dod"][:2]))
+                {"scenario": name, "channels": len(channels.y), "count": count}
+                | percentage("right count", score.counts == scenario.n_paths)
+                | percentage("DOA held", errors["doa"].held)
+                | percentage("DOD held", errors["dod"].held)
             )
     note = (
-        f"The share of true angles within {_NORMAL_95} reported standard deviations, which should "
-        "be 95%. A path that was not found counts as not held."
+        "The share of true angles within 1.96 reported standard deviations, which should be 95%. "
+        "A path that was not found counts as not held."
     )
     yield Table("intervals", "Error bars", note, rows)
 
@@ -77,22 +65,26 @@ def mismatch(settings: Settings) -> Iterator[Table]:
     }
     rows = []
     for name in settings.size(CORE_SCENARIOS, ("harmonic",)):
-        scenario = SCENARIOS[name]
-        channels = settings.draw(scenario, settings.size(512, 2))
-        y, runs = settings.place(channels.y), {}
-        row: dict[str, Any] = {"scenario": name, "channels": len(y)}
-        for key, options in choices.items():
-            estimator = Estimator(scenario.geometry, **options).to(settings.device)
-            paths = estimator(y, scenario.n_paths)
-            errors = sine_errors(paths.doa, paths.dod, channels.doa, channels.dod)
-            row[f"failed, {key}"] = int((errors > FAILURE_ERROR).sum())
-            runs[key] = partial(estimator, y[:BATCH], scenario.n_paths)
-            if not options:
-                row["mismatch found"] = int(((paths.misfit > 0) | paths.unequal_noise).sum())
-                row["delays found"] = int(paths.delay[:, 0].isfinite().sum())
-        seconds = race(runs, settings.size(2, 1))
-        default = seconds.pop("default")
-        rows.append(row | {f"time over {key}": default / lap for key, lap in seconds.items()})
+        geometry = SCENARIOS[name].geometry
+        channels = settings.draw(SCENARIOS[name], settings.size(512, 2))
+        methods = {
+            key: counted(Estimator(geometry, **options).to(settings.device))
+            for key, options in choices.items()
+        }
+        others = settings.evaluate(methods, geometry, channels, rounds=settings.size(2, 1))
+        default = others.pop("default")
+        paths = paths_of(default)
+        rows.append(
+            {
+                "scenario": name,
+                "channels": len(channels.y),
+                "failed, default": int(default.failed.sum()),
+                "mismatch found": int(((paths.misfit > 0) | paths.unequal_noise).sum()),
+                "delays found": int(paths.delay[:, 0].isfinite().sum()),
+            }
+            | {f"failed, {key}": int(score.failed.sum()) for key, score in others.items()}
+            | {f"time over {key}": default.ms / score.ms for key, score in others.items()}
+        )
     note = (
         "By default the estimator tests for unequal antennas, unequal noise and delays. These "
         "channels have none. The figures count channels, and the settings take turns."

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...evaluation.scoring import Method
 from ...model.geometry import Geometry
-from ..harness import Method
 
 NAMES = ("NormMUSIC", "SRP")
 # From snapshots (B, S, P, n_rx, 1) and a count to azimuths (B, L) in radians; NaN if too few.

@@ -27,10 +27,10 @@ class FixedNOMP(nn.Module):
         self.sizes = geometry.shape[1:]
         slopes = [torch.tensor(side.slopes).float() for side in geometry.sides]
         grids = [torch.tensor(side.grid(oversampling)).float() for side in geometry.sides]
-        rates = [float(own.square().mean().sqrt()) for own in slopes]
+        rates = [float(slope.square().mean().sqrt()) for slope in slopes]
         tables = {"points": torch.cartesian_prod(*grids), "rates": torch.tensor(rates)}
-        for name, own, grid in zip(("rx", "tx"), slopes, grids, strict=True):
-            tables[f"{name}_grid"] = _waves(own[:, None] * grid[:, None])
+        for name, slope, grid in zip(("rx", "tx"), slopes, grids, strict=True):
+            tables[f"{name}_grid"] = _waves(slope[:, None] * grid[:, None])
         # Each side's rows for an atom, and for its derivatives by the two sines.
         tables["slopes"] = torch.stack(
             [torch.block_diag(*pair) for pair in zip(*slopes, strict=True)]
@@ -38,7 +38,7 @@ class FixedNOMP(nn.Module):
         sides = torch.block_diag(*map(torch.ones, self.sizes))
         moves = torch.cat([0 * sides[:1], sides])
         lengths = torch.cat([torch.full((n,), math.sqrt(2 / n)) for n in self.sizes])
-        turning = torch.cat([own / rate for own, rate in zip(slopes, rates, strict=True)], 1)
+        turning = torch.cat([slope / rate for slope, rate in zip(slopes, rates, strict=True)], 1)
         tables["offsets"] = (math.pi / 4 + math.pi / 2 * moves)[:, None]
         tables["lengths"] = (turning[:, None].where(moves > 0, 1) * lengths)[:, :, None]
         tables["turn"] = _turn(*self.sizes)

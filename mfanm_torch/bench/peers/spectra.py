@@ -61,9 +61,9 @@ class Scanner:
         """The sums (B, G) over frequency of `a^H M a`."""
         ahead = np.stack([np.cos(self.azimuths), np.sin(self.azimuths)], 1) @ points[:, :2].T
         total = np.zeros((len(matrices), len(ahead)))
-        for own, cycles in zip(matrices.swapaxes(0, 1), self.cycles, strict=True):
+        for matrix, cycles in zip(matrices.swapaxes(0, 1), self.cycles, strict=True):
             waves = np.exp(2j * np.pi * cycles * ahead)
-            total += ((waves.conj() @ own) * waves).real.sum(-1)
+            total += ((waves.conj() @ matrix) * waves).real.sum(-1)
         return total
 
     def _peaks(self, heights: np.ndarray, count: int) -> np.ndarray:
