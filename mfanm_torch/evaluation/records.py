@@ -82,6 +82,10 @@ def estimate_of(result: Any) -> dict[str, Any]:
         found["channel"] = result
     elif isinstance(result, tuple | list) and all(value is None for value in found.values()):
         found |= dict(zip(("doa", "dod"), result, strict=False))
+    # `dir` finds a spectrum without working it out. Angles with no batch axis are then its axes.
+    names = result if isinstance(result, Mapping) else dir(result)
+    if "spectrum" in names and np.ndim(found["doa"]) == 1:
+        found |= dict.fromkeys(_ANGLES)
     if all(value is None for value in found.values()):
         raise ValueError(
             "its result must be a channel, a tuple (doa, dod), or a record with `channel` or "

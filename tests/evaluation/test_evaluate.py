@@ -12,6 +12,7 @@ import torch
 
 from mfanm_torch import (
     SCENARIOS,
+    ChannelADMM,
     Estimator,
     FixedEstimator,
     Geometry,
@@ -74,6 +75,14 @@ def test_the_librarys_modules_are_methods_as_they_are():
     assert [report[name].failures for name in ("search", "fixed", "extractor")] == [0, 0, 0]
     assert all(report[name].channel_db < -25 for name in ("search", "fixed", "network"))
     assert [entry.given for entry in report.values()] == [(), (), ("n_paths",), ()]
+
+
+def test_a_spectrums_axes_are_not_taken_for_paths():
+    network = ChannelADMM(GEOMETRY, 2)
+    drawn = simulate(GEOMETRY, 2, dtype=torch.complex64)
+    found = score(network, drawn)
+    assert found.channel_db == score(lambda y: network(y).channel, drawn).channel_db
+    assert math.isnan(found.failures)
 
 
 def _measured(kind):
