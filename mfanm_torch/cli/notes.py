@@ -113,6 +113,7 @@ def for_predict(remark: str) -> str:
 def _cures(data: Measured) -> list[str]:
     geometry = data.geometry
     cures = {
+        "a wider --sector, in degrees, if a source may lie outside it": any(geometry.sectors),
         "--calibration if the antennas' phases differ": not geometry.calibration,
         "--near-field if a source is close": not geometry.nearest,
         "--no-squint if a simulator made the data": geometry.n_freq > 1 and not geometry.carrier,

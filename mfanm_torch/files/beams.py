@@ -25,7 +25,7 @@ class Beams:
     @classmethod
     def read(cls, keys: Keys) -> "Beams":
         entries = keys.find("rx_beams"), keys.find("tx_beams")
-        rx, tx = (load_numbers(own, MAX_CHANNEL_ENTRIES) if own else None for own in entries)
+        rx, tx = (load_numbers(entry, MAX_CHANNEL_ENTRIES) if entry else None for entry in entries)
         paired = keys.find("paired") if any(entries) else None
         flag = paired.load(1).item() if paired else False
         if flag not in (0, 1):
@@ -58,13 +58,13 @@ class Beams:
             return None
         from ..model.measurement.pilots import Pilots
 
-        def own(beams: np.ndarray | None, axes: tuple[int | None, int | None]) -> Any:
+        def converted(beams: np.ndarray | None, axes: tuple[int | None, int | None]) -> Any:
             if beams is None:
                 return None
             by_frequency = beams.ndim == 3 and len(beams) > 1
             return signs.applied(beams[kept] if by_frequency else beams, *axes) * 1.0
 
-        return Pilots(own(self.rx, (-1, None)), own(self.tx, (None, -1)), self.paired)
+        return Pilots(converted(self.rx, (-1, None)), converted(self.tx, (None, -1)), self.paired)
 
 
 def beam_keys(pilots: "Pilots | None") -> dict[str, Any]:

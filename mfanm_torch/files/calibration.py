@@ -55,20 +55,20 @@ class CalibrationFile:
             response = load_numbers(keys.channel, MAX_CHANNEL_ENTRIES)
             hertz = keys.reals("frequencies", MAX_FREQUENCIES)
             varies = hertz is not None and response.ndim == 3 and len(response) == hertz.size > 1
-            own = cls(response, hertz.ravel() if hertz is not None and varies else None)
-            own = replace(own, couplings=couplings_in(keys))
+            stored = cls(response, hertz.ravel() if hertz is not None and varies else None)
+            stored = replace(stored, couplings=couplings_in(keys))
             if not learned:
-                return own
+                return stored
             rx, tx = (keys.reals(f"{side}_offsets", 3 * MAX_ANTENNAS) for side in _SIDES)
             anchored = keys.find("anchored")
-            own = replace(own, offsets=(rx, tx), anchored=bool(anchored and anchored.load(1)))
-        if not own.anchored:
+            stored = replace(stored, offsets=(rx, tx), anchored=bool(anchored and anchored.load(1)))
+        if not stored.anchored:
             warnings.warn(
                 f"{path} was learned with nothing to anchor it, so the angles are relative: all "
                 "may be off by one shift of their sines. Learn it again with one known angle",
                 stacklevel=3,
             )
-        return own
+        return stored
 
     def save(self, path: str | os.PathLike[str]) -> None:
         arrays: dict[str, Any] = {"frequencies": self.hertz, "anchored": self.anchored}
@@ -84,10 +84,10 @@ class CalibrationFile:
             learned, given = self.response.shape[1:], geometry.shape[1:]
             if learned != given:
                 raise ValueError(f"the array was learned for {learned} antennas, not for {given}")
-        if any(own is not None for own in self.offsets):
+        if any(offsets is not None for offsets in self.offsets):
             geometry = geometry.moved(*self.offsets)
         geometry = geometry.with_coupling(*map(signs.coupling, range(2), self.couplings))
-        # An array that was found ideal stays so, since that is faster.
+        # Learned chains that are all 1 are not applied, as an uncalibrated geometry is faster.
         if self.response is None or (self.anchored is not None and (self.response == 1).all()):
             return geometry
         response = aligned("the calibration", self._at(self.response, geometry), geometry.shape)
@@ -108,5 +108,7 @@ class CalibrationFile:
 def couplings_in(keys: Keys) -> Pair:
     """A file's `rx_coupling` and `tx_coupling`."""
     entries = (keys.find(f"{side}_coupling") for side in _SIDES)
-    rx, tx = (None if own is None else load_numbers(own, MAX_CHANNEL_ENTRIES) for own in entries)
+    rx, tx = (
+        None if entry is None else load_numbers(entry, MAX_CHANNEL_ENTRIES) for entry in entries
+    )
     return rx, tx

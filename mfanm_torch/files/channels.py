@@ -282,7 +282,8 @@ def _complex_shape(keys: Keys) -> tuple[int, ...]:
     if not math.prod(entry.shape):
         raise ValueError(f"{keys.path}: {entry.name!r} is empty, with shape {entry.shape}")
     if entry.is_complex is not True and entry.shape[-1:] == (2,):
-        # The listing of a .mat file does not tell two antennas from two parts.
+        # A last axis of 2 is two antennas if the array is complex, and else its real and imaginary
+        # parts. The listing of a .mat file does not say which, so that array must be loaded.
         two_parts = entry.is_complex is False or entry.load(2 * MAX_FILE_ENTRIES).dtype.kind != "c"
         return entry.shape[: -1 if two_parts else None]
     if entry.is_complex is False:
@@ -335,7 +336,7 @@ def _calibration(
     )
     if (entry := keys.find("calibration")) is None:
         return CalibrationFile(None, couplings=(rx, tx))
-    # The file's own has its axes in the order of the channel's.
+    # A calibration in the channel file has its axes in the same order as the channel.
     order = "".join(dict.fromkeys(role for role in roles + "frt" if role in "frt"))
     sizes = {"f": len(kept), "r": geometry.n_rx, "t": geometry.n_tx}
     values = load_numbers(entry, MAX_CHANNEL_ENTRIES)

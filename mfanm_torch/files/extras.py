@@ -14,7 +14,7 @@ from .keys import Keys, load_reals
 from .measured import Signs
 from .patterns import pattern_in, pattern_keys, read_pattern
 
-# In place of a value: leave out the file's.
+# Given in place of a value, this tells the reader to ignore the one in the file.
 NONE = "none"
 _SIDES = ("rx", "tx")
 _TIMES = ("times", "rx_times", "tx_times")

@@ -17,7 +17,8 @@ _SPELLINGS = {
     "spacing": ("spacing", "d"),
 }
 _COVARIANCES = ("covariance", "covariances", "cov", "r", "rxx")
-# Far from the channel in a MATLAB workspace, these more likely mean something else: `car.speed`.
+# In a MATLAB workspace these names count only beside the channel or above it. In another struct
+# they likely mean something else, as `car.speed` does.
 _COMMON_WORDS = ("speed", "mask", "calibration", "paired")
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
@@ -41,7 +42,7 @@ class Keys:
         """The entry that the user named with `flag`."""
         if key in self.container.entries:
             return self.container.entries[key]
-        # To HDF5, Octave's `H` is `H/value`.
+        # Octave's HDF5 files store `H` as `H/value`, and users may give either name.
         found = self._named((key,)) or self._named((re.sub(r"/value(?=/|$)", "", key),))
         if not found:
             raise ValueError(
@@ -99,7 +100,7 @@ class Keys:
         top = [entry for entry in channels if not _folder(entry)]
         found = [entry for entry in top if entry.name == "y"] or top or channels
         channel = self._only(found, "the channel", "choose with --key")
-        # A lone number, such as a Wi-Fi `channel`, is no rival.
+        # A single number, such as a Wi-Fi `channel`, cannot be the data, and needs no warning.
         if rivals := [e for e in channels if e is not channel and np.prod(e.shape) > 1]:
             warnings.warn(
                 f"{self.path}: reading {channel.name!r} as the channel, but it holds "

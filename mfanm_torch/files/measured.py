@@ -79,8 +79,8 @@ class Signs:
         axes = {"channel": (-2, -1), "channel_variance": (-2, -1)}
         antennas = axes | {"rx_gain": (-1, None), "tx_gain": (None, -1)}
         return results | {
-            name: self.applied(results[name], *own)
-            for name, own in antennas.items()
+            name: self.applied(results[name], *antenna_axes)
+            for name, antenna_axes in antennas.items()
             if name in results
         }
 

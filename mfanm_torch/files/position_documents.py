@@ -36,19 +36,22 @@ def xml_table(text: str) -> Table:
     except ElementTree.ParseError as error:
         raise ValueError(f"is not valid XML ({error})") from None
     groups = [group for group in root.iter() if group.find("{*}pos") is not None]
-    # A spoilt element is still XML: text, or an element of another name.
+    # A mistyped <pos> can still be valid XML, as plain text or as an element of another name.
+    # Skipping it would shift every later element to the wrong channel.
     spoilt = "=" in "".join(root.itertext()) or any(
-        "x" in own.attrib and own.tag.rpartition("}")[2] != "pos"
+        "x" in element.attrib and element.tag.rpartition("}")[2] != "pos"
         for group in groups
-        for own in group
+        for element in group
     )
     if len(groups) != 1 or spoilt:
         raise ValueError('must hold one list of <pos x="" y="" z=""/>, as acoular writes it')
     points = [
-        {name: value for name, value in own.attrib.items() if name != "name"}
-        for own in groups[0].findall("{*}pos")
+        {name: value for name, value in element.attrib.items() if name != "name"}
+        for element in groups[0].findall("{*}pos")
     ]
-    settings = {own.tag: own.text or "" for own in root.iter() if names_units(own.tag)}
+    settings = {
+        element.tag: element.text or "" for element in root.iter() if names_units(element.tag)
+    }
     table = _only_table({**root.attrib, **groups[0].attrib, **settings, "positions": points})
     return replace(table, notes=re.findall(r"<!--(.*?)-->", text, re.S))
 
@@ -80,10 +83,10 @@ def _plain(node: Any, seen: set[int]) -> Any:
         raise ValueError("repeats a list or a mapping by an alias: write it out")
     seen.add(id(node))
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(own, seen) for own in node.value]
+        return [_plain(child, seen) for child in node.value]
     if not all(isinstance(key, yaml.ScalarNode) for key, _ in node.value):
         raise ValueError("has a list or a mapping in place of a key")
-    return _mapping([(key.value, _plain(own, seen)) for key, own in node.value])
+    return _mapping([(key.value, _plain(child, seen)) for key, child in node.value])
 
 
 def _mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -94,7 +97,7 @@ def _mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _only_table(document: Any) -> Table:
     found = list(_tables(document, ""))
-    named = [own for own in found if _names_positions(own[0])] or found
+    named = [candidate for candidate in found if _names_positions(candidate[0])] or found
     if len(named) > 1:
         names = ", ".join(repr(key[:40]) for key, _ in named[:6])
         raise ValueError(f"the positions could be any of {names}: give each array its own file")
@@ -111,23 +114,27 @@ def _names_positions(key: str) -> bool:
 def _tables(value: Any, key: str) -> Iterator[tuple[str, Table]]:
     """Whatever in `value`, which stands under `key`, may be the positions, with its own key."""
     if isinstance(value, list) and value:
-        if all(isinstance(own, list | dict) for own in value):
-            yield key, _rows([_record(own) for own in value])
-        elif not key or _names_positions(key) or any(isinstance(own, list | dict) for own in value):
-            yield key, _rows([_record([own]) for own in value])
+        if all(isinstance(item, list | dict) for item in value):
+            yield key, _rows([_record(item) for item in value])
+        elif (
+            not key or _names_positions(key) or any(isinstance(item, list | dict) for item in value)
+        ):
+            yield key, _rows([_record([item]) for item in value])
     if not isinstance(value, dict):
         return
-    columns = {name: own for name, own in value.items() if isinstance(own, list)}
-    members = {name: own for name, own in value.items() if isinstance(own, list | dict)}
+    columns = {name: member for name, member in value.items() if isinstance(member, list)}
+    members = {name: member for name, member in value.items() if isinstance(member, list | dict)}
     if any(map(axis_named, columns)):
         found = [(key or "positions", _columns(columns))]
     elif len(members) > 1 and all(re.search(r"\d$", name) for name in members):
-        found = [(key, _rows([{"name": name} | _record(own) for name, own in members.items()]))]
+        found = [
+            (key, _rows([{"name": name} | _record(member) for name, member in members.items()]))
+        ]
     else:
         found = [
             (inner, _with_channels(_with_key(table, name), columns))
-            for name, own in members.items()
-            for inner, table in _tables(own, name)
+            for name, member in members.items()
+            for inner, table in _tables(member, name)
         ]
     for inner, table in found:
         yield inner, _with_settings(table, value)
@@ -136,17 +143,17 @@ def _tables(value: Any, key: str) -> Iterator[tuple[str, Table]]:
 def _record(element: Any) -> dict[str, str]:
     """One element's cells by name. Those of a bare list are named by their places."""
     if isinstance(element, list):
-        return {str(index): _cell(own) for index, own in enumerate(element)}
+        return {str(index): _cell(cell) for index, cell in enumerate(element)}
     record: dict[str, str] = {}
-    for name, own in element.items():
-        if _names_positions(name) and isinstance(own, list | dict):
-            if isinstance(own, list) and len(own) > 3:
-                raise ValueError(f"{name[:40]!r} has {len(own)} coordinates")
-            inner = dict(zip("xyz", own, strict=False)) if isinstance(own, list) else own
+    for name, value in element.items():
+        if _names_positions(name) and isinstance(value, list | dict):
+            if isinstance(value, list) and len(value) > 3:
+                raise ValueError(f"{name[:40]!r} has {len(value)} coordinates")
+            inner = dict(zip("xyz", value, strict=False)) if isinstance(value, list) else value
             unit = " ".join(filter(unit_named, words_of(name)))
             record |= {f"{axis} {unit}".strip(): _cell(cell) for axis, cell in inner.items()}
         else:
-            record[name] = _cell(own)
+            record[name] = _cell(value)
     return record
 
 
@@ -164,11 +171,11 @@ def _rows(records: list[dict[str, str]]) -> Table:
 
 
 def _columns(columns: dict[str, list[Any]]) -> Table:
-    lengths = {len(own) for name, own in columns.items() if axis_named(name)}
+    lengths = {len(column) for name, column in columns.items() if axis_named(name)}
     if len(lengths) > 1 or not (count := lengths.pop()):
         raise ValueError("x, y and z must be equally long, with one number for each element")
-    kept = {name: own for name, own in columns.items() if len(own) == count}
-    return _rows([{name: _cell(own[i]) for name, own in kept.items()} for i in range(count)])
+    kept = {name: column for name, column in columns.items() if len(column) == count}
+    return _rows([{name: _cell(column[i]) for name, column in kept.items()} for i in range(count)])
 
 
 def _with_key(table: Table, key: str) -> Table:
@@ -180,8 +187,8 @@ def _with_key(table: Table, key: str) -> Table:
 
 def _with_channels(table: Table, lists: dict[str, list[Any]]) -> Table:
     """With a list of channels that stands beside the positions, as one more column."""
-    for name, own in lists.items():
-        cells = [_cell(channel) for channel in own]
+    for name, channels in lists.items():
+        cells = [_cell(channel) for channel in channels]
         if re.match(rf"(?:{CHANNEL})(?![a-z])", name) and all(map(LENGTH.fullmatch, cells)):
             if len(cells) != len(table.rows):
                 raise ValueError(f"has {len(cells)} channels for {len(table.rows)} positions")
@@ -194,11 +201,11 @@ def _with_channels(table: Table, lists: dict[str, list[Any]]) -> Table:
 def _with_settings(table: Table, mapping: dict[str, Any]) -> Table:
     """With the unit and the remarks of the `mapping` that holds it."""
     unit, notes = table.unit, list(table.notes)
-    for name, own in mapping.items():
-        if name in _TRANSFORMS and own not in ("1", "1.0", "0", "0.0"):
+    for name, setting in mapping.items():
+        if name in _TRANSFORMS and setting not in ("1", "1.0", "0", "0.0"):
             raise ValueError(f"has a {name}, which is not applied: give the positions themselves")
-        if name in ("unit", "units") or (names_units(name) and unit_named(_cell(own))):
-            unit = agreed(unit, known_unit(_cell(own)))
-        elif isinstance(own, str):
-            notes.append(own)
+        if name in ("unit", "units") or (names_units(name) and unit_named(_cell(setting))):
+            unit = agreed(unit, known_unit(_cell(setting)))
+        elif isinstance(setting, str):
+            notes.append(setting)
     return replace(table, unit=unit, notes=notes)

@@ -99,7 +99,7 @@ def _named_columns(table: Table) -> dict[str, int]:
                 f"the lines have {index + 1} columns, but the header names {len(table.header)}: "
                 "name them all, and with commas between them, use decimal points"
             )
-        whole = not any(re.search(r"[.,]\d*[1-9]", own) for own in cells)
+        whole = not any(re.search(r"[.,]\d*[1-9]", cell) for cell in cells)
         counts = (is_counter(heading) and whole) or (len(cells) > 2 and _counts(cells))
         if len(axes) < 3 and table.is_numeric(index) and len(set(cells)) > 1 and not counts:
             warnings.warn(
@@ -142,20 +142,20 @@ def _order(table: Table, kept: list[int]) -> np.ndarray:
         for index in others
         if any(cells := table.column(index))
     }
-    for index, own in labels.items():
-        names = {"".join(words_of(label[1])) if label else "" for label in own}
+    for index, column in labels.items():
+        names = {"".join(words_of(label[1])) if label else "" for label in column}
         if re.match(rf"(?:{CHANNEL})\b", " ".join(words_of(table.heading(index)) or names)):
-            numbers = [int(label[2]) for label in own if label]
-            if len(set(numbers)) < len(own):
+            numbers = [int(label[2]) for label in column if label]
+            if len(set(numbers)) < len(column):
                 raise ValueError("each element needs a channel of its own, as a whole number")
             return np.argsort(numbers)
-    for index, own in labels.items():
-        numbers = [int(label[2]) for label in own if label]
+    for index, column in labels.items():
+        numbers = [int(label[2]) for label in column if label]
         counts = is_counter(table.heading(index)) or _counts(list(map(str, numbers)))
-        is_list = counts and len(set(numbers)) == len(own)
+        is_list = counts and len(set(numbers)) == len(column)
         if (
             is_list
-            and len({label[1] for label in own if label}) == 1
+            and len({label[1] for label in column if label}) == 1
             and numbers != sorted(numbers)
         ):
             raise ValueError(
@@ -172,21 +172,21 @@ def _metres(table: Table, kept: list[int], given: str | None) -> np.ndarray:
         for where, cells in table.rows
     ]
     headings = [_heading_unit(table.heading(index)) for index in kept]
-    # As in "x, y, z (mm)".
+    # A unit in one heading holds for the others too, as in "x, y, z (mm)".
     if None in headings:
         headings = [agreed(*headings)] * len(kept)
-    stated = [[agreed(own, row, given) for own in headings] for row in _row_units(table)]
+    stated = [[agreed(heading, row, given) for heading in headings] for row in _row_units(table)]
     units = [
-        [own or default for (_, own), default in zip(*pair, strict=True)]
+        [unit or default for (_, unit), default in zip(*pair, strict=True)]
         for pair in zip(lengths, stated, strict=True)
     ]
     values = np.array([[value for value, _ in row] for row in lengths])
     bare = np.array([[unit is None for unit in row] for row in units])
-    has_own = any(own for row in lengths for _, own in row)
+    any_has_unit = any(unit for row in lengths for _, unit in row)
     default = None
     if (values[bare].any() or given) and not any(headings):
         default = unit_of_notes(table.notes, given)
-    if values[bare].any() and not default and (has_own or not bare.all()):
+    if values[bare].any() and not default and (any_has_unit or not bare.all()):
         raise ValueError("some numbers have a unit and some have none")
     return values * [[METRES[unit or default or "m"] for unit in row] for row in units]
 

@@ -29,11 +29,11 @@ def text_table(text: str) -> Table:
 
     above = [line for line in lines[: first - 1] if re.search(r"\w", line)]
     header, titles = _header(above, delimiter, width)
-    comments = [line[len(own) :] for line, own in zip(lines, data, strict=True)][first - 1 : last]
+    comments = [line[len(bare) :] for line, bare in zip(lines, data, strict=True)][first - 1 : last]
     notes = [*titles, *comments, *lines[last:]]
     table: list[Row] = [(f"line {number}", cells) for number, cells in body.items()]
     names = [cells[0] for cells in body.values()]
-    if any(map(axis_named, names)) and all(axis_named(own) or is_counter(own) for own in names):
+    if any(map(axis_named, names)) and all(axis_named(name) or is_counter(name) for name in names):
         by_line = Table([], table)
         header, table = names, [(f"column {i + 1}", by_line.column(i)) for i in range(1, width)]
     elif delimiter is None:
@@ -84,7 +84,7 @@ def _body(rows: dict[int, list[str]]) -> dict[int, list[str]]:
         if _is_data(cells) or any(LENGTH.fullmatch(cells[i]) for i in axes if i < len(cells)):
             body[number] = cells
         elif any(index < len(cells) and is_unit(cells[index]) for index in units):
-            # Its coordinates are spoilt, which reading them will say.
+            # The line has a unit but no readable number. Keep it, so that it is refused by name.
             body[number] = cells
         elif not (body or axes or any(map(LENGTH.fullmatch, cells))) and any(cells[1:]):
             axes = [index for index, cell in enumerate(cells) if axis_named(cell)]
@@ -102,7 +102,7 @@ def _is_data(cells: list[str]) -> bool:
 
 def _is_mistyped(cells: list[str], width: int) -> bool:
     """Whether a line above or below the table is more like one of its rows than like a title."""
-    numeric = [re.match(r"[^\s\d]{0,2}[-.,]\d|[^\w\s]*\d", own) for own in cells if own]
+    numeric = [re.match(r"[^\s\d]{0,2}[-.,]\d|[^\w\s]*\d", cell) for cell in cells if cell]
     if _DATE.match(cells[0]) or not any(numeric):
         return False
     wordy = sum(len(word) > 2 and not unit_named(word) for word in words_of(" ".join(cells)))
@@ -115,7 +115,7 @@ def _header(lines: list[str], delimiter: str | None, width: int) -> tuple[list[s
     found = [(at, names) for at, names in found if names]
     if not found:
         return [], lines
-    at, names = next((own for own in found if any(map(axis_named, own[1]))), found[0])
+    at, names = next((option for option in found if any(map(axis_named, option[1]))), found[0])
     others = lines[:at] + lines[at + 1 :]
     # A row of units may stand between the names and the numbers.
     for line in lines[at + 1 :]:
@@ -138,11 +138,13 @@ def _names(line: str, delimiter: str | None, width: int) -> list[str]:
     """The `line` as a header for `width` columns, or nothing if it is a title or prose."""
     bare = re.sub(r"^(?:columns?|format|fields|order) *[:=] *", "", line.lstrip("#%/ "))
     commented = bool(_COMMENT.match(line))
-    options = [_cells(bare, own) for own in (delimiter, ",", ";", None)]
+    options = [_cells(bare, mark) for mark in (delimiter, ",", ";", None)]
     options = [names[: _used(names)] for names in options]
     for names in options:
-        # Prose may start with an x too.
-        known = sum(bool(axis_named(own) or is_counter(own) or names_units(own)) for own in names)
+        # A sentence may start with an x too, so one axis name does not make a header.
+        known = sum(
+            bool(axis_named(name) or is_counter(name) or names_units(name)) for name in names
+        )
         plain = known == len(names) or sum(map(bool, map(axis_named, names))) > 1
         fits = len(names) - any(map(names_units, names)) <= width <= len(names)
         if any(map(axis_named, names)) and plain and (fits or known == len(names) > 1):
@@ -161,7 +163,7 @@ def _with_unit_column(header: list[str], rows: list[Row]) -> list[Row]:
     ends = [re.fullmatch(rf"(\S+) +({UNIT})", cells[-1]) for _, cells in rows]
     earlier = [LENGTH.fullmatch(cell) for _, cells in rows for cell in cells[:-1]]
     named = not header or names_units(header[-1]) or axis_named(header[-1])
-    if not (named and all(ends)) or any(own and own[2] for own in earlier):
+    if not (named and all(ends)) or any(length and length[2] for length in earlier):
         return rows
     if header and not names_units(header[-1]):
         header.append("unit")

@@ -18,7 +18,8 @@ from .position_text import text_table
 from .text import plain_text
 
 _MOST_BYTES = 2**20
-# In wavelengths. Inches that are read as metres make half a wavelength 20.
+# The plausible spacing and width, in wavelengths. The first is low enough to catch inches that were
+# read as metres, which turn half a wavelength into 20.
 _WIDEST_SPACING, _LEAST_WIDTH = 5.0, 0.1
 
 

@@ -28,7 +28,8 @@ from .text import cells_of, plain_text
 
 _FIRST = ("format", "channel", "path", *PER_PATH, *PER_CHANNEL)
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|nan)")
-# Of the channels times the paths that a table's numbers may stand for.
+# Rows may skip channel and path numbers, and the gaps are filled in. This limits the channels times
+# the paths, so that one huge number cannot fill the memory.
 _MOST_PLACES = 2**24
 
 Row = dict[str, float]

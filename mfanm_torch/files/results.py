@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from ..paths.report.result import Paths
 
 FORMAT = 1
-# Each is (B, L), with NaN past `count`, or (B,). Later columns came later, and stay at the end.
+# A path's values are (B, L), with NaN past `count`, and a channel's are (B,). New columns go at the
+# end, so that programs which read a CSV file by position keep working.
 PER_PATH = ("doa_deg", "dod_deg", "delay_s", "power_db")
 PER_CHANNEL = ("noise_std", "residual_db")
 ERROR_BARS = ("doa_std_deg", "dod_std_deg", "delay_std_s")
@@ -82,7 +83,9 @@ def tabulate(
 
 def without_phases(results: Results) -> Results:
     """`results` less what the snapshots that stand for a covariance cannot tell."""
-    return {name: own for name, own in results.items() if name not in ("gains", "timing_offset_s")}
+    return {
+        name: values for name, values in results.items() if name not in ("gains", "timing_offset_s")
+    }
 
 
 def _in_unit(paths: "Paths", name: str) -> np.ndarray:
@@ -104,7 +107,7 @@ def join(parts: Iterable[Results], total: int) -> Results:
     start = 0
     for part in parts:
         whole = whole or {n: np.zeros((total, *v.shape[1:]), v.dtype) for n, v in part.items()}
-        slots = max(own["doa_deg"].shape[1] for own in (whole, part))
+        slots = max(results["doa_deg"].shape[1] for results in (whole, part))
         whole, stop = _padded(whole, slots), start + len(part["count"])
         for name, values in _padded(part, slots).items():
             whole[name][start:stop] = values
@@ -158,7 +161,7 @@ def from_records(records: list[dict[str, Any]]) -> Results:
     used = np.arange(count.max(initial=1)) < count[:, None]
     results = {"count": count}
     for name in PATH_COLUMNS:
-        if name in PER_PATH or any(name in own for own in paths or [ERROR_BARS]):
+        if name in PER_PATH or any(name in path for path in paths or [ERROR_BARS]):
             values = _column(paths, name, float)
             results[name] = np.full(used.shape, np.nan)
             far = np.isnan(values) & name.endswith("range_m")

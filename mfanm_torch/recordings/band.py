@@ -6,7 +6,8 @@ from .audio import Audio
 from .frames import spectra
 
 _DYNAMIC_RANGE = 1e-6
-# In standard deviations of the largest singular value of noise, roughly.
+# A bin counts as coherent if its largest singular value exceeds that of noise by about so many
+# standard deviations. Lower keeps weaker sources' bins, and more bins of mere noise.
 _MARGIN = 2.5
 
 
@@ -28,13 +29,14 @@ def choose_bins(
         )
     values = spectra(frames, bins)
     level = np.maximum(np.square(np.abs(values)).sum((0, 2)), 1e-300)
-    # How many bins away a bin's sound really is. A tone leaks its own phases into its neighbours.
+    # Frequency reassignment tells how many bins away each bin's sound really is. A tone leaks into
+    # its neighbours with the phases of its true frequency, so those neighbours must not be used.
     turning = np.einsum("spn,spn->p", spectra(frames, bins, slope=True), values.conj())
     offsets = -turning.imag / level * size / (2 * np.pi)
-    own = (np.abs(offsets) < 0.75) & (level > _DYNAMIC_RANGE * level.max())
-    directed = own & _coherent(values)
+    centred = (np.abs(offsets) < 0.75) & (level > _DYNAMIC_RANGE * level.max())
+    directed = centred & _coherent(values)
 
-    options = [inside & directed, directed & (not binding), inside & own, inside, level > 0]
+    options = [inside & directed, directed & (not binding), inside & centred, inside, level > 0]
     usable = np.flatnonzero(next(option for option in options if option.any()))
     groups = np.array_split(usable, min(-(-len(usable) // audio.medium.stride), most))
     kept = np.array([group[level[group].argmax()] for group in groups])

@@ -28,7 +28,7 @@ class Sound:
     sensor = "microphone"
     # In a room the noise is far from white, and echoes abound: level the spectra, report clusters.
     in_rooms = True
-    # One of so many neighbouring bins is used at most.
+    # At most one of every `stride` neighbouring bins is used.
     stride = 1
 
     def usual_frame(self, rate: float, length: int, crossing: float) -> float:

@@ -49,7 +49,8 @@ def _faults_named(path: Path) -> Iterator[None]:
     except ValueError as error:
         cause = str(error)
     except (KeyError, IndexError, TypeError, AttributeError, OverflowError) as error:
-        cause = f"its metadata is not valid ({error})"
+        fault = f"a field {error} is missing" if isinstance(error, KeyError) else error
+        cause = f"its metadata is not valid ({fault})"
     except (tarfile.TarError, EOFError):
         cause = "it is cut short, or no tar archive"
     raise ValueError(f"cannot read the SigMF recording {path}: {cause[:400]}")

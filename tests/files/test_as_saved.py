@@ -74,6 +74,8 @@ def test_empty_keys_are_left_out(loaded, tmp_path):
         for name in [*names.split(), "axes"]:
             file.create_dataset(name, data=np.zeros(2, "u8")).attrs["MATLAB_empty"] = 1
     assert load_measurement(tmp_path / "a.h5").geometry == LINE
+    np.savez(tmp_path / "a.npz", H=Y[0], **BASICS, **dict.fromkeys(names.split()))
+    assert load_measurement(tmp_path / "a.npz").geometry == LINE
 
 
 def test_radians_under_a_name_in_degrees(loaded):

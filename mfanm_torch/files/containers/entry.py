@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 _LONGEST_TEXT = 256
-# The refusal of an empty matrix in formats that store no shape for it.
+# The refusal of an empty value that is stored without a shape, such as Python's `None`.
 EMPTY = "is empty"
 
 

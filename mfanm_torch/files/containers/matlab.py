@@ -73,9 +73,9 @@ def _fields(path: Path, name: str, value: Any) -> Iterator[Entry]:
         yield Entry.refused(path, name, not_an_array("object"))
     elif value.dtype.names:
         for index, element in enumerate(value.ravel(order="F"), 1):
-            own = name if value.size == 1 else f"{name}({index})"
+            struct = name if value.size == 1 else f"{name}({index})"
             for field in value.dtype.names:
-                yield from _fields(path, f"{own}.{field}", element[field])
+                yield from _fields(path, f"{struct}.{field}", element[field])
     elif value.dtype.hasobject:
         yield Entry.refused(path, name, not_an_array("cell"))
     else:

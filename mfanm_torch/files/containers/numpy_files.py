@@ -1,5 +1,6 @@
 """.npy and .npz files."""
 
+import re
 import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -10,7 +11,11 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from .entry import Entry, RefusedError, refusal_of
+from .entry import EMPTY, Entry, RefusedError, refusal_of
+
+# How the pickle of `np.savez(file, key=None)` ends: a list that holds only None. It is matched as
+# bytes, and never run.
+_NONE = re.compile(rb"\](?:q.|\x94)Nat(?:q.|\x94)b\.\Z", re.S)
 
 
 def pickled(path: Path) -> str:
@@ -33,6 +38,8 @@ def _entry(path: Path, name: str, opener: Callable[[], IO[bytes]]) -> Entry:
     with opener() as stream:
         old = npy.read_magic(stream) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+        if dtype.hasobject and not shape and _NONE.search(stream.read(256)):
+            return Entry.refused(path, name, EMPTY)
 
     def fetch() -> np.ndarray:
         with opener() as stream:

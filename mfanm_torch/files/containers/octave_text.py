@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .entry import Entry
+from .entry import EMPTY, Entry
 
 _START = re.compile(r"^# name: (.*?)\s*\n# type: (?:global )?(.*?)[ \t]*(?:\n|\Z)", re.M)
 _SETTING = re.compile(r"^# (\w+): *(\d+)", re.M)
@@ -61,6 +61,8 @@ def _entries(path: Path, name: str, kind: str, body: str, rest: Blocks) -> list[
     if _NUMBERS.fullmatch(kind):
         fetch = partial(_numbers, data, kind, shape, by_columns)
         return [Entry(path, name, shape, "complex" in kind, fetch, doubt=doubt)]
+    if kind.startswith("null_"):
+        return [Entry.refused(path, name, EMPTY)]
     if kind.endswith("range"):
         # Later releases add whether it is reversed.
         first, limit, step, *reverse = _numbers(data, "matrix", (-1,), True).tolist()
