@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 
+from ..atomic import check_writable
 from ..bench import report
 from ..bench.harness import Settings, Table
 from ..bench.parts import (
@@ -94,7 +95,7 @@ _EXTRAS = {
 def _chosen_parts(options: Namespace) -> list[str]:
     """The parts to run. One that cannot run is refused if it was named, and else left out."""
     lacking = {
-        name: f'pip install "mfanm-torch[{extra}]"'
+        name: f'the {extra} extra: in your clone, run pip install ".[{extra}]"'
         for name, (module, extra) in _EXTRAS.items()
         if find_spec(module) is None
     }
@@ -148,6 +149,7 @@ def run(options: Namespace) -> None:
     }
     folder = Path(options.out)
     folder.mkdir(parents=True, exist_ok=True)
+    check_writable(folder / "results.json")
     tables: list[Table] = []
     for name in progress(names, "Benchmarking"):
         for table in noting_stolen_time((PARTS | RETIRED)[name](settings)):
