@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .arrays.one_source import calibration_from
     from .arrays.response import ArrayResponse
     from .certificates.certify import Certificate, certify
+    from .channel_admm.layer import ChannelLayer
     from .channel_admm.network import ChannelADMM
     from .estimator import Estimator
     from .evaluation.moments import solved_moments, true_moments
@@ -47,6 +48,7 @@ __all__ = [
     "ArrayResponse",
     "Certificate",
     "ChannelADMM",
+    "ChannelLayer",
     "Channels",
     "DualSDP",
     "Estimator",
@@ -86,6 +88,7 @@ _HOMES = {
     "ArrayResponse": "arrays.response",
     "Certificate": "certificates.certify",
     "ChannelADMM": "channel_admm.network",
+    "ChannelLayer": "channel_admm.layer",
     "Channels": "model.simulation.simulate",
     "DualSDP": "solvers.dual_sdp",
     "Estimator": "estimator",

@@ -1,8 +1,17 @@
 """Lightning training and sharded prediction, installed as `mfanm_torch.training`."""
 
+from .channel_module import ChannelTraining
+from .clustered import ClusteredChannels
 from .data import SyntheticChannels
 from .from_file import FileChannels
 from .geometry import GeometryConfig
 from .module import NetworkTraining
 
-__all__ = ["FileChannels", "GeometryConfig", "NetworkTraining", "SyntheticChannels"]
+__all__ = [
+    "ChannelTraining",
+    "ClusteredChannels",
+    "FileChannels",
+    "GeometryConfig",
+    "NetworkTraining",
+    "SyntheticChannels",
+]

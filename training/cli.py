@@ -18,6 +18,8 @@ from mfanm_torch.cli.errors import reporting_errors
 
 from . import config_files
 from .array import ArrayTraining, CaptureFile
+from .channel_config import ChannelNetworkTraining
+from .clustered import ClusteredChannels
 from .data import SyntheticChannels
 from .from_file import FileChannels
 from .module import NetworkTraining
@@ -81,7 +83,7 @@ class _Train(_Command):
             isinstance(callback, ModelCheckpoint) for callback in callbacks
         ):
             callbacks.append(ModelCheckpoint(filename="last", enable_version_counter=False))
-        if isinstance(self.model, NetworkTraining):
+        if isinstance(self.model, NetworkTraining | ChannelNetworkTraining):
             callbacks.append(ExportNetwork(config))
         kwargs["callbacks"] = callbacks
         kwargs["plugins"] = [*_as_list(settings.get("plugins")), SafeCheckpoints()]
@@ -162,6 +164,9 @@ def _run(arguments: list[str]) -> None:
         data: Any = FileChannels if _sets(arguments, "data", "file") else SyntheticChannels
         if _sets(arguments, "model", "parts"):
             model, data = ArrayTraining, CaptureFile
+        elif _sets(arguments, "model", "weights"):
+            model, data = ChannelNetworkTraining, ClusteredChannels
+            defaults["gradient_clip_val"] = None
         _Train(model, data, trainer_defaults=defaults, args=arguments, **shared)
 
 

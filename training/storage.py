@@ -9,6 +9,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 
 from mfanm_torch.atomic import atomic_write
 
+from .channel_module import ChannelTraining
 from .module import NetworkTraining
 
 # Format 2 adds the numbers of a chain that is trained end to end. Without them it starts untrained.
@@ -54,7 +55,7 @@ class ExportNetwork(lightning.Callback):
     def on_train_epoch_end(
         self, trainer: lightning.Trainer, module: lightning.LightningModule
     ) -> None:
-        assert isinstance(module, NetworkTraining)
+        assert isinstance(module, NetworkTraining | ChannelTraining)
         if trainer.is_global_zero:
             module.save(run_folder(trainer) / "network.safetensors", self.config)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ...batching import map_tensors, per_channel
+from ...batching import map_tensors, per_channel, take
 from ...limits import MAX_FILE_ENTRIES, MAX_PATHS
 from ..antennas.array import Array, Domain
 from ..antennas.charts import angles_of, chart_of, pointing_of
@@ -24,9 +24,11 @@ from ..factors.synthesis import ideal_channel
 from ..geometry import Geometry
 from ..measurement.operator import Measurement
 from ..measurement.pilots import Pilots
+from .clusters import draw_rays
 
 GAIN_MODELS = ("fading", "equal", "delayed")
 _MOST_DRAWS = 1000
+_RESPONSES_AT_ONCE = 2**23
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ def simulate(
     snapshots: int | None = None,
     pilots: Pilots | None = None,
     faults: int | None = None,
+    clustered: bool = False,
 ) -> Channels:
     """Draw `batch` channels. The same arguments give the same channels.
 
@@ -93,6 +96,9 @@ def simulate(
             each time, the gains stay, and Doppler shifts are uniform over 90% of their range.
         pilots: measure through these beams. The SNR is then that of what they measure.
         faults: a seed, to draw on `geometry.with_faults(faults)`.
+        clustered: draw rich channels, of up to 24 clusters of 12 rays with random spreads in delay
+            and direction, as `ChannelADMM` is trained on. They set their own count, gains and
+            layout. Past a channel's last ray, gains are 0 and angles and delays are NaN.
 
     A plane's two direction cosines are uniform within a radius of `max_sine`, and at least `gap`
     apart. In the near field, `nearest / range` is uniform from 0.2 to 0.9, and waves weaken as in
@@ -122,20 +128,34 @@ def simulate(
     seeds = seed if isinstance(seed, Sequence) else [seed]
     rng = np.random.default_rng([whole_number("seed", part, 0) for part in seeds])
 
-    layout = (batch, n_paths, gap, pair_gap, max_sine)
-    params = [_params(rng, wave, *layout) for wave in waves_of(geometry)]
-    c, delay = _gains(rng, geometry, (batch, n_paths, 1 if motion else n_snapshots), gains)
-    c *= 10 ** (-rng.uniform(0, spread_db, (batch, n_paths, 1, 1)) / 20)
-    strength = np.linalg.norm(c.reshape(batch, n_paths, -1), axis=-1).round(12)
-    order = (np.arange(batch)[:, None], np.argsort(-strength, axis=1))
-    rx, tx, amplitudes, delays = (torch.from_numpy(part[order]) for part in (*params, c, delay))
-    amplitudes = amplitudes.transpose(1, 2)
+    layout, n_draws = (batch, n_paths, gap, pair_gap, max_sine), 1 if motion else n_snapshots
+    one_of("clustered", clustered, (True, False))
+    if clustered:
+        if (n_paths, gains, gap, pair_gap, max_sine, spread_db) != (
+            3,
+            "fading",
+            0.1,
+            None,
+            0.87,
+            0,
+        ):
+            raise ValueError(
+                "clustered channels draw their own paths: leave out n_paths, gains, gap, pair_gap, "
+                "max_sine and spread_db"
+            )
+        rays = draw_rays(rng, geometry, batch)
+        (rx, tx), amplitudes = rays.params, rays.gains(rng, geometry, n_draws)
+        delays = rays.delays % geometry.delay_range
+    else:
+        rx, tx, amplitudes, delays = _separate_paths(
+            rng, geometry, layout, n_draws, gains, spread_db
+        )
     doppler = None
     if motion:
-        shifts = rng.uniform(-0.45, 0.45, (batch, 1, n_paths)) * geometry.doppler_range
+        shifts = rng.uniform(-0.45, 0.45, (batch, 1, rx.shape[1])) * geometry.doppler_range
         doppler, amplitudes = torch.from_numpy(shifts), amplitudes.repeat(1, n_snapshots, 1, 1)
 
-    ideal = ideal_channel(geometry, (rx[:, None], tx[:, None]), amplitudes, doppler)
+    ideal = _ideal_channels(geometry, rx, tx, amplitudes, doppler)
     clean = measurement.calibrated(ideal)
     seen = measurement.beamed(clean)
     noise_std = power(seen).mean((1, 2, 3, 4)).sqrt() * torch.from_numpy(
@@ -150,10 +170,44 @@ def simulate(
     )
     extras = (rx_elevation, tx_elevation, rx_range, tx_range)
     doppler = None if doppler is None else doppler[:, 0]
+    if clustered:
+        doa, dod, delays, extras, doppler = map_tensors(
+            lambda field: field.where(rays.powers > 0, math.nan),
+            (doa, dod, delays, extras, doppler),
+        )
     return map_tensors(
         lambda field: field.to(dtype if field.is_complex() else dtype.to_real()),
         Channels(y, clean, doa, dod, delays, amplitudes, noise_std, *extras, pilots, doppler),
     )
+
+
+def _separate_paths(
+    rng: np.random.Generator,
+    geometry: Geometry,
+    layout: tuple[int, int, float, float | None, float],
+    n_snapshots: int,
+    model: str,
+    spread_db: float,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each side's parameters (B, L, n), gains (B, S, L, P) and delays (B, L), strongest first."""
+    batch, n_paths = layout[:2]
+    params = [_params(rng, wave, *layout) for wave in waves_of(geometry)]
+    gains, delay = _gains(rng, geometry, (batch, n_paths, n_snapshots), model)
+    gains *= 10 ** (-rng.uniform(0, spread_db, (batch, n_paths, 1, 1)) / 20)
+    strength = np.linalg.norm(gains.reshape(batch, n_paths, -1), axis=-1).round(12)
+    order = (np.arange(batch)[:, None], np.argsort(-strength, axis=1))
+    rx, tx, amplitudes, delays = (torch.from_numpy(part[order]) for part in (*params, gains, delay))
+    return rx, tx, amplitudes.transpose(1, 2), delays
+
+
+def _ideal_channels(
+    geometry: Geometry, rx: Tensor, tx: Tensor, gains: Tensor, doppler: Tensor | None
+) -> Tensor:
+    """`ideal_channel` a few channels at a time, since many rays' responses outgrow their sum."""
+    entries = gains[0].numel() * max(geometry.shape[1:])
+    size, paths = max(1, _RESPONSES_AT_ONCE // entries), (rx[:, None], tx[:, None], gains, doppler)
+    parts = (take(paths, slice(start, start + size)) for start in range(0, len(gains), size))
+    return torch.cat([ideal_channel(geometry, part[:2], *part[2:]) for part in parts])
 
 
 def _direction(array: Array, params: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:

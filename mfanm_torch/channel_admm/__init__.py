@@ -1,0 +1,1 @@
+"""Unrolled ADMM over delay and direction, which estimates the channel itself."""
