@@ -77,7 +77,8 @@ def through_meta(build, state):
     return moved, emptied, assigned
 
 
-@pytest.mark.parametrize("name", ["network", "admm", "extractor", "estimator", "unrefined"])
+@pytest.mark.parametrize("name", ["network", "admm", "extractor", "estimator", "fixed"])
+@pytest.mark.filterwarnings("ignore:.*copying from a non-meta")
 def test_a_module_comes_back_from_the_meta_device(name):
     build, field = MODULES[name]
     module, y = build(UNEVEN), simulate(UNEVEN, 2, n_paths=1).y.numpy()

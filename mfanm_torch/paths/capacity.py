@@ -57,8 +57,10 @@ def check_room(
 
 def most_paths(geometry: Geometry, delayed: bool) -> int:
     """The most paths of one whole snapshot."""
-    atom = atom_of(geometry, torch.device("cpu"), 0.0 if delayed else None)
-    return int(_room_in(atom, torch.ones(1, 1, *geometry.shape, dtype=torch.bool)))
+    # A constructor may ask while the default device is "meta", which has no values.
+    with torch.device("cpu") as cpu:
+        atom = atom_of(geometry, cpu, 0.0 if delayed else None)
+        return int(_room_in(atom, torch.ones(1, 1, *geometry.shape, dtype=torch.bool)))
 
 
 def room_for(atom: Atom, entries: Tensor, rows: Tensor, n_gains: Tensor) -> Tensor:

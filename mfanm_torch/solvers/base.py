@@ -149,11 +149,9 @@ class Solver(nn.Module, ABC):
     ) -> Solution:
         """What `_solve` gave, in the user's units."""
         measurement = observation.measurement
-        channel, value, rx, tx = (
-            part * per_channel(posed.scale, part)
-            for part in (x.channel, self.problem.value(x), *self.problem.toeplitz_pair(x))
-        )
-        ideal = as_complex(channel).unflatten(1, observation.y.shape[1:3])
+        x = map_tensors(lambda part: part * per_channel(posed.scale, part), x)
+        value, (rx, tx) = self.problem.value(x), self.problem.toeplitz_pair(x)
+        ideal = as_complex(x.channel).unflatten(1, observation.y.shape[1:3])
         channel = measurement.to(ideal.dtype).calibrated(self.embedding(ideal))
         dual = posed.data.on_measurements(as_complex(dual)) / posed.gain
         dual = dual[..., 0] if measurement.paired else dual

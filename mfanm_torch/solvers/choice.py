@@ -26,7 +26,9 @@ def starter(geometry: Geometry) -> UnrolledADMM:
 def named_network(geometry: Geometry, name: str | None, refine: bool = True) -> UnrolledADMM:
     """The network in the file `name`, or the shipped one so called, set up for an `Estimator`."""
     geometry = thinned(geometry, SOLVER_FREQUENCIES) if refine else geometry
-    return UnrolledADMM.load(network_file(name or default_network(geometry)), geometry)
+    if not name:
+        return UnrolledADMM.pretrained(geometry)
+    return UnrolledADMM.load(network_file(name), geometry)
 
 
 def network_file(name: str) -> str | Path:

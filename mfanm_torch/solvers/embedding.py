@@ -77,6 +77,15 @@ class Embedding(WithConstants):
         assert isinstance(table, Table)
         return table.at(torch.float64 if dtype == torch.complex128 else torch.float32).to(dtype)
 
+    def overlap(self, side: int, like: Tensor) -> Tensor:
+        """One side's factor (n, n on its line) of `adjoint` after `forward`, typed as `like`."""
+        if self.interpolates:
+            return self.mixer(side, like.dtype).T @ self.mixer(side, like.dtype)
+        if self.complete:
+            return like.new_ones(self.lines.sides[side].n).diag()
+        occupied = self.adjoint(like.new_ones(self.antennas))
+        return (occupied.sum(1 - side) / self.antennas[1 - side]).diag()
+
     def forward(self, channel: Tensor) -> Tensor:
         """Channels (..., n_rx, n_tx) on the real arrays, of those on the lines."""
         if self.interpolates:

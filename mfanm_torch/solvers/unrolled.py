@@ -63,11 +63,13 @@ class UnrolledADMM(Solver):
 
     @classmethod
     def pretrained(cls, geometry: Geometry, name: str | None = None) -> "UnrolledADMM":
-        """A shipped network. By default "harmonic" or "wideband", as suits the geometry's lift.
+        """A shipped network, by default the one that suits the geometry.
 
+        That is "harmonic" or "wideband", by the lift. An uneven line gets "uneven", or
+        "wideband-masked" if it faces another array.
         "optimum" is trained to solve the semidefinite problem rather than to find the true paths.
         """
-        return cls.load(checkpoint.shipped(name or default_network(geometry)), geometry)
+        return cls.load(checkpoint.shipped(name or _suited_network(geometry)), geometry)
 
     @classmethod
     def load(
@@ -84,7 +86,7 @@ class UnrolledADMM(Solver):
         _check_fit(os.fspath(path), stored, network)
         network.load_state_dict(stored.tensors, assign=True)
         network.training_config = stored.config
-        return network
+        return network.to(network.problem.device)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layers and `training_config` to a safetensors file, atomically."""
@@ -221,6 +223,13 @@ def _check_fit(path: str, stored: checkpoint.Stored, network: UnrolledADMM) -> N
             f"{given!r}: the result is the saved network's only if the two compute the same",
             stacklevel=3,
         )
+
+
+def _suited_network(geometry: Geometry) -> str:
+    """An interpolated line is longer than what is measured, and its network must expect that."""
+    if served_layout(geometry).mixers is None:
+        return default_network(geometry)
+    return "uneven" if min(geometry.n_rx, geometry.n_tx) == 1 else "wideband-masked"
 
 
 def default_network(geometry: Geometry) -> str:

@@ -106,3 +106,22 @@ def test_it_takes_a_solution_built_by_hand_and_refuses_the_rest():
     for call, reason in cases:
         with pytest.raises(ValueError, match=reason):
             call()
+
+
+def direction_cosines(paths):
+    elevation = 0 * paths.doa if paths.doa_elevation is None else paths.doa_elevation.nan_to_num()
+    return torch.stack([paths.doa.sin() * elevation.cos(), elevation.sin()], -1).nan_to_num(9)
+
+
+@pytest.mark.parametrize("kind", ["rough", "uneven", "panel"])
+def test_the_default_network_gives_two_paths_as_two(kind):
+    scatter = {"rough": 0.06, "uneven": 0.25, "panel": 0}[kind] * torch.randn(12).numpy()
+    panel = np.array([[0, y, z] for y in range(4) for z in range(4)])
+    positions = STEP * (panel if kind == "panel" else np.arange(12) + scatter)
+    hertz = np.linspace(26e9, 30e9, 1 if kind == "uneven" else 4)
+    geometry = Geometry.from_positions(positions, None, hertz)
+    drawn = simulate(geometry, 20, n_paths=2, snr_db=25, gap=0.3, gains="equal")
+    with torch.no_grad():
+        found = VandermondeExtractor(geometry)(UnrolledADMM.pretrained(geometry)(drawn.y))
+    errors = torch.cdist(direction_cosines(drawn), direction_cosines(found)).amin(2).amax(1)
+    assert ((found.count == 2) & (errors < 0.03)).sum() >= 17

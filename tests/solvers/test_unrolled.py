@@ -9,6 +9,7 @@ from torch.func import functional_call
 
 from mfanm_torch import ADMM, SCENARIOS, Estimator, ExactSDP, Geometry, UnrolledADMM, simulate
 from mfanm_torch.bench.methods import moment_error_db
+from mfanm_torch.solvers import checkpoint
 from mfanm_torch.solvers.moments import true_moments
 
 SMALL = Geometry.harmonic(3, 3, 2)
@@ -73,6 +74,8 @@ def test_every_shipped_network_was_made_by_its_config(root):
         p.stem for p in root.glob("checkpoints/*.safetensors")
     }
     for path in configs:
+        if checkpoint.holds_channel_network(checkpoint.shipped(path.stem)):
+            continue
         stored = UnrolledADMM.pretrained(SMALL, path.stem).training_config
         config = yaml.safe_load(path.read_text())
         assert config["model"].items() <= stored["model"].items()

@@ -1,4 +1,4 @@
-"""`VandermondeExtractor`: the paths behind any solver's solution, with no refinement."""
+"""`VandermondeExtractor`: the paths behind any solver's solution, with no return to the data."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ from ..base import Moments, Solution
 from ..embedding import Embedding
 from ..relaxation.problem import Problem
 from . import vandermonde
+from .fit import PathFit
 from .pairing import OnLines
 from .reading import read_solution
 from .seeds import paired_sines
@@ -25,8 +26,6 @@ from .seeds import paired_sines
 _LEAST_SHARE, _MOST_UNCOUNTED = 1e-2, 16
 # An eigenvalue under this share of the largest is no path's: the root of `_LEAST_SHARE`, halved.
 _LEAST_MASS = 0.05
-# A share of an atom's energy. Paths that alias at one frequency make its Gram matrix singular.
-_RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,12 @@ class ExtractedPaths:
 
 
 class VandermondeExtractor(nn.Module):
-    """Decomposes a solution's two Toeplitz matrices into sines, and pairs them by its channel."""
+    """Decomposes a solution's two Toeplitz matrices into sines, and pairs them by its channel.
+
+    A panel's two matrices each see one axis, and cannot part paths that nearly share a row or a
+    column. An uneven line's matrix is that of a longer line, most of which is a guess. So on these
+    arrays the sines are then moved to where they fit the solution's channel best.
+    """
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__()
@@ -79,6 +83,10 @@ class VandermondeExtractor(nn.Module):
                 count = self._count(moments, channel, solution._noise_share)
             sines, count = self._sines(moments, channel, count)
             sines = resized(sines, n_paths or max(int(count.max()), 1))
+            is_panel = any(array.rank == 2 for array in self.geometry.arrays)
+            if is_panel or self.embedding.interpolates:
+                fit = PathFit(self.embedding, channel.to(torch.complex128))
+                sines = fit.settled(sines.double(), count).to(sines.dtype)
         paths = self._reported(sines, channel, count)
         snapshots = solution.channel.ndim > solution.value.ndim + 3
         gains = paths[2] * per_channel(relaxed.scale, paths[2])
@@ -96,29 +104,30 @@ class VandermondeExtractor(nn.Module):
     def _count(self, moments: Moments, channel: Tensor, noise_share: Tensor | None) -> Tensor:
         """From the moments' rank down, until every path explains more than noise could."""
         channel = channel.to(torch.complex128)
-        total, count = energy(channel), torch.zeros_like(channel[:, 0, 0, 0, 0], dtype=torch.long)
+        total = energy(channel)
+        count = torch.zeros_like(total, dtype=torch.long)
         for (_, lift), t in zip(self.problem.arrays, moments, strict=True):
             masses = vandermonde.decompose(lift, t).weights
             count = count.maximum((masses > _LEAST_MASS * masses[:, :1]).sum(1))
         # Paths may share a sine on each side, so there can be more of them than either rank.
-        lines, entries = self.embedding.lines, channel.shape[3:].numel()
+        entries = self.geometry.n_rx * self.geometry.n_tx
         count = (count + 1).clamp(max=min(_MOST_UNCOUNTED, max(entries // 2, 1))) * (total > 0)
         share = 0 * total if noise_share is None else noise_share.flatten()
         # The norm has shrunk a true path, and left less still of a false one.
-        least = total * (0.7 * share).clamp(min=_LEAST_SHARE)
+        least_share = (0.7 * share).clamp(min=_LEAST_SHARE)
         rows = rows_where(count > 0)
         while len(rows):
-            part = channel[rows]
-            sines, found = self._sines(tuple(t[rows] for t in moments), part, count[rows])
-            losses = _fitted(lines, sines, part, found)[1]
-            weak = ((losses < least[rows, None]) & slots_in_use(found, sines.shape[1])).any(1)
+            fit = PathFit(self.embedding, channel[rows])
+            sines, found = self._sines(tuple(t[rows] for t in moments), fit.channel, count[rows])
+            weak = (fit.weakest_share(sines, found) < least_share[rows]) & (found > 0)
             count[rows] = found - weak.long()
             rows = rows[weak & (found > 1)]
         return count
 
     def _reported(self, sines: Tensor, channel: Tensor, count: Tensor) -> list[Tensor]:
         lines = self.embedding.lines
-        gains = _fitted(lines, sines.double(), channel.to(torch.complex128), count)[0]
+        fit = PathFit(self.embedding, channel.to(torch.complex128))
+        gains = fit.gains(sines.double(), count)
         rx, tx = (steering(side, sines[..., i]) for i, side in enumerate(lines.sides))
         first = self.embedding(rx[..., None] * tx[..., None, :])[..., 0, 0].sgn()
         gains = (gains * first[:, None]).mT
@@ -135,17 +144,3 @@ class VandermondeExtractor(nn.Module):
 
     def extra_repr(self) -> str:
         return str(self.geometry)
-
-
-def _fitted(
-    lines: Geometry, sines: Tensor, channel: Tensor, count: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The gains (B, S, P, L), and the energy (B, L) that each path alone explains."""
-    rx, tx = (steering(side, sines[..., i]) for i, side in enumerate(lines.sides))
-    rx = rx * slots_in_use(count, sines.shape[1])[:, None, :, None]
-    ridge = _RIDGE * lines.n_rx * lines.n_tx * torch.eye(sines.shape[1], device=sines.device)
-    inverse = torch.linalg.inv((rx.conj() @ rx.mT) * (tx.conj() @ tx.mT) + ridge)
-    match = (rx.conj()[:, None] @ channel * tx.conj()[:, None]).sum(-1)
-    gains = (inverse[:, None] @ match[..., None])[..., 0]
-    losses = power(gains).sum(1) / inverse.diagonal(dim1=2, dim2=3).real
-    return gains, losses.sum(1)
