@@ -2,7 +2,7 @@ PYTHON ?= python3
 TESTS ?= -n 2
 BIN := .venv/bin
 
-.PHONY: demo test pytest lint bench floors installs
+.PHONY: demo test pytest lint bench exports floors installs
 
 demo: .venv/.installed
 	$(BIN)/mfanm estimate examples/street_canyon.npz --truth
@@ -24,15 +24,21 @@ lint: .venv/.installed
 bench: .venv/.installed
 	$(BIN)/mfanm bench
 
-# The tests, on the oldest releases that pyproject.toml allows. Sionna needs newer ones. So does
+# The tests that `make test` leaves out, as each waits about a minute for torch's exporter.
+exports: .venv/.installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(TESTS) -m exports
+
+# All the tests, on the oldest releases that pyproject.toml allows. Sionna needs newer ones. So does
 # compiling FixedEstimator to one graph, which fails on torch 2.6 and 2.9 and works on 2.13.
 floors:
 	$(PYTHON) -m venv build/floors
 	$(PYTHON) -c 'import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
-		print(*p["dependencies"], *p["optional-dependencies"]["bench"], sep="\n")' \
+		extras = [p["optional-dependencies"][name] for name in ("bench", "onnx", "sigmf")]; \
+		print(*sum(extras, p["dependencies"]), sep="\n")' \
 		| sed 's/>=/==/; s/,<.*//' > build/floors/pins.txt
 	build/floors/bin/pip install --quiet --requirement build/floors/pins.txt --editable ".[dev]"
-	build/floors/bin/pytest $(TESTS) --deselect tests/fixed/test_fixed.py::test_it_compiles_to_one_graph
+	build/floors/bin/pytest $(TESTS) -m "" \
+		--deselect tests/fixed/test_fixed.py::test_it_compiles_to_one_graph
 
 installs:
 	PYTHON=$(PYTHON) bash .ci/installs

@@ -1,7 +1,7 @@
 """Run an exported estimator with NumPy and ONNX Runtime alone. Write the file first:
 
 mfanm simulate channel.npz
-mfanm export channel.npz --paths 4 --at-most --out fixed.onnx
+mfanm export channel.npz --paths 2 --out fixed.onnx
 """
 
 import numpy as np

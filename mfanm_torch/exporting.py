@@ -16,12 +16,18 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 # The operator set that every supported torch writes without a conversion.
 _OPSET = 18
 # Older torch cannot prove a slice whole unless the batch has some bound.
 _MOST_CHANNELS = 2**40
-_EXPORTERS_LOGGERS = ("torch.onnx", "onnxscript", "onnx_ir")
+_EXPORTERS_LOGGERS = (
+    "torch.onnx",
+    "onnxscript",
+    "onnx_ir",
+    "torch.fx.experimental.symbolic_shapes",
+)
 
 
 def is_onnx(path: str | os.PathLike[str]) -> bool:
@@ -45,7 +51,7 @@ def onnx_bytes(module: nn.Module, inputs: dict[str, Tensor], metadata: dict[str,
     """
     if not all(map(find_spec, ("onnx", "onnxscript"))):
         raise ValueError('writing ONNX needs the onnx extra: in a clone, run pip install ".[onnx]"')
-    program = _traced(module, tuple(inputs.values()))
+    program = _traced(_InPlainOperations(module), tuple(inputs.values()))
     with _quietly():
         translated = torch.onnx.export(
             program,
@@ -61,10 +67,12 @@ def onnx_bytes(module: nn.Module, inputs: dict[str, Tensor], metadata: dict[str,
 
 
 def _traced(module: nn.Module, inputs: tuple[Tensor, ...]) -> torch.export.ExportedProgram:
-    batch = {0: torch.export.Dim("batch", max=_MOST_CHANNELS)}
+    batch, shapes = torch.export.Dim("batch", max=_MOST_CHANNELS), torch.export.ShapesCollection()
+    for example in inputs:
+        shapes[example] = {0: batch}
     with torch.no_grad():
         program = torch.export.export(
-            module, inputs, dynamic_shapes=[batch] * len(inputs), strict=False
+            module, inputs, dynamic_shapes=shapes.dynamic_shapes(module, inputs), strict=False
         )
     for node in program.graph.nodes:
         # It names the files of this installation, once for each operation.
@@ -72,10 +80,61 @@ def _traced(module: nn.Module, inputs: tuple[Tensor, ...]) -> torch.export.Expor
     return program
 
 
+class _InPlainOperations(nn.Module):
+    """Runs a module under `_PlainOperations`, from inside the tracer's own modes."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, *inputs: Tensor) -> Any:
+        with _PlainOperations():
+            return self.module(*inputs)
+
+
+class _PlainOperations(TorchFunctionMode):
+    """Spells out a few fused operations, and leaves out those that do nothing in a file.
+
+    Torch 2.6 cannot translate `addcmul` on a batch of any size, and every node slows the export.
+    """
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        return _SPELLED_OUT.get(function, function)(*args, **(kwargs or {}))
+
+
+# The arguments have torch's names, since a caller may use them as keywords.
+def _addcmul(input: Tensor, tensor1: Tensor, tensor2: Tensor, *, value: float = 1) -> Tensor:
+    product = tensor1 * tensor2 if abs(value) == 1 else abs(value) * tensor1 * tensor2
+    return input + product if value > 0 else input - product
+
+
+def _lerp(input: Tensor, end: Tensor, weight: Tensor | float) -> Tensor:
+    return input + weight * (end - input)
+
+
+def _square(input: Tensor) -> Tensor:
+    return input * input
+
+
+def _to(input: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    idle = len(args) == 1 and args[0] is input.dtype and not kwargs
+    return input if idle else input.to(*args, **kwargs)
+
+
+_SPELLED_OUT: dict[Any, Any] = {
+    getattr(owner, name): function
+    for name, function in {"addcmul": _addcmul, "lerp": _lerp, "square": _square}.items()
+    for owner in (torch, Tensor)
+} | {Tensor.to: _to, Tensor.detach: lambda input: input}
+
+
 def _for_users(model: Any, metadata: dict[str, str]) -> Any:
     """The ONNX `model` with a named batch axis, and the `metadata` for the exporter's own notes."""
     graph = model.graph
     del graph.value_info[:]
+    # The nodes keep their names: without them, ONNX Runtime 1.20 and 1.21 refuse the file.
     for part in (model, graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
         del part.metadata_props[:]
     for value in (*graph.input, *graph.output):

@@ -36,7 +36,7 @@ class Angles(nn.Module):
         units = units[self.seen[0] : self.seen[-1] + 1]
         covariance = covariance.flatten(1).index_select(1, places).unflatten(1, (slots, 1, -1))
         covariance = covariance * (units[:, None] * units).flatten()
-        widths = covariance[..., :: seen + 1].detach().clamp(_LEAST_STEP**2, 1).sqrt()
+        widths = covariance[..., :: seen + 1].detach().clamp(_LEAST_STEP**2, 1.0).sqrt()
         points = sines[:, :, None].addcmul(self.steps.at(sines.dtype), widths)
         azimuths, elevations = self._directions((points @ self.turn.at(sines.dtype)).mT)
         azimuths, ahead, behind = azimuths.split([1, seen, seen], 3)

@@ -1,7 +1,4 @@
-"""From measurements to paths, in real tensors and plain operations.
-
-The batch is always the first axis and has it to itself, which the ONNX writer relies on.
-"""
+"""From measurements to paths, in real tensors and plain operations."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,17 +14,19 @@ from ..slots import picked, slots_in_use
 from ..solvers.base import Moments
 from ..solvers.embedding import served_layout
 from ..solvers.relaxation.problem import noise_weight
+from ..solvers.relaxation.table import built_on_cpu
 from ..solvers.unrolled import UnrolledADMM, run_layers
 from . import stages
 from .angles import Angles
 from .candidates import Candidates
-from .counting import counted, rarity
+from .counting import Counting
 from .fitting import LEAST_RIDGE, Fit, Step
 from .pairing import Pairing, Target
 from .result import FIELDS, Fields
 from .sensing import Antennas, Sensing, data_term
 from .tuning import Tuning
 from .waves import Waves
+from .zeros import live_antennas, live_blocks
 
 # A share of the RMS. An estimate of the noise would cost more than a layer, and gain little.
 _ASSUMED_NOISE = 0.1
@@ -57,6 +56,7 @@ class Start:
 class Chain(nn.Module):
     """The tables of one geometry. Whatever is learned comes with each call."""
 
+    @built_on_cpu
     def __init__(self, geometry: Geometry, network: UnrolledADMM) -> None:
         super().__init__()
         layout, problem = served_layout(network.geometry), network.problem
@@ -64,14 +64,15 @@ class Chain(nn.Module):
         self.regular = network.geometry == geometry
         if not self.regular:
             ours, theirs = (
-                np.vstack([own.axes for own in g.arrays]) for g in (geometry, network.geometry)
+                np.vstack([array.axes for array in arrays])
+                for arrays in (geometry.arrays, network.geometry.arrays)
             )
             layout = replace(layout, turn=layout.turn @ theirs @ ours.T)
         self.antennas, self.waves = Antennas(geometry), Waves(geometry, layout)
         self.candidates, self.pairing = Candidates(problem), Pairing(layout.lines)
         self.bare = geometry.bare
         self.two_lines = all(array.rank < 2 for array in geometry.arrays)
-        self.angles, self.rarity = Angles(geometry, layout), rarity(layout.lines)
+        self.angles, self.counting = Angles(geometry, layout), Counting(layout.lines)
 
     def start(
         self, network: UnrolledADMM, sensing: Sensing, y: Tensor, mask: Tensor | None
@@ -86,7 +87,7 @@ class Chain(nn.Module):
         shape, powers = y.shape[:5], sensing.powers[None, None]
         measured = y.new_full((1,), shape[1:].numel())
         if mask is not None:
-            mask = mask.to(y.dtype)
+            mask = (mask & live_antennas(y)).to(y.dtype)
             powers, measured = powers * mask, mask.expand(shape).sum((1, 2, 3, 4)).clamp(min=1)
             mask = mask[..., None]
         energies = powers.sum((3, 4)).expand(-1, shape[1], -1).flatten(1)
@@ -94,7 +95,9 @@ class Chain(nn.Module):
         total = energies.sum(1).clamp(min=1e-12)
         data = data_term(sensing, y * per_channel(total.sqrt(), y), mask, total / measured)
         noise_std = _ASSUMED_NOISE * (total / shape[1:].numel()).sqrt()
-        x = run_layers(network, data, noise_weight(self.bare, noise_std, energies)).x
+        # Without a mask the channels share one weight, but a user's layer is promised one each.
+        tau = noise_weight(self.bare, noise_std, energies).expand(shape[0])
+        x = run_layers(network, data, tau).x
 
         def filled_in() -> Tensor:
             return data.fit(x.channel, _FILLING_ODDS * total / measured).unflatten(1, shape[1:3])
@@ -125,9 +128,13 @@ class Chain(nn.Module):
         n_paths: int,
         steps: int,
         at_most: bool,
+        spare: int = 0,
     ) -> Fields:
-        """All that follows the `candidates`. Training varies the count and the steps."""
-        fit, most = start.fit, pairs_for(n_paths)
+        """All that follows the `candidates`. Training varies the count and the steps.
+
+        With `at_most`, counting starts from a model with `spare` paths more than are reported.
+        """
+        fit, most = start.fit, pairs_for(n_paths + spare)
         again = self.pairing.lobes > 1 and steps > 0
         sines = self.pairing(self.waves, start.target, candidates, most - 2 if again else most)
         ridge, length = (tuning.value(name, sines) for name in ("ridge", "length"))
@@ -136,13 +143,17 @@ class Chain(nn.Module):
         if again:
             # Only precise sines tell a path from its lobes. The spare pairs come in here.
             sines = self.pairing(self.waves, start.target, self.pairing.with_lobes(sines), most)
-        sines = fit.pruned(sines, n_paths, _PRUNING_RIDGE)[0]
-        freedom = _freedom(start, n_paths)
+            if steps > 2:
+                # They have had no step yet. Pruned as they are, two close paths can be left so far
+                # from their sines that the remaining steps do not get there.
+                sines = fit.step(sines, None, ridge[0]).sines
+        sines = fit.pruned(sines, n_paths + spare, _PRUNING_RIDGE)[0]
+        freedom = _freedom(start, n_paths + spare)
         count, used = (start.scale > 0) * n_paths, None
         if at_most:
-            sines, count = counted(fit, sines, freedom, self.rarity)
+            sines, count = self.counting.counted(fit, sines, freedom, n_paths)
             count = count * (start.scale > 0)
-            freedom = picked(freedom.expand(count.shape[0], -1), count[:, None])
+            freedom = picked(freedom, count[:, None])
             used = slots_in_use(count, n_paths).to(sines.dtype)
         if steps > 2:
             sines = fit.step(sines, used, ridge[1], length[1]).sines
@@ -201,9 +212,9 @@ def pairs_for(n_paths: int) -> int:
 
 
 def _freedom(start: Start, n_paths: int) -> Tensor:
-    """The residual's complex degrees of freedom (B or 1, n_paths + 1) under 0 paths and more."""
+    """The residual's complex degrees of freedom (B, n_paths + 1) under 0 paths and more."""
     y, mask = start.y, start.fit.mask
     counts = torch.arange(n_paths + 1, dtype=y.dtype, device=y.device)
-    measured = (y.new_ones(1, 1, 1, 1, 1, 1) if mask is None else mask).expand(-1, *y.shape[1:5], 1)
-    left = (measured.sum((3, 4)) - counts).clamp(min=0)
+    entries = y.shape[3] * y.shape[4] if mask is None else mask.sum((3, 4))
+    left = (live_blocks(y) * entries - counts).clamp(min=0.0)
     return left.sum((1, 2)) - counts * (start.fit.rows.seen / 2)

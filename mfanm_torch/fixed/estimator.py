@@ -2,12 +2,24 @@
 
 import os
 from copy import deepcopy
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..batching import collect, holds_values, is_captured, over_chunks
+from ..batching import (
+    collect,
+    concatenate,
+    holds_values,
+    is_captured,
+    over_chunks,
+    per_channel,
+    rows_where,
+    take,
+)
+from ..exporting import is_onnx
 from ..model.channel import as_real
 from ..model.checks import one_of, whole_number
 from ..model.geometry import Geometry, check_geometry
@@ -18,13 +30,16 @@ from ..paths.capacity import most_paths
 from ..solvers import checkpoint
 from ..solvers.choice import network_file
 from ..solvers.extraction.vandermonde import moment_matrix
+from ..solvers.layer import ADMMLayer
 from ..solvers.layout import on_its_grid
 from ..solvers.relaxation.problem import check_size
-from ..solvers.unrolled import UnrolledADMM, default_network, stored_form
+from ..solvers.unrolled import LayerType, UnrolledADMM, default_network, stored_form
 from .chain import Chain, Start, pairs_for
-from .export import Signature, is_onnx, write
+from .export import RealChain, Signature, write
 from .result import Fields, FixedPaths, paths_of, with_complex_fields
+from .sensing import Sensing
 from .tuning import Tuning
+from .zeros import has_dead_antenna
 
 _MOST_STEPS = 100
 
@@ -37,6 +52,7 @@ class FixedEstimator(nn.Module):
             one. `None` is a shipped one. Those that are loaded here are frozen.
         steps: the Gauss-Newton steps.
         at_most: `n_paths` is an upper bound, and the data tell the count.
+        layer: the class of the layers in the file `network`, if it was saved with your own.
 
     The chain's own numbers are those in the network's file, if it has any. They are frozen until
     `requires_grad_()` is called on this module.
@@ -50,6 +66,7 @@ class FixedEstimator(nn.Module):
         steps: int = 3,
         *,
         at_most: bool = False,
+        layer: LayerType = ADMMLayer,
     ) -> None:
         super().__init__()
         check_geometry(geometry)
@@ -57,8 +74,9 @@ class FixedEstimator(nn.Module):
             raise ValueError("FixedEstimator cannot keep to a sector: use Estimator")
         one_of("at_most", at_most, (True, False))
         self.geometry, self.at_most, self._bare = geometry, at_most, geometry.bare
-        self.network, self.tuning = _learned_parts(on_its_grid(geometry), network)
-        self.n_paths = whole_number("n_paths", n_paths, 1, capacity(self.network))
+        self.network, self.tuning = _learned_parts(on_its_grid(geometry), network, layer)
+        self._capacity = capacity(self.network)
+        self.n_paths = whole_number("n_paths", n_paths, 1, self._capacity)
         self.steps = whole_number("steps", steps, 0, _MOST_STEPS)
         self.chain, self._default = Chain(geometry, self.network), network is None
 
@@ -72,13 +90,14 @@ class FixedEstimator(nn.Module):
             fields = self._fields(seen)
         else:
             with computing(seen, self.parameters()):
-                fields = self._fields(seen) if is_captured() else self._in_chunks(seen)
+                fields = self._fields(seen) if is_captured() else self._sorted_out(seen)
         return paths_of(field.reshape((*batch_shape, *field.shape[1:])) for field in fields)
 
     def observed(
         self, y: Any, snapshots: bool, mask: Any, pilots: Pilots | None
     ) -> tuple[Observation, tuple[int, ...]]:
         """As `checked_observation`, in the precision of `y`. It measures by the pilots alone."""
+        _check_network_is_plain(self.network)
         device = self.network.problem.device
         seen, batch_shape = checked_observation(
             self._bare, y, None, device, snapshots, mask, pilots, in_double=False
@@ -99,24 +118,55 @@ class FixedEstimator(nn.Module):
 
     def start(self, y: Tensor, mask: Tensor | None, pilots: Measurement) -> Start:
         """The layers, on the parts (B, S, P, K, J, 2) of a checked batch."""
-        sensing = self.chain.antennas.sensing(self.network.embedding, pilots, y)
-        return self.chain.start(self.network, sensing, y, mask)
+        return self.chain.start(self.network, self._sensing(pilots, y), y, mask)
 
     def candidates(self, start: Start, n_paths: int) -> list[Tensor]:
         """The sines (B, K) that the layers suggest on each line."""
         return self.chain.candidates(self.network.problem, start.moments, n_paths, self.tuning)
 
-    def in_real_tensors(self, y: Tensor, mask: Tensor | None, pilots: Measurement) -> Fields:
-        """The whole chain, on what `start` takes."""
-        start = self.start(y, mask, pilots)
-        candidates = self.candidates(start, self.n_paths)
+    def real_chain(self, pilots: Measurement, like: Tensor) -> RealChain:
+        """The whole chain in real tensors such as `like`. Its complex tables are built here."""
+        return partial(self._in_real_tensors, self._sensing(pilots, like))
+
+    def _sensing(self, pilots: Measurement, like: Tensor) -> Sensing:
+        return self.chain.antennas.sensing(self.network.embedding, pilots, like)
+
+    def _in_real_tensors(self, sensing: Sensing, y: Tensor, mask: Tensor | None) -> Fields:
+        if mask is None and is_captured():
+            # Leaving an antenna out takes the slower chain of masks, to which a graph cannot
+            # branch. It cannot raise either, so it answers as it does to a NaN.
+            y = y.masked_fill(per_channel(has_dead_antenna(y), y), torch.nan)
+        start, spare = self.chain.start(self.network, sensing, y, mask), self._spare(y, mask)
+        candidates = self.candidates(start, self.n_paths + spare)
         return self.chain.paths(
-            start, candidates, self.tuning, self.n_paths, self.steps, self.at_most
+            start, candidates, self.tuning, self.n_paths, self.steps, self.at_most, spare
         )
 
+    def _spare(self, y: Tensor, mask: Tensor | None) -> int:
+        """The paths past `n_paths` that counting must fit, for `y` (B, S, P, K, J, ...)."""
+        if not self.at_most:
+            return 0
+        blocks, entries = y.shape[1] * y.shape[2], y.shape[3] * y.shape[4]
+        probed = self.chain.counting.probed(blocks, entries, mask is not None)
+        return max(min(probed, self._capacity) - self.n_paths, 0)
+
     def _fields(self, seen: Observation) -> tuple[Tensor, ...]:
-        fields = self.in_real_tensors(as_real(seen.y), seen.mask, seen.measurement)
+        y = as_real(seen.y)
+        fields = self.real_chain(seen.measurement, y)(y, seen.mask)
         return with_complex_fields(fields, seen.snapshots)
+
+    def _sorted_out(self, seen: Observation) -> tuple[Tensor, ...]:
+        """The fields, with a mask for just those channels that have an all-zero antenna."""
+        if seen.mask is not None or not holds_values(seen.y):
+            return self._in_chunks(seen)
+        dead = has_dead_antenna(as_real(seen.y))
+        if not dead.any():
+            return self._in_chunks(seen)
+        # The chain takes the all-zero antennas out of any mask.
+        masked = replace(seen, mask=torch.ones_like(dead).view(-1, 1, 1, 1, 1))
+        rows = rows_where(~dead), rows_where(dead)
+        parts = [self._in_chunks(take(seen, rows[0])), self._in_chunks(take(masked, rows[1]))]
+        return take(concatenate(parts), torch.cat(rows).argsort())
 
     def _in_chunks(self, seen: Observation) -> tuple[Tensor, ...]:
         parts = over_chunks(lambda _, part: self._fields(part), (seen.y, seen), self._entries(seen))
@@ -127,7 +177,8 @@ class FixedEstimator(nn.Module):
 
         The last two count several times, as their many passes are quick only inside the cache.
         """
-        problem, slots = self.network.problem, pairs_for(self.n_paths)
+        problem = self.network.problem
+        slots = pairs_for(self.n_paths + self._spare(seen.y, seen.mask))
         blocks = seen.y.shape[1] * self.geometry.n_freq
         layers = 4 * (problem.entries + (seen.y.shape[1] - 1) * problem.block_entries)
         pairs = blocks * 24 * self.chain.pairing.lobes * slots**2
@@ -157,11 +208,19 @@ class FixedEstimator(nn.Module):
         If `masked`, both take a boolean `mask` too. They return the fields of `FixedPaths` by
         name. The number of `snapshots` and the `pilots` are fixed here.
         """
-        device = self.network.problem.device
-        signature = Signature.checked(self._bare, snapshots, masked, pilots, dtype, device)
+        problem = self.network.problem
+        if snapshots is not None:
+            check_size(problem.geometry, self.network.norm, whole_number("snapshots", snapshots, 1))
         if is_onnx(path) and self.network.sign_steps is None:
             raise ValueError("ONNX has no eigh: use a network with sign_steps, or write a .pt2")
-        write(path, self, self.in_real_tensors, signature)
+        if is_onnx(path) and (addition := _addition_to(self, FixedEstimator)):
+            raise ValueError(
+                f"ONNX has no complex tensors, so its file cannot run {addition}: write a .pt2, or "
+                "make the change in a subclass of ADMMLayer"
+            )
+        signature = Signature.checked(self._bare, snapshots, masked, pilots, dtype, problem.device)
+        chain = self.real_chain(signature.measurement, signature.inputs[0].real)
+        write(path, self, chain, signature)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         # An earlier release's default network had more layers, and its states bring them along.
@@ -181,18 +240,43 @@ def _under_autocast(y: Tensor) -> bool:
     return not y.is_meta and torch.is_autocast_enabled(y.device.type)
 
 
-def _learned_parts(geometry: Geometry, network: Any) -> tuple[UnrolledADMM, Tuning]:
+def _addition_to(module: nn.Module, plain: type[nn.Module]) -> str | None:
+    """In words, what a call of `module` runs beyond the `forward` of the class `plain`."""
+    name = type(module).__name__
+    if "forward" in vars(module) or type(module).forward is not plain.forward:
+        return f"the forward of this {name}"
+    hooks = (module._forward_pre_hooks, module._forward_hooks)
+    if any((*hooks, module._backward_pre_hooks, module._backward_hooks)):
+        return f"the hooks on this {name}"
+    return None
+
+
+def _check_network_is_plain(network: UnrolledADMM) -> None:
+    if addition := _addition_to(network, UnrolledADMM):
+        raise ValueError(
+            f"FixedEstimator runs a network's layers on its own real data term, so it cannot call "
+            f"{addition}: make the change in a subclass of ADMMLayer, put the hooks on "
+            "network.layers, or use Estimator"
+        )
+
+
+def _learned_parts(
+    geometry: Geometry, network: Any, layer: LayerType
+) -> tuple[UnrolledADMM, Tuning]:
     if network is None:
         network = f"{default_network(geometry)}-chain"
     if isinstance(network, str | os.PathLike):
         path = network_file(os.fspath(network))
-        return UnrolledADMM.load(path, geometry).requires_grad_(False), Tuning.load(path)
+        return UnrolledADMM.load(path, geometry, layer).requires_grad_(False), Tuning.load(path)
     if not isinstance(network, UnrolledADMM):
         raise ValueError(
             f"network must be an UnrolledADMM, whose work is fixed, got {type(network).__name__}"
         )
     if network.geometry != geometry:
         raise ValueError(f"the network was built for {network.geometry}, expected {geometry}")
+    if layer is not ADMMLayer:
+        raise ValueError("layer is for a network that is loaded here: give it to UnrolledADMM")
+    _check_network_is_plain(network)
     return network, Tuning().to(network.problem.device)
 
 

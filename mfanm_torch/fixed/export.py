@@ -1,17 +1,16 @@
-"""Files that run a fixed-work estimator without this package: ONNX, or a `torch.export` program."""
+"""What the exported files of a fixed-work estimator take and return."""
 
-import io
+import math
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from importlib.util import find_spec
-from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
 from ..atomic import atomic_write
+from ..exporting import is_onnx, onnx_bytes, program_bytes
+from ..limits import MAX_CHANNEL_ENTRIES
 from ..model.checks import one_of, whole_number
 from ..model.geometry import Geometry
 from ..model.measurement.operator import Measurement
@@ -20,11 +19,9 @@ from .result import COMPLEX_FIELDS, Fields
 
 # The version of the files' inputs and outputs. Version 1 returned six fields, and had no mark.
 FORMAT = 2
-# Older torch cannot prove a slice whole unless the batch has some bound.
-_MOST_CHANNELS = 2**40
 
-# From the parts of `y` (B, S, P, K, J, 2), a mask and the beams to the fields, by name.
-RealChain = Callable[[Tensor, Tensor | None, Measurement], Fields]
+# From the parts of `y` (B, S, P, K, J, 2) and a mask to the fields, by name.
+RealChain = Callable[[Tensor, Tensor | None], Fields]
 
 
 @dataclass(frozen=True)
@@ -51,11 +48,21 @@ class Signature:
         measurement = Measurement.of(geometry, pilots, device, dtype).mapped(Tensor.detach)
         if pilots is not None:
             pilots = Pilots(measurement.rx, measurement.tx, pilots.paired)
-        lead = (2,) if snapshots is None else (2, whole_number("snapshots", snapshots, 1))
-        shape = (*lead, *measurement.shape[: 2 if measurement.paired else 3])
+        shape: tuple[int, ...] = measurement.shape[: 2 if measurement.paired else 3]
+        if snapshots is not None:
+            most = max(MAX_CHANNEL_ENTRIES // math.prod(shape), 1)
+            shape = (whole_number("snapshots", snapshots, 1, most), *shape)
         kinds = (dtype, torch.bool) if masked else (dtype,)
-        inputs = tuple(torch.ones(shape, dtype=kind, device=device) for kind in kinds)
+        inputs = tuple(torch.ones(2, *shape, dtype=kind, device=device) for kind in kinds)
         return cls(inputs, snapshots is not None, pilots, measurement)
+
+    @property
+    def real_inputs(self) -> dict[str, Tensor]:
+        """The examples as an ONNX file takes them, by name."""
+        y, *mask = self.inputs
+        if y.dtype != torch.complex64:
+            raise ValueError("an ONNX file works in single precision: for complex128, write a .pt2")
+        return dict(zip(("y", "mask"), (torch.view_as_real(y), *mask), strict=False))
 
 
 class Program(nn.Module):
@@ -69,8 +76,27 @@ class Program(nn.Module):
         return self.fixed(y, snapshots=self.snapshots, mask=mask, pilots=self.pilots)._asdict()
 
 
-def is_onnx(path: str | os.PathLike[str]) -> bool:
-    return Path(path).suffix.lower() == ".onnx"
+class RealProgram(nn.Module):
+    """The same for ONNX, where a complex tensor has a last axis of its two parts.
+
+    `chain` does the work of `fixed`, which is held here so that the exporter finds its tensors.
+    """
+
+    def __init__(self, fixed: nn.Module, chain: RealChain, signature: Signature) -> None:
+        super().__init__()
+        self.fixed, self.chain, self.snapshots = fixed, chain, signature.snapshots
+        self.measured_shape = signature.measurement.shape
+
+    def forward(self, y: Tensor, mask: Tensor | None = None) -> Fields:
+        shape = (-1, y.shape[1] if self.snapshots else 1, *self.measured_shape)
+        y = y.reshape(*shape, 2)
+        if mask is not None:
+            mask = mask.reshape(shape)
+            y = y.where(mask[..., None], 0.0)
+        fields = self.chain(y, mask)
+        if not self.snapshots:
+            fields |= {name: fields[name][:, 0] for name in COMPLEX_FIELDS}
+        return fields
 
 
 def write(
@@ -78,48 +104,12 @@ def write(
 ) -> None:
     """Write the module `fixed`, whose work in real tensors is `chain`, as its suffix asks."""
     program = Program(fixed, signature.snapshots, signature.pilots)
+    metadata = {"mfanm_format": str(FORMAT)}
     with torch.no_grad(), atomic_write(path) as stream:
         # Bad settings get their own error here, which a tracer would bury.
         program(*signature.inputs)
-        stream.write(
-            _onnx(chain, signature) if is_onnx(path) else _torch_program(program, signature)
-        )
-
-
-def _onnx(chain: RealChain, signature: Signature) -> bytes:
-    if signature.inputs[0].dtype != torch.complex64:
-        raise ValueError("an ONNX file works in single precision: for complex128, write a .pt2")
-    if find_spec("onnx") is None:
-        raise ValueError("writing ONNX needs the onnx package: pip install 'mfanm-torch[onnx]'")
-    from .onnx_writer import to_onnx
-
-    shape = signature.measurement.shape
-
-    def run(y: Tensor, mask: Tensor | None = None) -> dict[str, Tensor]:
-        y = y.reshape(1, -1, *shape, 2)
-        if mask is not None:
-            mask = mask.reshape(1, -1, *shape)
-            y = y.where(mask[..., None], 0)
-        fields = chain(y, mask, signature.measurement)
-        if not signature.snapshots:
-            fields |= {name: fields[name][:, 0] for name in COMPLEX_FIELDS}
-        return fields
-
-    y, *mask = (own[:1] for own in signature.inputs)
-    inputs = dict(zip(("y", "mask"), (torch.view_as_real(y), *mask), strict=False))
-    return to_onnx(run, inputs, {"mfanm_format": str(FORMAT)})
-
-
-def _torch_program(program: Program, signature: Signature) -> bytes:
-    batch = {0: torch.export.Dim("batch", max=_MOST_CHANNELS)}
-    exported = torch.export.export(
-        program, signature.inputs, dynamic_shapes=[batch] * len(signature.inputs), strict=False
-    )
-    for node in exported.graph.nodes:
-        # It names the files of this installation, once for each operation.
-        node.meta.pop("stack_trace", None)
-    # The loader would unpickle these. Older torch insists on keeping them.
-    with suppress(ValueError):
-        exported.example_inputs = None
-    torch.export.save(exported, stored := io.BytesIO(), extra_files={"mfanm_format": str(FORMAT)})
-    return stored.getvalue()
+        if is_onnx(path):
+            real_program = RealProgram(fixed, chain, signature)
+            stream.write(onnx_bytes(real_program, signature.real_inputs, metadata))
+        else:
+            stream.write(program_bytes(program, signature.inputs, metadata))

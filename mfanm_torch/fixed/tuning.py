@@ -33,10 +33,10 @@ class Tuning(nn.Module):
     def load(cls, path: str | os.PathLike[str]) -> "Tuning":
         """Those in a network's file, or the untrained ones if it has none."""
         tuning, stored = cls(), checkpoint.read(path).chain
-        shapes = {name: own.shape for name, own in tuning.state_dict().items()}
-        if stored and shapes != {name: own.shape for name, own in stored.items()}:
+        shapes = {name: tensor.shape for name, tensor in tuning.state_dict().items()}
+        if stored and shapes != {name: tensor.shape for name, tensor in stored.items()}:
             raise ValueError(f"{path} is damaged: its tensors are not the numbers of a chain")
-        tuning.load_state_dict(stored)
+        tuning.load_state_dict(stored, assign=True)
         return tuning
 
     def value(self, name: str, like: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+import torch
 
-from mfanm_torch import Geometry
+from mfanm_torch import ADMMLayer, Geometry
 
 HERTZ, STEP = [26e9, 28e9, 30e9], 4.9e-3
 RADIO = Geometry.ula(8, 6, HERTZ, STEP)
@@ -55,3 +56,19 @@ def geometries():
 def geometry(request):
     """Each kind that `FixedEstimator` serves."""
     return GEOMETRIES[request.param]
+
+
+class AdaptiveLayer(ADMMLayer):
+    """A user's layer, whose penalties follow the input's peak."""
+
+    def __init__(self, sign_steps):
+        super().__init__(sign_steps)
+        self.head = torch.nn.Linear(1, 2)
+
+    def log_penalties(self, y, tau, x):
+        return self.log_rho + self.head(y.abs().amax((1, 2, 3, 4))[:, None]).tanh() / 2
+
+
+@pytest.fixture(scope="session")
+def adaptive_layer():
+    return AdaptiveLayer

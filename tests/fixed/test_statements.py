@@ -83,3 +83,52 @@ def test_with_no_freedom_left_nothing_is_claimed():
     assert found.doa.isfinite().all()
     assert found.noise_std.isinf().all()
     assert not found.doa_std.isfinite().any()
+
+
+@pytest.mark.parametrize("bound", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("shape", "snapshots"), [((8, 1, 1), 1), ((8, 1, 1), 10), ((8, 1, 4), 1), ((4, 4, 1), 1)]
+)
+def test_more_strong_paths_than_the_bound_give_the_bound(shape, snapshots, bound):
+    geometry = Geometry.harmonic(*shape)
+    scene = {"n_paths": 4, "gains": "equal", "gap": 0.25, "snr_db": 40, "snapshots": snapshots}
+    y = simulate(geometry, 30, dtype=torch.complex64, **scene).y
+    found = FixedEstimator(geometry, bound, at_most=True)(y, snapshots=True)
+    assert (found.count == bound).sum() >= 25
+    assert found.unexplained.median() < 1.1 - bound / 4
+
+
+@pytest.mark.parametrize("name", ["harmonic", "learned lines", "panel"])
+@pytest.mark.parametrize("masked", [False, True])
+def test_an_all_zero_antenna_counts_as_not_measured(geometries, name, masked):
+    geometry = geometries[name]
+    drawn = simulate(geometry, 4, n_paths=2, gap=0.4, snr_db=40)
+    live = torch.ones(drawn.y.shape, dtype=torch.bool)
+    live[0, :, 1], live[2, :, 0] = False, False
+    if geometry.n_tx > 1:
+        live[2, :, :, -1] = False
+    fixed, mask = FixedEstimator(geometry, 3, at_most=True), torch.tensor(True) if masked else None
+    found = fixed(drawn.y * live, mask=mask)
+    assert found.count.tolist() == [2] * 4
+    assert (found.channel - drawn.clean).norm() < 0.01 * drawn.clean.norm()
+    assert (found.noise_std / drawn.noise_std - 1).abs().max() < 0.3
+    torch.testing.assert_close(
+        found.doa, fixed(drawn.y, mask=live).doa, atol=1e-4, rtol=0, equal_nan=True
+    )
+
+
+def test_an_all_zero_frequency_does_not_lower_the_noise():
+    drawn = simulate(HARMONIC, 20, n_paths=2, snr_db=30)
+    drawn.y[:, 2:] = 0
+    found = FixedEstimator(HARMONIC, 2)(drawn.y)
+    assert (found.noise_std / drawn.noise_std).median() == pytest.approx(1, abs=0.07)
+
+
+def test_a_graph_without_a_mask_claims_nothing_past_an_all_zero_antenna():
+    fixed, y = FixedEstimator(HARMONIC, 2), simulate(HARMONIC, 2, n_paths=2).y
+    y[0, :, 3] = 0
+    found = torch.vmap(fixed)(y)
+    assert found.count.tolist() == [0, 2]
+    assert found.unexplained.isnan().tolist() == [True, False]
+    found = torch.vmap(lambda y: fixed(y, mask=torch.tensor(True)))(y)
+    torch.testing.assert_close(found.doa[0], fixed(y).doa[0])

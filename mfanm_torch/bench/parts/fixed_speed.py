@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...exporting import onnx_bytes
 from ...fixed.estimator import FixedEstimator
 from ...model.simulation.scenarios import SCENARIOS
 from ...solvers.exact import ExactSDP
@@ -32,11 +33,15 @@ _PACKAGE = __name__.partition(".")[0]
 
 def runner_of(module: nn.Module, y: Tensor, exported: bool) -> Runner:
     """A `FixedEstimator` or a `FixedNOMP` for channels like `y`, in ONNX Runtime if it is there."""
-    if exported and find_spec("onnxruntime") and find_spec("onnx"):
+    if exported and _has_onnx():
         return _in_onnx_runtime(module, y)
     if isinstance(module, FixedEstimator):
         return lambda y: _angles(module(y)._asdict())
     return lambda y: _angles(module(torch.view_as_real(y)))
+
+
+def _has_onnx() -> bool:
+    return all(map(find_spec, ("onnx", "onnxscript", "onnxruntime")))
 
 
 def _angles(fields: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
@@ -46,14 +51,12 @@ def _angles(fields: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
 def _in_onnx_runtime(module: nn.Module, y: Tensor) -> Runner:
     import onnxruntime
 
-    from ...fixed.onnx_writer import to_onnx
-
     if isinstance(module, FixedEstimator):
         with tempfile.TemporaryDirectory() as folder:
             module.export(path := Path(folder) / "fixed.onnx")
             model = path.read_bytes()
     else:
-        model = to_onnx(module, {"y": torch.view_as_real(y[:1])}, {})
+        model = onnx_bytes(module, {"y": torch.view_as_real(y[[0, 0]])}, {})
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
@@ -100,10 +103,12 @@ def _speed(name: str, settings: Settings) -> Table:
         "FixedEstimator": FixedEstimator(geometry, count),
         "Fixed-work NOMP": FixedNOMP(geometry, count, *NOMP_SETTINGS),
     }
+    # An export takes longer than all of a quick run.
+    routes = (True, False) if _has_onnx() and not settings.quick else (False,)
     runners = {
         f"{label}{', ONNX' * exported}": runner_of(module, y, exported)
         for label, module in modules.items()
-        for exported in ((True, False) if find_spec("onnxruntime") else (False,))
+        for exported in routes
     }
     nomp = newtonised_omp(geometry, swaps=False)
     runners["NOMP"] = lambda y: nomp(y, count)
