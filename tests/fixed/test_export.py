@@ -101,8 +101,7 @@ def test_a_users_layer_exports_to_a_file_that_runs_without_torch(
 
 
 def assert_the_example_runs(example):
-    code = f"import io
-import runpy, sys; sys.modules['torch'] = None; runpy.run_path({str(example)!r})"
+    code = f"import runpy, sys; sys.modules['torch'] = None; runpy.run_path({str(example)!r})"
     done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, timeout=60)
     assert len(done.stdout.splitlines()) == 2
     scope = runpy.run_path(str(example))
