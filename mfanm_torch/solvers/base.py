@@ -96,20 +96,18 @@ class Solver(nn.Module, ABC):
             mask: boolean, and broadcasts to `y`. Where it is false, `y` may hold anything.
             pilots: the beams through which `y` (..., P, K, J) or (..., P, K) was measured.
         """
-        observation, batch_shape = self._observed(y, noise_std, snapshots, mask, pilots)
+        observation, batch_shape = self._observed(
+            y, noise_std, snapshots=snapshots, mask=mask, pilots=pilots
+        )
         return unflatten(self._over_batch(self._solution, observation), batch_shape)
 
     def _observed(
-        self,
-        y: Any,
-        noise_std: Any = None,
-        snapshots: bool = False,
-        mask: Any = None,
-        pilots: Pilots | None = None,
+        self, y: Any, noise_std: Any = None, **measured: Any
     ) -> tuple[Observation, tuple[int, ...]]:
+        """The arguments of `forward` as a checked, flat batch, and the user's batch shape."""
         device, in_double = self.problem.device, self.works_in_double
         return checked_observation(
-            self.geometry, y, noise_std, device, snapshots, mask, pilots, in_double
+            self.geometry, y, noise_std, device, in_double=in_double, **measured
         )
 
     def entries(self, observation: Observation) -> int:

@@ -111,7 +111,9 @@ class UnrolledADMM(Solver):
             states = islice(_states(self, posed.data, posed.tau), 1, None)
             return tuple(self._reported(part, posed, *_answer(state)) for state in states)
 
-        observation, batch_shape = self._observed(y, noise_std, snapshots, mask, pilots)
+        observation, batch_shape = self._observed(
+            y, noise_std, snapshots=snapshots, mask=mask, pilots=pilots
+        )
         return list(unflatten(self._over_batch(solutions, observation), batch_shape))
 
     def schedule(self, y: Any = None, **options: Any) -> dict[str, list[float]]:
