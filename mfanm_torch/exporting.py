@@ -16,18 +16,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._dispatch.python import enable_python_dispatcher
 from torch.overrides import TorchFunctionMode
 
 # The operator set that every supported torch writes without a conversion.
 _OPSET = 18
 # Older torch cannot prove a slice whole unless the batch has some bound.
 _MOST_CHANNELS = 2**40
-_EXPORTERS_LOGGERS = (
-    "torch.onnx",
-    "onnxscript",
-    "onnx_ir",
-    "torch.fx.experimental.symbolic_shapes",
-)
+_EXPORTERS_LOGGERS = ("torch.onnx", "onnxscript", "onnx_ir")
 
 
 def is_onnx(path: str | os.PathLike[str]) -> bool:
@@ -49,20 +45,22 @@ def onnx_bytes(module: nn.Module, inputs: dict[str, Tensor], metadata: dict[str,
 
     The keys of the two dicts name the file's inputs and outputs. The inputs are real or boolean.
     """
-    if not all(map(find_spec, ("onnx", "onnxscript"))):
+    if not all(map(find_spec, ("onnx", "onnx_ir", "onnxscript"))):
         raise ValueError('writing ONNX needs the onnx extra: in a clone, run pip install ".[onnx]"')
     program = _traced(_InPlainOperations(module), tuple(inputs.values()))
-    with _quietly():
+    # Without the Python dispatcher, torch 2.6 ties the batch of a matrix product to the example's.
+    with _quietly(), enable_python_dispatcher():
         translated = torch.onnx.export(
             program,
             dynamo=True,
             input_names=list(inputs),
             output_names=list(program.call_spec.out_spec.context),
             opset_version=_OPSET,
-            optimize=True,
+            optimize=False,
             verbose=False,
         )
-    assert translated is not None
+        assert translated is not None
+        _optimise(translated.model)
     return bytes(_for_users(translated.model_proto, metadata).SerializeToString())
 
 
@@ -128,6 +126,32 @@ _SPELLED_OUT: dict[Any, Any] = {
     for name, function in {"addcmul": _addcmul, "lerp": _lerp, "square": _square}.items()
     for owner in (torch, Tensor)
 } | {Tensor.to: _to, Tensor.detach: lambda input: input}
+
+
+def _optimise(model: Any) -> None:
+    """Fold the constants of the exporter's `model`, and merge its changes of shape, in place.
+
+    These are the exact rules of onnxscript's optimiser. The whole of it would also take any number
+    under 1e-8 for 0, and so drop the small terms that keep a division from giving NaN.
+    """
+    from onnx_ir.passes import common as passes
+    from onnxscript import optimizer, rewriter
+    from onnxscript.rewriter.rules import common as rules
+
+    exact_rules = [
+        rules.materialize_reshape_shape_rule,
+        rules.reshape_reshape_rule,
+        rules.transpose_transpose_rule,
+        rules.unsqueeze_unsqueeze_rule,
+    ]
+    optimizer.inline(model)
+    optimizer.fold_constants_ir(model, onnx_shape_inference=True)
+    optimizer.remove_unused_nodes(model)
+    rewriter.rewrite(model, exact_rules)
+    passes.LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0)(model)
+    passes.DeduplicateInitializersPass()(model)
+    passes.CommonSubexpressionEliminationPass()(model)
+    passes.NameFixPass()(model)
 
 
 def _for_users(model: Any, metadata: dict[str, str]) -> Any:

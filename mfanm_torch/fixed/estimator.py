@@ -47,10 +47,12 @@ _MOST_STEPS = 100
 class FixedEstimator(nn.Module):
     """Finds paths with free gains, with no branch, loop or shape that depends on the data.
 
+    The one exception is a channel with an all-zero antenna, which is given a mask.
+
     Args:
         network: an `UnrolledADMM` on this geometry, which stays trainable, or the name or file of
             one. `None` is a shipped one. Those that are loaded here are frozen.
-        steps: the Gauss-Newton steps.
+        steps: the Gauss-Newton steps. From 3 on, arrays with grating lobes take one more.
         at_most: `n_paths` is an upper bound, and the data tell the count.
         layer: the class of the layers in the file `network`, if it was saved with your own.
 

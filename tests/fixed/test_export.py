@@ -14,7 +14,7 @@ import torch
 
 import mfanm_torch
 from mfanm_torch import FixedEstimator, Geometry, Pilots, UnrolledADMM, simulate
-from mfanm_torch.exporting import program_bytes
+from mfanm_torch.exporting import onnx_bytes, program_bytes
 
 onnx = pytest.importorskip("onnx")
 onnxruntime = pytest.importorskip("onnxruntime")
@@ -83,6 +83,8 @@ def test_a_users_layer_exports_to_a_file_that_runs_without_torch(
     assert not any(folder in path.read_bytes() for folder in (INSTALLED, TESTS, b"site-packages"))
     model = onnx.load(path)
     assert {entry.key: entry.value for entry in model.metadata_props} == {"mfanm_format": "2"}
+    for value in (*model.graph.input, *model.graph.output):
+        assert value.type.tensor_type.shape.dim[0].dim_param == "batch"
     # ONNX Runtime 1.20 reads up to this version, and refuses nodes that have no name.
     assert model.ir_version <= 10
     assert len({node.name for node in model.graph.node}) == len(model.graph.node)
@@ -166,6 +168,19 @@ def test_a_users_layer_exports_to_a_torch_program(custom, tmp_path):
     custom.export(path := tmp_path / "fixed.pt2")
     y = simulate(custom.geometry, 3, n_paths=2, dtype=torch.complex64).y
     torch.testing.assert_close(torch.export.load(path).module()(y)["doa"], custom(y).doa)
+
+
+def test_onnx_keeps_small_terms_and_a_free_batch():
+    class Guarded(torch.nn.Module):
+        def forward(self, x):
+            x = x[:, None, :, None]
+            return {"ratio": (x @ x.mT + 1e-20) / (x + 1e-20), "scaled": x * (1 + 2**-20)}
+
+    session = onnxruntime.InferenceSession(onnx_bytes(Guarded(), {"x": torch.ones(2, 3)}, {}))
+    assert [output.shape[0] for output in session.get_outputs()] == ["batch"] * 2
+    ratio, scaled = session.run(None, {"x": np.float32([[0, 0, 0], [1, 1, 1], [0, 0, 0]])})
+    assert (ratio == 1).all()
+    assert scaled.max() == 1 + 2**-20
 
 
 def test_a_torch_program_keeps_its_batch_free_and_holds_no_path():
