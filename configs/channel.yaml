@@ -4,7 +4,7 @@ model:
   weights: learned
   layers: 8
   learning_rate: 0.006
-  decay_steps: 8000  # max_epochs x steps_per_epoch
+  decay_steps: 7000  # max_epochs x steps_per_epoch
 data:
   snr_db: [-5, 27]
   measurements: [whole, whole, whole, whole, whole, whole, whole, whole, whole, whole, whole,
@@ -14,5 +14,5 @@ data:
   validation_size: 24
   seed: 1
 trainer:
-  max_epochs: 16
+  max_epochs: 14
   default_root_dir: runs/channel

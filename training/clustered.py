@@ -22,7 +22,7 @@ from mfanm_torch.solvers.sampling import random_mask, random_pilots
 
 from .batch import Steps
 from .geometry import GeometryConfig
-from .shapes import chain_errors, random_geometry, subcarrier_mask
+from .shapes import cells_of, chain_errors, random_geometry, subcarrier_mask
 
 MEASUREMENTS = ("whole", "mask", "subcarriers", "comb", "beams", "paired")
 _TRAINING, _VALIDATION = 1, 2
@@ -30,8 +30,8 @@ _TRAINING, _VALIDATION = 1, 2
 # that of the channels which are up to so many dB cleaner than `snr_db`.
 _WITH_SNAPSHOTS, _WITH_CHAIN_ERRORS = 0.1, 0.08
 _CLEANER, _CLEANER_DB = 0.06, 25.0
-# A random geometry's batch has about as many entries as `batch_size` channels of this size.
-_USUAL_ENTRIES, _MOST_CHANNELS = 2048, 64
+# A random geometry's batch has about as many cells as `batch_size` channels of 8x8x32.
+_USUAL_CELLS, _MOST_CHANNELS = 16_384, 64
 
 
 class ClusteredChannels(lightning.LightningDataModule):
@@ -131,7 +131,7 @@ class ClusteredChannels(lightning.LightningDataModule):
         size, n_snapshots = self.batch_size, 1
         if self.varies:
             n_snapshots = int(rng.choice([2, 2, 4, 8])) if rng.uniform() < _WITH_SNAPSHOTS else 1
-            size = round(size * _USUAL_ENTRIES / (n_snapshots * math.prod(geometry.shape)))
+            size = round(size * _USUAL_CELLS / (n_snapshots * cells_of(geometry)))
             size = min(max(size, 1), _MOST_CHANNELS)
         if self.model == "laplacian":
             ideal = laplacian.draw_laplacian(rng, geometry, size).clean[:, None].to(torch.complex64)

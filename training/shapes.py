@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfanm_torch.channel_admm.grid import grid_of
 from mfanm_torch.model.geometry import SPEED_OF_LIGHT, Geometry
 
 _CARRIER = 10e9
@@ -14,20 +15,35 @@ _LARGER_SIDES = [2, 3, 4, 4, 6, 8, 8, 8, 8, 8, 12, 16, 16, 32, 64, (2, 2), (4, 2
 _SMALLER_SIDES = [1, 1, 1, 1, 2, 3, 4, 4, 6, 8, 8, 8, 8, 16, (2, 2)]
 _FREQUENCIES = [1, 2, 4, 8, 12, 16, 16, 24, 24, 32, 32, 32, 32, 48, 64, 64, 128, 256]
 # Larger channels teach little that smaller ones do not, and cost more.
-_ENTRIES = (16, 2304)
+_FEWEST_ENTRIES, _MOST_CELLS = 4, 20_000
 
 
 def random_geometry(rng: np.random.Generator) -> Geometry:
-    """Lines, panels or now and then a ring, on an even band that a quarter of the time squints."""
-    entries = 0
-    while not _ENTRIES[0] <= entries <= _ENTRIES[1]:
+    """A geometry that is small enough for a quick step."""
+    while True:
         sides = [choices[rng.integers(len(choices))] for choices in (_LARGER_SIDES, _SMALLER_SIDES)]
         n_freq = int(rng.choice(_FREQUENCIES))
         entries = n_freq * math.prod(int(np.prod(side)) for side in sides)
-    squints = rng.uniform() < 0.2
-    bandwidth = _CARRIER * (rng.uniform(0.02, 0.25) if squints else 1e-3)
-    hertz = _CARRIER + bandwidth * (np.arange(n_freq) / n_freq - 0.5)
-    wavelengths = 0.5 if rng.uniform() < 0.7 else rng.uniform(0.3, 0.5 if squints else 1.0)
+        # A grid has at least four cells for each entry, so this spares building most large ones.
+        if _FEWEST_ENTRIES <= entries <= _MOST_CELLS / 4:
+            geometry = _geometry(rng, sides, n_freq)
+            if cells_of(geometry) <= _MOST_CELLS:
+                return geometry
+
+
+def cells_of(geometry: Geometry) -> int:
+    return math.prod(grid_of(geometry, None).shape)
+
+
+def _geometry(rng: np.random.Generator, sides: list, n_freq: int) -> Geometry:
+    """Mostly an even and narrow band. Some squint, a few over octaves, and a few are uneven."""
+    squints = rng.uniform() < 0.25
+    relative_band = math.exp(rng.uniform(math.log(0.02), math.log(1.5))) if squints else 1e-3
+    places = (np.arange(n_freq) + 0.5) / n_freq
+    if rng.uniform() < 0.06:
+        places = np.sort(rng.uniform(size=n_freq))
+    hertz = _CARRIER * (1 + relative_band * (places - 0.5))
+    wavelengths = 0.5 if rng.uniform() < 0.7 else rng.uniform(0.3, 1.0)
     rx, tx = (_elements(rng, side) * wavelengths * SPEED_OF_LIGHT / _CARRIER for side in sides)
     geometry = Geometry.from_positions(*((tx, rx) if rng.uniform() < 0.3 else (rx, tx)), hertz)
     return geometry if squints else geometry.without_squint(_CARRIER)

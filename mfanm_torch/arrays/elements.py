@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..model.antennas.array import Array
+from ..solvers.relaxation.table import WithConstants, built_on_cpu
 
 # The parameters of each part that can be learned.
 PARTS = {
@@ -29,7 +30,7 @@ _SAME_DISTANCE = 1 / 8
 NEARLY_NOMINAL = 0.85
 
 
-class Elements(nn.Module):
+class Elements(WithConstants):
     """The n elements of an `array`, at the frequencies `hertz` (P,).
 
     Attributes:
@@ -48,6 +49,7 @@ class Elements(nn.Module):
     distances: Tensor
     detuning: Tensor
 
+    @built_on_cpu
     def __init__(self, array: Array, hertz: np.ndarray) -> None:
         super().__init__()
         self.array, self.rms_bandwidth = array, float(hertz.std())
@@ -65,7 +67,7 @@ class Elements(nn.Module):
             "detuning": (hertz - hertz.mean()) / (self.rms_bandwidth or 1),
         }
         for name, values in tables.items():
-            self.register_buffer(name, torch.from_numpy(values.copy()), persistent=False)
+            self.register_constant(name, torch.from_numpy(values.copy()))
         self.levels, self.phases, self.lags = (_zeros(array.n) for _ in range(3))
         self.by_distance, self.by_pair = _zeros(len(kinds), 2), _zeros(array.n, count, 2)
         self.shifts = _zeros(array.n, array.rank)

@@ -151,6 +151,7 @@ class Tables:
         gram: the steering matrices times their adjoints, or `None` if both frames are tight.
         blurs, wide_blurs: each side's `DirectionGrid.blur`, applied once and several times.
         taper: (P, n_rx, n_tx, 1) the product of the three axes' windows.
+        crowding: (P, 1, 1, 1) as in `DelayGrid`.
         neighbours: (P, 2 * 4) each frequency's nearest below and above; P stands for none.
         combs: (P, strides, 2) phasors that all agree on a comb of every 1st, 2nd, ... tooth.
     """
@@ -160,6 +161,7 @@ class Tables:
     blurs: tuple[Tensor, Tensor]
     wide_blurs: tuple[Tensor, Tensor]
     taper: Tensor
+    crowding: Tensor
     neighbours: Tensor
     combs: Tensor
 
@@ -182,6 +184,7 @@ def tables_of(grid: Grid, device: torch.device, dtype: torch.dtype) -> Tables:
             (rx.blur, tx.blur),
             tuple(side.blur.float().matrix_power(_WIDE_BLURS) for side in (rx, tx)),
             (delays.taper[:, None, None] * rx.taper[:, None] * tx.taper)[..., None],
+            delays.crowding[:, None, None, None],
             _neighbours(delays.offsets),
             _combs(delays),
         )

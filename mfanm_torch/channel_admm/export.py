@@ -23,7 +23,7 @@ RealNetwork = Callable[[Tensor, Tensor | None], Fit]
 
 
 class _Program(nn.Module):
-    """`run` does the work of `network`, which is held here so that the exporter finds its tensors."""
+    """`run` does the work of `network`, which is held here for the exporter to find its tensors."""
 
     def __init__(
         self, network: nn.Module, run: RealNetwork, grid: Grid, signature: Signature

@@ -69,7 +69,8 @@ class DelayGrid:
     Attributes:
         offsets: (P,) the frequencies in Hz, less the `lowest`.
         teeth: (P,) their places on the comb that holds them, if there is one. Delays then wrap.
-        scale: the factor on each response `exp(-2j pi offset delay)`.
+        crowding: (P,) a diagonal that bounds `table @ table^H` from above, by Gershgorin's theorem.
+            It is 1 on a comb, and more for frequencies that are repeated or close together.
         taper: (P,) a Hann window over the band.
     """
 
@@ -79,12 +80,17 @@ class DelayGrid:
     lowest: float
     offsets: Tensor
     teeth: Tensor | None
-    scale: float
+    crowding: Tensor
     taper: Tensor
 
     @property
     def seconds(self) -> Tensor:
         return self.first + self.range * torch.arange(self.size, dtype=torch.float64) / self.size
+
+    @property
+    def scale(self) -> float:
+        """The factor on each response `exp(-2j pi offset delay)`."""
+        return self.size**-0.5
 
     @property
     def uses_fft(self) -> bool:
@@ -133,7 +139,7 @@ def grid_of(geometry: Geometry, earliest_delay: float | None) -> Grid:
 
 
 def steering_of(geometry: Geometry, side: int, params: Tensor) -> Tensor:
-    """The unscaled responses (P or 1, n, G) of one side to the directions `params` (G, n_params)."""
+    """One side's unscaled responses (P or 1, n, G) to the directions `params` (G, n_params)."""
     array = geometry.arrays[side]
     if not array.table and (geometry.carrier or array.n == 1):
         geometry = geometry.bare.at(geometry.frequencies[:1])
@@ -156,14 +162,14 @@ def _delay_grid(geometry: Geometry, earliest_delay: float | None) -> DelayGrid:
         count = math.ceil(OVERSAMPLING * (span * float(offsets.max()) + 1))
         first = -_EARLY_SHARE * span if earliest_delay is None else earliest_delay
         _check_table("delays, at frequencies that lie on no even comb,", len(hertz) * count)
-    # The layers take the delays for a tight frame, so its largest eigenvalue is scaled to 1.
     if teeth is None:
-        seconds = first + span * torch.arange(count, dtype=torch.float64) / count
-        peak = _largest_eigenvalue(phasor(-2 * math.pi * offsets[:, None] * seconds))
+        seconds = span * torch.arange(count, dtype=torch.float64) / count
+        table = phasor(-2 * math.pi * offsets[:, None] * seconds)
+        crowding = (table @ table.mH).abs().sum(1) / count
     else:
-        peak = count * int(teeth.bincount().max())
+        crowding = teeth.bincount()[teeth].double()
     taper = _hann((offsets - offsets.max() / 2)[:, None])
-    return DelayGrid(count, first, span, lowest, offsets, teeth, peak**-0.5, taper)
+    return DelayGrid(count, first, span, lowest, offsets, teeth, crowding, taper)
 
 
 def _direction_params(geometry: Geometry, side: int) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..batching import per_channel
 from . import delay_window
 from .dictionary import Dictionary, Tables
-from .grid import Grid
+from .grid import OVERSAMPLING, Grid
 from .sensing import Sensing
 
 # The layers take the noise to be no weaker than this share of the power, since they cannot resolve
@@ -21,6 +21,8 @@ from .sensing import Sensing
 LEAST_NOISE = 10**-3.5
 # Each step of the noise floor's iteration halves what the channel's cells add to it.
 _FLOOR_STEPS = 5
+# Entries that are heard with less than this share of the mean power are not raised to it.
+_DARK = 1e-3
 CONTEXT_SIZE = 11
 
 
@@ -85,8 +87,7 @@ def pose(
     y = y / per_channel(peak, y)
     total = (y.square().flatten(1).sum(1) / count).where(is_live, 1.0)
 
-    # An atom's entries have one over this power, shared among the snapshots.
-    cells = y.shape[1] * grid.rx.size * grid.tx.size / grid.delays.scale**2
+    cells = y.shape[1] * math.prod(grid.shape)
     spectrum = _tapered_spectrum(tables, sensing, y, mask, cells)
     floor = _noise_floor(spectrum, sensing.direction_gains, y.shape[1]).minimum(total)
     stride = delay_window.comb_stride(tables.combs, mask[..., 0])
@@ -103,7 +104,8 @@ def pose(
     heard = (mask[..., 0] * sensing.powers).flatten(1).sum(1).clamp(min=1e-6)
     atom_energy = heard * stride / cells
     scale = (level * atom_energy).sqrt()
-    share = count * stride / (y.shape[1] * math.prod(grid.geometry.shape))
+    resolved = math.ceil(grid.delays.size / OVERSAMPLING) * math.prod(grid.geometry.shape[1:])
+    share = count * stride / (y.shape[1] * resolved)
     context = [
         (8 * atom_energy).log().clamp(-4.0, 2.5) / 2,
         share.log().clamp(-3.0, 0.0),
@@ -149,14 +151,18 @@ def _measured(y: Tensor, mask: Tensor | None, has_beams: bool) -> Tensor:
 
 
 def _tapered_spectrum(
-    tables: Tables, sensing: Sensing, y: Tensor, mask: Tensor, cells: float
+    tables: Tables, sensing: Sensing, y: Tensor, mask: Tensor, cells: int
 ) -> Tensor:
     """The power (B, D, G_rx, G_tx) of the cells' matched filters, behind a Hann window.
 
     It is scaled so that white noise shows as its own variance, times the direction's gain.
     """
-    spectrum = cell_power(tables.dictionary.analyse(sensing.adjoint(y) * tables.taper))
-    gain = (mask[..., 0] * sensing.tapered_powers).flatten(1).sum(1).clamp(min=1e-12) / cells
+    # Unequal chains are levelled first, or they would smear strong paths over the whole spectrum.
+    levelling = 1 / (sensing.powers + _DARK)
+    tapered = sensing.adjoint(y * levelling[..., None]) * tables.taper
+    spectrum = cell_power(tables.dictionary.analyse(tapered))
+    noise_gains = mask[..., 0] * (sensing.tapered_powers * levelling.square())
+    gain = noise_gains.flatten(1).sum(1).clamp(min=1e-12) / cells
     return spectrum / per_channel(gain, spectrum)
 
 

@@ -8,10 +8,10 @@ from torch.nn.functional import pad
 
 from ..batching import per_channel
 from .layer import State
-from .problem import CONTEXT_SIZE, Problem
+from .problem import CONTEXT_SIZE, Problem, cell_power
 from .weights import SUMMARY_SIZE, Affine
 
-_HIDDEN, _FIGURES, _COVERAGES = 24, 4, 4
+_HIDDEN, _FIGURES, _COVERAGES = 24, 8, 4
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Readout(nn.Module):
         self.describe = nn.Sequential(
             Affine(CONTEXT_SIZE + SUMMARY_SIZE + _FIGURES, _HIDDEN), nn.SiLU()
         )
-        self.noise = Affine(_HIDDEN, 1).zeroed()
+        self.noise = Affine(_HIDDEN, 2).zeroed()
         self.of_channel = Affine(_HIDDEN, _HIDDEN)
         self.of_frequency = Affine(_COVERAGES, _HIDDEN, bias=False)
         self.errors = Affine(_HIDDEN, 2).zeroed()
@@ -54,19 +54,22 @@ class Readout(nn.Module):
         residual = problem.residual(cells)
         left = problem.power_of(residual) + 1e-12
         kept, firmly_kept = (gate.flatten(1).mean(1) for gate in (state.gate, state.gate.square()))
-        figures = torch.stack([left, kept, firmly_kept, problem.noise], 1)
+        figures = torch.stack(
+            [left, kept, firmly_kept, problem.noise, *_unevenness(problem, residual)], 1
+        )
         inputs = [problem.context, state.memory.summary, (figures + 1e-3).log() / 2]
         description = self.describe(torch.cat(inputs, 1))
-        correction = self.noise(description)[:, 0]
-        # DDP wants a gradient for every parameter, also where the noise level is given.
-        noise = problem.noise * (correction * (not problem.noise_is_given)).exp()
+        correction, caution = self.noise(description).exp().unbind(1)
+        noise = problem.noise if problem.noise_is_given else problem.noise * correction
 
         # What the residual holds beyond the noise is channel that the layers missed. A Wiener
         # filter restores it, so that a clean or unusual channel comes out no worse than it went in.
-        missed = (left - noise).relu()
+        # Its level is learned apart from the reported one, which caution would otherwise bias.
+        allowed = problem.noise * caution
+        missed = (left - allowed).relu()
         restored = missed / left
         # The filter's penalty is noise over missed. The small shares keep it finite and above 0.
-        rho = (noise + 1e-4 * left) / (missed + 1e-4 * left)
+        rho = (allowed + 1e-4 * left) / (missed + 1e-4 * left)
         cells = cells + problem.correction(residual, rho, torch.ones_like(rho))
         ideal, sensing = problem.dictionary.synthesise(cells), problem.sensing
         to_ideal = problem.unit / sensing.gain
@@ -99,6 +102,21 @@ class Readout(nn.Module):
         coverage = torch.stack([here, adjacent, below.minimum(above), below.maximum(above)], 3)
         hidden = self.of_channel(description)[:, None, None] + self.of_frequency(coverage)
         return self.errors(nn.functional.silu(hidden)).exp()
+
+
+def _unevenness(problem: Problem, residual: Tensor) -> list[Tensor]:
+    """How far (B,) four means of the residual's spectrum vary, against what white noise would give.
+
+    Clusters that are too weak to estimate still add to the error, and this is where they show.
+    """
+    spectrum = cell_power(problem.dictionary.analyse(problem.sensing.adjoint(residual)))
+    spectrum = spectrum / per_channel(spectrum.flatten(1).mean(1) + 1e-20, spectrum)
+    over_rx, over_tx = spectrum.mean(2), spectrum.mean(3)
+    cells = spectrum.shape[1:].numel()
+    return [
+        (means - 1).square().flatten(1).mean(1) * (cells / means.shape[1:].numel() / 2)
+        for means in (over_tx.mean(2), spectrum.mean(1), over_rx, over_tx)
+    ]
 
 
 def _share_of_entries(problem: Problem) -> Tensor:

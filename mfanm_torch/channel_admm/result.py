@@ -57,7 +57,7 @@ class ChannelEstimate:
 
     @property
     def doa(self) -> Tensor:
-        """The azimuths (G_rx,) of `spectrum`, in radians. NaN for a cell that lies past end-fire."""
+        """The azimuths (G_rx,) of `spectrum`, in radians. NaN for a cell past end-fire."""
         return self._grid.rx.angles[:, 0].to(self.delays.dtype).to(self.delays.device)
 
     @property

@@ -30,7 +30,7 @@ class Sensing:
         antenna_powers: (P, n_rx, n_tx) the same for what `antennas` give.
         tapered_powers: (P, K, J) the same as `powers`, behind the square of the taper.
         direction_gains: (G_rx, G_tx) how well each direction is heard, with a mean of 1.
-        gram: as in `Tables`.
+        gram, crowding: as in `Tables`.
         is_diagonal: whether `K A A^H K^H` is the diagonal `powers`.
     """
 
@@ -43,6 +43,7 @@ class Sensing:
     tapered_powers: Tensor
     direction_gains: Tensor
     gram: Product | None
+    crowding: Tensor
     is_diagonal: bool
     has_beams: bool
 
@@ -87,6 +88,7 @@ class Sensing:
             tapered / level,
             _direction_gains(grid, scaled, like),
             tables.gram,
+            tables.crowding,
             is_diagonal=tables.gram is None and not scaled.mixes,
             has_beams=scaled.has_beams,
         )
@@ -103,18 +105,19 @@ class Sensing:
     def solve(self, residual: Tensor, mask: Tensor, rho: Tensor) -> Tensor:
         """`(K A A^H K^H + rho)^-1 residual` over the entries where `mask` is 1, for `rho` (B,).
 
-        The delays are a tight frame, so each frequency is a small system of its own.
+        The delays are a tight frame, so each frequency is a small system of its own. For uneven
+        frequencies `crowding` stands in for their coupling, which only shortens the step.
         """
         rho = per_channel(rho, residual)
         if self.is_diagonal:
-            return residual / (self.powers[..., None] + rho)
+            return residual / (self.crowding * self.powers[..., None] + rho)
         solution, direction, size = torch.zeros_like(residual), residual, _inner(residual, residual)
         # Once the residual is gone, the steps must fade smoothly rather than divide 0 by 0.
         guard = 1e-6 * size + 1e-12
         for _ in range(_GRADIENT_STEPS):
             back = self.adjoint(direction)
             back = back if self.gram is None else self.gram.forward(back)
-            image = self.forward(back) * mask + rho * direction
+            image = self.forward(back) * (self.crowding * mask) + rho * direction
             length = size / (_inner(direction, image) + guard)
             solution, residual = solution + length * direction, residual - length * image
             before, size = size, _inner(residual, residual)

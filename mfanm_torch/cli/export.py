@@ -1,8 +1,11 @@
 """`mfanm export`."""
 
 from argparse import Namespace
+from typing import Any
 
 from ..files.outputs import check_output
+from ..model.geometry import Geometry
+from .channel import named_channel_network
 from .display import print_line
 from .loading import ChannelInput, input_files
 
@@ -13,15 +16,11 @@ def run(options: Namespace) -> None:
 
     import torch
 
-    from ..fixed.estimator import FixedEstimator
-    from ..fixed.export import is_onnx
+    from ..exporting import is_onnx
 
     data = source.data
     masked = options.masked or data.mask is not None
-    fixed = FixedEstimator(
-        source.geometry, options.paths, options.checkpoint, options.steps, at_most=options.at_most
-    )
-    fixed.export(
+    _estimator(options, source.geometry).export(
         options.out,
         snapshots=data.y.shape[1] if data.snapshots else None,
         masked=masked,
@@ -30,6 +29,8 @@ def run(options: Namespace) -> None:
     )
     shape = ", ".join(map(str, data.y.shape[1:]))
     print_line(source.describe())
+    if options.paths is None:
+        print_line("The file rebuilds the channel. For one that finds paths, give --paths.")
     if is_onnx(options.out):
         inputs = '{"y": y, "mask": mask}' if masked else '{"y": y}'
         call = f'onnxruntime.InferenceSession("{options.out}").run(None, {inputs})'
@@ -41,4 +42,20 @@ def run(options: Namespace) -> None:
     print_line(
         f"y is {form}, in the axes and signs that load_measurement gives with these flags"
         + f", and mask is boolean and (batch, {shape})" * masked
+    )
+
+
+def _estimator(options: Namespace, geometry: Geometry) -> Any:
+    """A `FixedEstimator` if paths are asked for, and else a `ChannelADMM`."""
+    from ..fixed.estimator import FixedEstimator
+
+    if options.paths is None:
+        if options.at_most or options.steps is not None:
+            raise ValueError("--at-most and --steps are for finding paths: give --paths too")
+        return named_channel_network(geometry, options.checkpoint, options.earliest_delay)
+    if options.earliest_delay is not None:
+        raise ValueError("--earliest-delay is for the channel network: leave out --paths")
+    steps = {} if options.steps is None else {"steps": options.steps}
+    return FixedEstimator(
+        geometry, options.paths, options.checkpoint, at_most=options.at_most, **steps
     )

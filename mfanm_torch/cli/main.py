@@ -30,6 +30,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_estimate(
         command("estimate", "Print the paths of the channels in a file, or a recording's sources.")
     )
+    _add_channel(command("channel", "Take the noise out of rich channels, and fill in their gaps."))
     _add_calibrate(command("calibrate", "Learn the array from captures, or from one known source."))
     _add_simulate(command("simulate", "Write synthetic channels and their true paths."))
     _add_certify(command("certify", "Estimate the paths and try to prove them unique."))
@@ -38,16 +39,22 @@ def build_parser() -> argparse.ArgumentParser:
         _CHANNEL_FILE,
         one=True,
     )
-    _add_export(command("export", "Write a fixed-work estimator for ONNX Runtime or torch."))
+    _add_export(
+        command("export", "Write a channel network, or a path finder, for ONNX Runtime or torch.")
+    )
     _add_schedule(command("schedule", "Show the parameters that a network has learned."))
     _add_bench(command("bench", "Measure accuracy and speed against other methods."))
     return parser
 
 
-def _add_input(parser: argparse.ArgumentParser, what: str, one: bool = False) -> None:
+def _add_input(
+    parser: argparse.ArgumentParser, what: str, one: bool = False, finds_paths: bool = True
+) -> None:
     add = parser.add_argument
     add("file", help=what)
-    add("--paths", type=int, metavar="N", help="the number of paths; from the data by default")
+    if finds_paths:
+        add("--paths", type=int, metavar="N", help="the number of paths; from the data by default")
+        add("--json", action="store_true", help="print JSON, not a table")
     add(
         "--noise-std",
         type=float,
@@ -56,7 +63,6 @@ def _add_input(parser: argparse.ArgumentParser, what: str, one: bool = False) ->
     )
     add("--checkpoint", metavar="NETWORK", help="a .safetensors file, or a shipped network's name")
     add("--device", default="cpu", help="a torch device, such as cuda")
-    add("--json", action="store_true", help="print JSON, not a table")
     pick = f"work on this channel of a batch, counted from 0; {'0' if one else 'all'} by default"
     add("--channel", type=int, metavar="I", help=pick, default=0 if one else None)
     flags.add_arrays(parser)
@@ -97,6 +103,21 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_channel(parser: argparse.ArgumentParser) -> None:
+    _add_input(parser, _CHANNEL_FILE, finds_paths=False)
+    add = parser.add_argument
+    _add_earliest_delay(parser)
+    add("--truth", action="store_true", help="show the errors against the file's true_channel")
+    add("--out", metavar="FILE", help="write the rebuilt channels to .npz or .mat")
+    add("--plot", metavar="FILE", help="draw the first channel's power over delay and angle")
+    flags.add_motion(parser)
+
+
+def _add_earliest_delay(parser: argparse.ArgumentParser) -> None:
+    meaning = "where the channel network's delays start, as in -50ns; from the data by default"
+    parser.add_argument("--earliest-delay", type=units.seconds, metavar="T", help=meaning)
+
+
 def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("files", nargs="+", metavar="CAPTURES", help="channel files or recordings of many scenes")
@@ -129,6 +150,7 @@ def _add_calibrate(parser: argparse.ArgumentParser) -> None:
         )
     add("--channel", type=int, metavar="I", help="use only this channel of a batch")
     flags.add_arrays(parser, calibration=False)
+    flags.add_motion(parser)
     flags.add_reading(parser)
     flags.add_recording(parser).add_argument(
         "--window", type=units.seconds, metavar="T", help="a capture's length; 0.5s by default"
@@ -157,6 +179,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--paths", type=int, metavar="N")
     add("--snr", type=float, metavar="DB", help="inf for no noise")
     add("--gains", choices=("fading", "equal", "delayed"))
+    add("--clustered", action="store_true", help="draw rich channels, of many clusters of rays")
     add("--faults", type=int, metavar="SEED", help="draw a faulty array; the file is not told")
     add("--gap", type=float, help="the least distance between two sines")
     add("--seed", type=int, default=0)
@@ -172,11 +195,12 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", help="a channel file like those to come, for its arrays, frequencies and beams")
     add("--out", metavar="FILE", required=True, help="the .onnx or .pt2 file to write")
-    add("--paths", type=int, metavar="N", required=True, help="the number of paths")
+    add("--paths", type=int, metavar="N", help="find this many paths; else rebuild the channel")
     add("--at-most", action="store_true", help="--paths is an upper bound; the data tell the count")
-    add("--steps", type=int, default=3, help="Gauss-Newton steps; 3 by default")
+    add("--steps", type=int, help="Gauss-Newton steps; 3 by default")
     add("--checkpoint", metavar="NETWORK", help="a .safetensors file, or a shipped network's name")
     add("--masked", action="store_true", help="take a mask too, as it does if the file has one")
+    _add_earliest_delay(parser)
     add("--double", action="store_true", help="take complex128, not complex64")
     flags.add_arrays(parser)
     flags.add_reading(parser)

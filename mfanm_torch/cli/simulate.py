@@ -17,7 +17,7 @@ from ..model.channel import power
 from ..model.checks import one_of, whole_number
 from ..model.geometry import SPEED_OF_LIGHT, Geometry
 from ..model.measurement.pilots import Pilots
-from ..model.simulation.scenarios import SCENARIOS
+from ..model.simulation.scenarios import SCENARIOS, Scenario
 from ..model.simulation.simulate import Channels
 from .display import print_line
 from .loading import input_files
@@ -48,10 +48,14 @@ def run(options: Namespace) -> None:
         "snapshots": snapshots,
         "pilots": _pilots(options, geometry),
         "faults": options.faults,
+        "clustered": options.clustered or None,
     }
     changes = {name: value for name, value in changes.items() if value is not None}
     count = _first_given(options.channels, 1)
     _check_room(count, geometry, _first_given(snapshots, scenario.snapshots, 1))
+    if options.clustered:
+        # Of a scenario they keep the arrays, the SNR and the snapshots, and draw their own paths.
+        scenario = Scenario(scenario.geometry, snr_db=scenario.snr_db, snapshots=scenario.snapshots)
     channels = scenario.simulate(count, options.seed, **changes)
     rows = 0 if options.channels is None else slice(None)
     truth = {name: field[rows].numpy() for name, field in _truth(channels).items()}

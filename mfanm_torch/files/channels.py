@@ -218,6 +218,19 @@ def load_truth(path: str | os.PathLike[str], channels: int) -> dict[str, np.ndar
     return {name: values.reshape(shape) for name, values in found.items()}
 
 
+def load_true_channel(path: str | os.PathLike[str], shape: tuple[int, ...]) -> np.ndarray:
+    """The file's `true_channel`, in this `shape` (B, [S,] P, n_rx, n_tx)."""
+    with open_container(path) as container:
+        entry = container.entries.get("true_channel")
+        if (
+            entry is None
+            or math.prod(entry.shape) != math.prod(shape)
+            or entry.shape[-3:] != shape[-3:]
+        ):
+            raise ValueError(f"{path} has no true_channel of shape {shape}")
+        return entry.load(MAX_FILE_ENTRIES).reshape(shape)
+
+
 def save_channels(
     path: str | os.PathLike[str],
     geometry: Geometry,

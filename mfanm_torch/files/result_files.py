@@ -28,9 +28,12 @@ from .results import (
     check_version,
     from_records,
 )
+from .versions import UPGRADE
 
 ARRAY_SUFFIXES = (".npz", ".mat")
 SUFFIXES = (".json", ".csv", *ARRAY_SUFFIXES)
+# A file of rebuilt channels has no paths, so it has a format of its own.
+_REBUILT_KEY, _REBUILT_FORMAT = "mfanm_rebuilt_format", 1
 _DAMAGED = "is damaged or not a result file of mfanm"
 
 
@@ -52,12 +55,25 @@ def save_results(path: str | os.PathLike[str], results: Results, frequencies: An
             stream.write(as_json(as_records(results)).encode() + b"\n")
         elif suffix == ".csv":
             stream.write(as_csv(results).encode())
-        elif suffix == ".npz":
-            np.savez(stream, **arrays)
         else:
-            import scipy.io
+            _write_arrays(stream, suffix, arrays)
 
-            scipy.io.savemat(stream, arrays, oned_as="column")
+
+def save_rebuilt(path: str | os.PathLike[str], rebuilt: Results, frequencies: Any) -> None:
+    """Write what `mfanm channel` gives to a .npz or a .mat file, atomically."""
+    check_output(path, ARRAY_SUFFIXES)
+    arrays = {_REBUILT_KEY: _REBUILT_FORMAT, **rebuilt, "frequencies": np.array(frequencies)}
+    with atomic_write(path) as stream:
+        _write_arrays(stream, Path(path).suffix.lower(), arrays)
+
+
+def _write_arrays(stream: Any, suffix: str, arrays: dict[str, Any]) -> None:
+    if suffix == ".npz":
+        np.savez(stream, **arrays)
+    else:
+        import scipy.io
+
+        scipy.io.savemat(stream, arrays, oned_as="column")
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:
@@ -66,7 +82,8 @@ def load_results(path: str | os.PathLike[str]) -> Results:
     `doa_deg`, `dod_deg`, `delay_s`, `power_db` and the other columns of a path are (B, L), NaN
     where unknown. `count`, `noise_std`, `residual_db` and the flags are (B,). From .npz and .mat
     there are `gains` (B, L, P), `frequencies` (P,) and whatever other arrays were written too.
-    Channels and paths that were filtered out of a table keep their places, as NaN.
+    Channels and paths that were filtered out of a table keep their places, as NaN. A file of
+    `mfanm channel` has `channel`, `channel_variance`, `noise_std` and `frequencies` alone.
     """
     suffix = Path(path).suffix.lower()
     try:
@@ -95,9 +112,24 @@ def _from_json(raw: bytes) -> Results:
     return from_records(document["channels"])
 
 
+def _rebuilt(path: Any, entries: Any) -> Results:
+    if (version := entries[_REBUILT_KEY].load(1).item()) != _REBUILT_FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, unlike this release's {_REBUILT_FORMAT}: {UPGRADE}"
+        )
+    arrays = {
+        name: entries[name].load(MAX_FILE_ENTRIES) for name in ("channel", "channel_variance")
+    }
+    return arrays | {
+        name: entries[name].load(MAX_FILE_ENTRIES).ravel() for name in ("noise_std", "frequencies")
+    }
+
+
 def _arrays(path: Any) -> Results:
     with open_container(path) as container:
         entries = container.entries
+        if _REBUILT_KEY in entries:
+            return _rebuilt(path, entries)
         version = entries["format"].load(1).item()
         with _naming(path):
             check_version(version)

@@ -39,7 +39,7 @@ class _SetUp:
     atoms: int
 
 
-_SET_UPS = {
+SET_UPS = {
     "millimetre": _SetUp((20,), 200, 24, oversampling=4, directions=64, atoms=800),
     "terahertz": _SetUp((32, 64), 50, 6, oversampling=3, directions=100, atoms=1200),
 }
@@ -57,7 +57,7 @@ _SOMP_SLACK = {
 
 
 def published(settings: Settings) -> Iterator[Table]:
-    for name, set_up in _SET_UPS.items():
+    for name, set_up in SET_UPS.items():
         if settings.quick:
             set_up = _SetUp(set_up.beams[:1], 1, 1, oversampling=1, directions=16, atoms=32)
         rows, peak = in_fresh_process(settings, _published_rows, name, set_up, settings)
@@ -78,7 +78,7 @@ def _without_delays(settings: Settings) -> Table:
     for beams in settings.size((32, 64), (32,)):
         channels = settings.draw(scenario, count, n_beams=beams, snr_db=settings.size(10, -10))
         baseline = _msbl(scenario.geometry, settings.place(channels), settings.size(100, 1))
-        ours = settings.score(estimator, scenario.geometry, _without_paths(channels))
+        ours = settings.score(estimator, scenario.geometry, without_paths(channels))
         rows.append(
             {"beams": beams}
             | error_db("M-SBL", baseline, channels.clean)
@@ -124,12 +124,12 @@ def _published_rows(
     cases = list(product(set_up.beams, settings.size(_SNRS_DB, (0,))))
     draws = [settings.draw(scenario, set_up.channels, n_beams=k, snr_db=snr) for k, snr in cases]
     estimator = Estimator(scenario.geometry).to(settings.device)
-    scores = [settings.score(estimator, scenario.geometry, _without_paths(d)) for d in draws]
+    scores = [settings.score(estimator, scenario.geometry, without_paths(d)) for d in draws]
     # Before the peers build their grids.
     peak, rows = resident_megabytes("VmHWM"), []
     for case, channels, ours in zip(cases, draws, scores, strict=True):
         few = take(channels, slice(set_up.peer_channels))
-        peers = _peers(scenario.geometry, few, set_up, case, settings)
+        peers = peer_scores(scenario.geometry, few, set_up, case, settings)
         errors, learned = ours.channel_errors, peers["SBL"].channel_errors
         rows.append(
             {"beams": case[0], "SNR (dB)": case[1], "channels": len(errors)}
@@ -143,12 +143,12 @@ def _published_rows(
     return rows, peak
 
 
-def _without_paths(channels: Channels) -> dict[str, Any]:
+def without_paths(channels: Channels) -> dict[str, Any]:
     """A cluster's rays are too dense to tell apart, so only the channel is scored."""
     return {"y": channels.y, "clean": channels.clean, "pilots": channels.pilots}
 
 
-def _peers(
+def peer_scores(
     geometry: Geometry,
     channels: Channels,
     set_up: _SetUp,
@@ -163,4 +163,4 @@ def _peers(
         "SOMP": lambda y: somp(grid, y[0, ..., 0], noise_std, _SOMP_SLACK[case])[None, ..., None],
         "SBL": lambda y: sparse_bayes(grid, y[0, ..., 0], noise_std, *sizes)[None, ..., None],
     }
-    return settings.evaluate(methods, geometry, _without_paths(channels), batch_size=1)
+    return settings.evaluate(methods, geometry, without_paths(channels), batch_size=1)
