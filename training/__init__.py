@@ -1,5 +1,6 @@
 """Lightning training and sharded prediction, installed as `mfanm_torch.training`."""
 
+from .channel_file import ChannelFile
 from .channel_module import ChannelTraining
 from .clustered import ClusteredChannels
 from .data import SyntheticChannels
@@ -8,6 +9,7 @@ from .geometry import GeometryConfig
 from .module import NetworkTraining
 
 __all__ = [
+    "ChannelFile",
     "ChannelTraining",
     "ClusteredChannels",
     "FileChannels",

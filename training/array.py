@@ -16,10 +16,11 @@ from mfanm_torch.arrays.learn import RELATIVE, learned
 from mfanm_torch.arrays.response import ArrayResponse
 from mfanm_torch.model.checks import positive_number, whole_number
 from mfanm_torch.model.geometry import Geometry
+from mfanm_torch.model.measurement.precision import widest_complex
 
+from .base import Training
 from .batch import Steps
 from .from_file import read_batch
-from .resuming import resume_within_epoch
 from .storage import run_folder
 
 
@@ -87,7 +88,7 @@ class CaptureFile(lightning.LightningDataModule):
         return torch.utils.data.DataLoader(batches, batch_size=None)
 
 
-class ArrayTraining(lightning.LightningModule):
+class ArrayTraining(Training):
     """Starts an `ArrayResponse` with `learn_array`, and lowers its `loss` on all captures.
 
     Args:
@@ -95,6 +96,9 @@ class ArrayTraining(lightning.LightningModule):
         parts: Some of gains, delays, coupling and positions, or auto for those that help the start.
         learning_rate: Adam's first, in radians and nepers. It falls to 0 over the run.
     """
+
+    # The array's parameters are in double precision either way.
+    precisions = ("32-true", "64-true")
 
     def __init__(
         self, geometry: Geometry, parts: str | list[str] = "auto", learning_rate: float = 1e-3
@@ -111,7 +115,15 @@ class ArrayTraining(lightning.LightningModule):
     @torch.inference_mode(False)
     def setup(self, stage: str) -> None:
         """Every process finds the same start. A checkpoint then takes its place."""
-        wanted, first = self.array.learn, self.source.captures(self.source.first, self.device)
+        super().setup(stage)
+        if widest_complex(self.device) != torch.complex128:
+            raise ValueError(
+                f"learning an array needs float64, which {self.device.type} lacks: set the "
+                "trainer's accelerator to cpu"
+            )
+        if stage == "fit" and self.trainer.is_global_zero:
+            run_folder(self.trainer)  # raises now if the result could not be written
+        wanted, first = self.array.learn, self._first_captures()
         self.array = learned(self.array, first, self.choose)
         if not self.choose:
             self.array.learn = wanted
@@ -126,9 +138,8 @@ class ArrayTraining(lightning.LightningModule):
         self.log("train_loss", loss, batch_size=len(batch["y"]))
         return loss
 
-    def validation_step(self, batch: dict[str, Tensor], index: int) -> None:
-        loss = self.array.loss(batch["y"], snapshots=True)
-        self.log("val_loss", loss, prog_bar=True, batch_size=len(batch["y"]), sync_dist=True)
+    def validation_figures(self, batch: Any, index: int) -> tuple[dict[str, Tensor], int]:
+        return {"val_loss": self.array.loss(batch["y"], snapshots=True)}, len(batch["y"])
 
     def on_train_epoch_end(self) -> None:
         if self.trainer.is_global_zero:
@@ -139,11 +150,8 @@ class ArrayTraining(lightning.LightningModule):
             relative = "" if self._export().anchored else f". Note that {RELATIVE}: set data.known"
             self.print(f"The array is in {run_folder(self.trainer) / 'array.npz'}{relative}")
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        resume_within_epoch(checkpoint, self.trainer.accumulate_grad_batches)
-
     def configure_optimizers(self) -> Any:
-        free = [own for own in self.array.parameters() if own.requires_grad]
+        free = [parameter for parameter in self.array.parameters() if parameter.requires_grad]
         optimizer = torch.optim.Adam(free, self.learning_rate)
         steps = max(self.trainer.estimated_stepping_batches, 1)
         scheduler = torch.optim.lr_scheduler.LambdaLR(
@@ -154,11 +162,14 @@ class ArrayTraining(lightning.LightningModule):
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
         }
 
+    def _first_captures(self) -> Captures:
+        """On the array's device. In `setup`, `self.device` is where it has yet to be moved to."""
+        return self.source.captures(self.source.first, next(self.array.parameters()).device)
+
     @torch.no_grad()
     def _export(self) -> ArrayResponse:
         """The loss knows no angles, so the shift that it leaves open is fixed again."""
-        first = self.source.captures(self.source.first, self.device)
-        state = turned_to_known(Fitted.searched(self.array, first))
+        state = turned_to_known(Fitted.searched(self.array, self._first_captures()))
         state.array.anchored = is_anchored(state)
         state.array.save(run_folder(self.trainer) / "array.npz")
         return state.array

@@ -6,6 +6,7 @@ from pathlib import Path
 import yaml
 
 from mfanm_torch.files.text import encoding_of
+from mfanm_torch.files.versions import UPGRADE
 
 FORMAT = 1
 _LARGEST_FILE = 2**20
@@ -32,7 +33,7 @@ def clean_copy(name: str, folder: Path) -> Path:
         if key.value == "format" and value.value != str(FORMAT):
             raise ValueError(
                 f"{name} has config format {value.value}, and this release reads format {FORMAT}: "
-                "upgrade mfanm-torch"
+                + UPGRADE
             )
     copy = folder / path.name
     # The parser reads in the locale's encoding, so everything beyond ASCII is escaped.

@@ -1,7 +1,6 @@
 """Fresh synthetic channels for every training step."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,11 +8,11 @@ import lightning
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mfanm_torch.batching import concatenate
 from mfanm_torch.model.checks import one_of, whole_number
-from mfanm_torch.model.simulation.simulate import GAIN_MODELS, Channels, simulate
+from mfanm_torch.model.simulation.collation import with_path_slots
+from mfanm_torch.model.simulation.simulate import GAIN_MODELS, simulate
 from mfanm_torch.solvers.sampling import MEASUREMENTS, random_mask, random_pilots
 
 from .batch import Batch, Steps
@@ -117,7 +116,7 @@ class SyntheticChannels(lightning.LightningDataModule):
                 pilots=pilots,
                 **self.layout,
             )
-            channels.append(_padded(one, self.n_paths[1]))
+            channels.append(with_path_slots(one, self.n_paths[1]))
         drawn = concatenate(channels)
         return Batch(drawn, random_mask(measuring, drawn.y, kind, share)).packed()
 
@@ -133,13 +132,3 @@ class SyntheticChannels(lightning.LightningDataModule):
         size = -(-self.validation_size // (self.trainer.world_size * len(kinds)))
         batches: Any = [self.draw(size, _VALIDATION, rank, kind=kind) for kind in kinds]
         return torch.utils.data.DataLoader(batches, batch_size=None)
-
-
-def _padded(channels: Channels, slots: int) -> Channels:
-    missing = slots - channels.doa.shape[1]
-    fields: dict[str, Any] = {
-        name: pad(values, (0, missing), value=math.nan)
-        for name in ("doa", "dod", "delay", "doa_elevation", "dod_elevation")
-        if (values := getattr(channels, name)) is not None
-    }
-    return replace(channels, gains=pad(channels.gains, (0, 0, 0, missing)), **fields)

@@ -84,8 +84,9 @@ class EndToEnd(nn.Module):
             rough_db.append(self._channel_db(group, group.rough))
             channel_db.append(self._channel_db(group, group.paths))
             if group.truth.doa is not None:
-                found, truth = (line_angles(network, own) for own in (group.paths, group.truth))
-                parts.append(sine_errors(*found, *truth))
+                angles = (*line_angles(network, group.paths), *line_angles(network, group.truth))
+                # The errors are in float64, which not every GPU has.
+                parts.append(sine_errors(*(side.cpu() for side in angles)))
         metrics = {
             "val_channel_db": torch.cat(channel_db).mean(),
             "val_unrefined_db": torch.cat(rough_db).mean(),

@@ -1,10 +1,10 @@
 """The LightningModule that trains an unrolled network."""
 
+import copy
 import math
 from pathlib import Path
 from typing import Any, Literal
 
-import lightning
 import torch
 from torch import Tensor
 
@@ -15,16 +15,19 @@ from mfanm_torch.model.checks import one_of, positive_number, whole_number
 from mfanm_torch.model.geometry import Geometry
 from mfanm_torch.model.simulation.metrics import FAILURE_ERROR, relative_error_db, sine_errors
 from mfanm_torch.paths.capacity import most_paths
+from mfanm_torch.solvers import checkpoint
 from mfanm_torch.solvers.admm import ADMM
 from mfanm_torch.solvers.base import Solution
-from mfanm_torch.solvers.choice import named_network, network_file
+from mfanm_torch.solvers.choice import network_file
+from mfanm_torch.solvers.layer import ADMMLayer
 from mfanm_torch.solvers.moments import side_moments, solved_moments, true_moments
 from mfanm_torch.solvers.unrolled import UnrolledADMM
 
+from .base import Training
 from .batch import Batch, line_angles, on_lines
+from .blueprints import blueprint_of, network_from
 from .end_to_end import EndToEnd
 from .leakage import leakage_db
-from .resuming import resume_within_epoch
 
 # Far closer to the optimum than any few layers come.
 _TEACHER_TOLERANCE, _TEACHER_STEPS = 1e-3, 120
@@ -33,9 +36,10 @@ _LINEAR_RATE = 1 / 3
 # A polynomial that strays far no longer projects.
 _BEND_RATE = 1 / 15
 _FINAL_RATE = 0.01
+_USUAL_LAYERS = 10
 
 
-class NetworkTraining(lightning.LightningModule):
+class NetworkTraining(Training):
     """Minimises the mean error, in dB, of a network's moments and channel, or of its paths.
 
     Args:
@@ -56,12 +60,14 @@ class NetworkTraining(lightning.LightningModule):
         steps: The FixedEstimator's Gauss-Newton steps, in training end to end.
         start_from: The name or file of a network with the same layers, norm and sign_steps.
         network: The UnrolledADMM to train, in place of a new one of layers, norm and sign_steps.
+            Its frozen parameters stay so, unless all of them are frozen.
+        layer: The class of the layers: a subclass of ADMMLayer, in a config as my_module.MyLayer.
     """
 
     def __init__(
         self,
         geometry: Geometry,
-        layers: int = 10,
+        layers: int = _USUAL_LAYERS,
         norm: Literal["l2", "linf"] = "l2",
         sign_steps: int | None = None,
         target: Literal["paths", "optimum", "angles", "channel"] = "paths",
@@ -73,15 +79,20 @@ class NetworkTraining(lightning.LightningModule):
         steps: int = 3,
         start_from: str | None = None,
         network: UnrolledADMM | None = None,
+        layer: type[ADMMLayer] | None = None,
     ) -> None:
         super().__init__()
         one_of("target", target, ("paths", "optimum", "angles", "channel"))
         one_of("learn", learn, ("all", "rho", "chain"))
         if network is None:
-            network = UnrolledADMM(geometry, layers, norm, sign_steps=sign_steps)
-        self.network, norm = network, network.norm
+            network = UnrolledADMM(
+                geometry, layers, norm, sign_steps=sign_steps, layer=layer or ADMMLayer
+            )
+        else:
+            _check_network(network, geometry, layers, norm, sign_steps, layer)
+        self.network, self.target, self.learn, self.steps = network, target, learn, steps
         if start_from is not None:
-            _copy_parameters(named_network(geometry, start_from, refine=False), self.network)
+            copy_parameters(start_from, network)
         self.chain = None
         if target in ("angles", "channel"):
             self.chain = EndToEnd(self.network, target, steps, leakage_weight)
@@ -91,7 +102,7 @@ class NetworkTraining(lightning.LightningModule):
         elif learn == "chain":
             raise ValueError("model.learn: chain needs model.target: angles or channel")
         self.teacher = (
-            ADMM(geometry, norm, _TEACHER_TOLERANCE, _TEACHER_STEPS)
+            ADMM(geometry, network.norm, _TEACHER_TOLERANCE, _TEACHER_STEPS)
             if target == "optimum"
             else None
         )
@@ -102,8 +113,11 @@ class NetworkTraining(lightning.LightningModule):
         self.decay_steps = (
             None if decay_steps is None else whole_number("decay_steps", decay_steps, 1)
         )
-        for name, parameter in self.network.named_parameters():
-            parameter.requires_grad_(learn != "rho" or name.endswith("log_rho"))
+        if not any(parameter.requires_grad for parameter in network.parameters()):
+            network.requires_grad_()
+        for name, parameter in network.named_parameters():
+            if learn == "rho" and not name.endswith("log_rho"):
+                parameter.requires_grad_(False)
 
     def _errors(self, batch: Batch, solution: Solution) -> tuple[Tensor, Tensor]:
         """The mean errors, in dB, of the moments and of the channel."""
@@ -127,9 +141,9 @@ class NetworkTraining(lightning.LightningModule):
         self.log("loss", loss, prog_bar=True, batch_size=len(tensors["y"]))
         return loss
 
-    def validation_step(self, tensors: dict[str, Tensor], index: int) -> None:
-        metrics = self._metrics(tensors) if self.chain is None else self.chain.metrics(tensors)
-        self.log_dict(metrics, prog_bar=True, batch_size=len(tensors["y"]), sync_dist=True)
+    def validation_figures(self, batch: Any, index: int) -> tuple[dict[str, Tensor], int]:
+        metrics = self._metrics(batch) if self.chain is None else self.chain.metrics(batch)
+        return metrics, len(batch["y"])
 
     def _moment_loss(self, tensors: dict[str, Tensor]) -> Tensor:
         batch, problem = Batch.unpacked(tensors), self.network.problem
@@ -143,20 +157,9 @@ class NetworkTraining(lightning.LightningModule):
         return loss
 
     def _metrics(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Angle errors are of the network alone: refinement would hide what training changes."""
-        batch, geometry = Batch.unpacked(tensors), self.network.geometry
-        channels = batch.channels
-        estimator = Estimator(geometry, self.network, refine=False)
-        counts = (channels.gains != 0).any(-1).sum(1).clamp(max=most_paths(geometry, False))
-        parts = []
-        for count in counts.unique().tolist():
-            part = take(batch, counts == count)
-            options = {name: value for name, value in part.options.items() if value is not None}
-            paths = estimator(part.channels.y, count, **options)
-            found, truth = (line_angles(self.network, own) for own in (paths, part.channels))
-            parts.append(sine_errors(*found, *truth))
-        errors = torch.cat(parts).float().to(self.device)
-        moment_db, channel_db = self._errors(batch, self.network(channels.y, **batch.options))
+        batch = Batch.unpacked(tensors)
+        errors = _unrefined_errors(self.network, tensors).float().to(self.device)
+        moment_db, channel_db = self._errors(batch, self.network(batch.channels.y, **batch.options))
         return {
             "val_sine_error": errors.median(),
             "val_failures": (errors > FAILURE_ERROR).float().mean(),
@@ -169,9 +172,31 @@ class NetworkTraining(lightning.LightningModule):
         self.network.training_config = config
         (self.network if self.chain is None else self.chain.fixed).save(path)
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self._trainer is not None:
-            resume_within_epoch(checkpoint, self.trainer.accumulate_grad_batches)
+    def stored_settings(self) -> dict[str, Any]:
+        return {
+            "network": blueprint_of(self.network),
+            "target": self.target,
+            "learn": self.learn,
+            "channel_weight": float(self.channel_weight),
+            "learning_rate": self.learning_rate,
+            "decay_steps": self.decay_steps,
+            "leakage_weight": float(self.leakage_weight),
+            "steps": int(self.steps),
+        }
+
+    @classmethod
+    def restored_arguments(cls, settings: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        if not settings:
+            if "geometry" not in given:
+                raise ValueError(
+                    "this checkpoint is from before they held their settings: pass the geometry, "
+                    "and the model's keys in the run's config.yaml, to load_from_checkpoint"
+                )
+            return given
+        network = given.get("network") or network_from(
+            settings["network"], given.get("layer"), given.get("geometry")
+        )
+        return settings | {"geometry": network.geometry} | given | {"network": network}
 
     def configure_optimizers(self) -> Any:
         groups: dict[float, list[Tensor]] = {1.0: [], _LINEAR_RATE: [], _BEND_RATE: []}
@@ -201,8 +226,55 @@ class NetworkTraining(lightning.LightningModule):
         }
 
 
-def _copy_parameters(source: UnrolledADMM, network: UnrolledADMM) -> None:
-    found, wanted = ((len(own.layers), own.norm, own.sign_steps) for own in (source, network))
+def _unrefined_errors(network: UnrolledADMM, tensors: dict[str, Tensor]) -> Tensor:
+    """The sine errors (B,) of the network alone: refinement would hide what training changes.
+
+    `Estimator` needs float64, which not every GPU has, so it runs on the CPU.
+    """
+    if network.problem.device.type != "cpu":
+        network = copy.deepcopy(network).cpu()
+    batch = Batch.unpacked({name: tensor.cpu() for name, tensor in tensors.items()})
+    estimator = Estimator(network.geometry, network, refine=False)
+    counts = (batch.channels.gains != 0).any(-1).sum(1)
+    counts, errors = counts.clamp(max=most_paths(network.geometry, False)), []
+    for count in counts.unique().tolist():
+        part = take(batch, counts == count)
+        options = {name: value for name, value in part.options.items() if value is not None}
+        paths = estimator(part.channels.y, count, **options)
+        errors.append(
+            sine_errors(*line_angles(network, paths), *line_angles(network, part.channels))
+        )
+    return torch.cat(errors)
+
+
+def _check_network(
+    network: Any, geometry: Geometry, layers: int, norm: str, sign_steps: int | None, layer: Any
+) -> None:
+    """Raise `ValueError` unless the other arguments have their defaults, or describe `network`."""
+    if not isinstance(network, UnrolledADMM):
+        raise ValueError(
+            f"network must be an UnrolledADMM, got {type(network).__name__}: ChannelTraining "
+            "trains other modules"
+        )
+    if network.geometry != geometry:
+        raise ValueError(f"the network was built for {network.geometry}, expected {geometry}")
+    for name, given, default, found in (
+        ("layers", layers, _USUAL_LAYERS, len(network.layers)),
+        ("norm", norm, "l2", network.norm),
+        ("sign_steps", sign_steps, None, network.sign_steps),
+        ("layer", layer, None, type(network.layers[0])),
+    ):
+        if given not in (default, found):
+            raise ValueError(f"{name} is {given!r}, but the network has {found!r}: leave it out")
+
+
+def copy_parameters(start_from: str, network: UnrolledADMM) -> None:
+    """From a network's name or file. A subclass of the layers may start from plain ones."""
+    stored = checkpoint.read(network_file(start_from))
+    found = stored.layers, stored.norm, stored.sign_steps
+    wanted = len(network.layers), network.norm, network.sign_steps
     if found != wanted:
         raise ValueError(f"start_from has (layers, norm, sign_steps) = {found}, expected {wanted}")
-    network.load_state_dict(source.state_dict())
+    if stored.layer not in (None, type(network.layers[0]).__name__):
+        raise ValueError(f"start_from has layers of the class {stored.layer!r}: give it as layer")
+    network.load_state_dict(network.state_dict() | stored.tensors)

@@ -258,7 +258,7 @@ def test_training_end_to_end_on_a_file_or_the_simulator(mfanm, tmp_path, target,
     untrained = UnrolledADMM(Geometry.harmonic(2, 2, 1), 2).schedule()
     assert fit("a").schedule()["rho blocks"] != untrained["rho blocks"]
     with open("a/version_0/metrics.csv") as log:
-        (row,) = [row for row in csv.DictReader(log) if row["val_channel_db"]]
+        _, row = [row for row in csv.DictReader(log) if row["val_channel_db"]]
     assert float(row["val_channel_db"]) < -10
     assert ("val_sine_error" in row) == (data != {"n_paths": 2})
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ...batching import map_tensors, per_channel, take
 from ...limits import MAX_FILE_ENTRIES, MAX_PATHS
@@ -25,6 +26,7 @@ from ..geometry import Geometry
 from ..measurement.operator import Measurement
 from ..measurement.pilots import Pilots
 from .clusters import draw_rays
+from .collation import joined_channels, shared_pilots
 
 GAIN_MODELS = ("fading", "equal", "delayed")
 _MOST_DRAWS = 1000
@@ -47,6 +49,9 @@ class Channels:
         doppler: (B, L) Hz, or `None` without motion.
 
     With snapshots, `y`, `clean` and `gains` have an axis S after B.
+
+    It is a data set: `channels[rows]` are some of its channels, and keep the batch axis. A
+    DataLoader joins `Channels` along that axis, and pads their paths with NaN and zero gains.
     """
 
     y: Tensor
@@ -62,6 +67,22 @@ class Channels:
     tx_range: Tensor | None = None
     pilots: Pilots | None = None
     doppler: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: Any) -> "Channels":
+        if not isinstance(rows, slice):
+            rows = torch.as_tensor(rows).reshape(-1)
+        return map_tensors(lambda field: field[rows], self)
+
+    def to(self, device: torch.device | str) -> "Channels":
+        """The same on another device. The pilots follow when they are used."""
+        return map_tensors(lambda field: field.to(device), self)
+
+
+# This table is the way that torch documents for teaching its DataLoader a type.
+default_collate_fn_map.update({Channels: joined_channels, Pilots: shared_pilots})
 
 
 def simulate(

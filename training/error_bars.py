@@ -1,0 +1,55 @@
+"""The losses that teach a `ChannelADMM` its error variance and the noise level."""
+
+import torch
+from torch import Tensor
+
+from mfanm_torch.channel_admm.result import ChannelEstimate
+from mfanm_torch.model.channel import power
+
+from .channel_batches import RECORRUPTION, Example
+
+# Beside the channel's error in dB. More calibrates the variance sooner, at the channel's cost.
+_VARIANCE_WEIGHT, _NOISE_WEIGHT = 0.3, 1.0
+# A capture's target is so noisy that its error in dB has about this share of the usual gradient.
+# With more, these losses would steer the layers in its place.
+_CAPTURE_SHARE = 0.02
+# An error this many times its variance counts as no larger, so that no outlier takes over a step.
+_MOST_SURPRISE = 10
+
+
+def calibration_loss(estimate: ChannelEstimate, example: Example) -> Tensor:
+    variance = estimate.channel_variance.clamp(min=torch.finfo(estimate.noise_std.dtype).tiny)
+    # DDP wants a gradient for every parameter, also for those that this batch cannot teach.
+    loss = 0 * (estimate.channel_variance.sum() + estimate.noise_std.sum())
+    if example.is_clean:
+        # The Gaussian likelihood of the errors.
+        surprise = (power(estimate.channel.detach() - example.target) / variance).flatten(1).mean(1)
+        likelihood = variance.log().mean() + surprise.clamp(max=_MOST_SURPRISE).mean()
+        loss = loss + _VARIANCE_WEIGHT * likelihood
+    elif example.pilots is None:
+        loss = loss + _VARIANCE_WEIGHT * _likelihood_without_truth(estimate, variance, example)
+    if (known := example.noise_std > 0).any():
+        ratios = estimate.noise_std[known] / example.noise_std[known]
+        loss = loss + _NOISE_WEIGHT * ratios.clamp(min=1e-6).log().abs().mean()
+    return loss if example.is_clean else _CAPTURE_SHARE * loss
+
+
+def _likelihood_without_truth(
+    estimate: ChannelEstimate, variance: Tensor, example: Example
+) -> Tensor:
+    """A loss with the gradient of the measured entries' likelihood, on average.
+
+    The best estimate's error is the noise's power times the share of the noise that it lets
+    through (Tweedie's formula). The noise that training added is known, and shows that share.
+    """
+    added = example.added_noise
+    assert added is not None
+    # The capture is independent of the added noise, and taking it out steadies the product.
+    change = estimate.channel.detach() - (example.y - added)
+    error = (1 + RECORRUPTION**-2) * (change * added.conj()).real.flatten(1).sum(1)
+    claimed = (
+        (variance * (added != 0)).flatten(1).sum(1).clamp(min=torch.finfo(variance.dtype).tiny)
+    )
+    # One capture's figure is noisy and may be negative, so it only sets the slope.
+    slope = (1 - error / claimed.detach()).clamp(-_MOST_SURPRISE, _MOST_SURPRISE)
+    return (slope * claimed.log()).mean()
