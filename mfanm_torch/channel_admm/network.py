@@ -40,6 +40,8 @@ LayerType = Callable[[str, bool], ChannelLayer]
 _ENTRIES_PER_CELL = 32
 # A result keeps its coefficients if they are fewer than this, and otherwise works them out anew.
 _KEPT_CELLS = 2**22
+# With fewer measurements than this, an estimated noise level is little more than the prior's.
+_FEWEST_FOR_NOISE = 24
 
 
 class ChannelADMM(nn.Module):
@@ -255,9 +257,16 @@ class ChannelADMM(nn.Module):
         self, y: Any, noise_std: Any, snapshots: bool, mask: Any, pilots: Pilots | None
     ) -> tuple[Observation, tuple[int, ...]]:
         device = self._a_parameter.device
-        return checked_observation(
+        seen, batch_shape = checked_observation(
             self.geometry, y, noise_std, device, snapshots, mask, pilots, in_double=False
         )
+        if noise_std is None and (entries := seen.y.shape[1:].numel()) < _FEWEST_FOR_NOISE:
+            warnings.warn(
+                f"{entries} measurements cannot tell noise from a rich channel, so the estimate "
+                "may be worse than y: give the noise level (noise_std, --noise-std)",
+                stacklevel=5,
+            )
+        return seen, batch_shape
 
     def _estimates(
         self, seen: Observation, batch_shape: tuple[int, ...], depths: list[int]

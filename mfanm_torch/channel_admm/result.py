@@ -15,7 +15,6 @@ from ..model.channel import phasor
 from ..model.geometry import Geometry
 from ..model.measurement.operator import Measurement
 from ..model.measurement.precision import widest_complex
-from ..solvers.relaxation.arithmetic import as_complex
 from .delay_window import first_cell
 from .grid import Grid, steering_of
 from .problem import cell_power
@@ -111,7 +110,7 @@ def spectrum_of(fit: Fit) -> Tensor:
 
 def rebuilt(grid: Grid, fit: Fit, wanted: Geometry) -> Tensor:
     """The channel (B, S, F, n_rx, n_tx) of the cells, at the frequencies of `wanted`."""
-    cells = as_complex(_from_the_start(fit.cells, fit, 2).movedim(3, -1))
+    cells = torch.complex(*_from_the_start(fit.cells, fit, 2).unbind(3))
     delays, device = grid.delays, cells.device
     # Phases of many turns need all the precision that the device has.
     widest = widest_complex(device).to_real()

@@ -54,7 +54,7 @@ def plot_spectrum(path: str, estimate: ChannelEstimate, source: str) -> None:
 
 
 def _by_angle(powers: np.ndarray, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rising angles (A,) and the `powers` (D, G) summed at each. Cells with no angle are left out."""
+    """Rising angles (A,), and the `powers` (D, G) summed at each, but for cells of no angle."""
     seen = ~np.isnan(degrees)
     powers, degrees = powers[:, seen], degrees[seen].round(3)
     if np.any(np.diff(degrees) > 0) and np.any(np.diff(degrees) < 0):
