@@ -87,6 +87,17 @@ def test_it_is_at_the_bound_among_grating_lobes(snr_db):
     assert errors[good].norm() < 1.15 * bound[good].norm()
 
 
+def test_close_paths_are_at_the_bound():
+    scenario = SCENARIOS["close"]
+    drawn = scenario.simulate(3000, dtype=torch.complex64)
+    found = FixedEstimator(scenario.geometry, 3)(drawn.y)
+    errors = sine_errors(found.doa, found.dod, drawn.doa, drawn.dod)
+    bound = cramer_rao_bound(scenario.geometry, drawn)[..., :2].square().mean((1, 2)).sqrt()
+    good = errors < 0.02
+    assert good.sum() >= 2970
+    assert errors[good].norm() < 1.12 * bound[good].norm()
+
+
 class Record(TorchDispatchMode):
     def __init__(self):
         super().__init__()

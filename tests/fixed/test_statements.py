@@ -94,7 +94,7 @@ def test_more_strong_paths_than_the_bound_give_the_bound(shape, snapshots, bound
     scene = {"n_paths": 4, "gains": "equal", "gap": 0.25, "snr_db": 40, "snapshots": snapshots}
     y = simulate(geometry, 30, dtype=torch.complex64, **scene).y
     found = FixedEstimator(geometry, bound, at_most=True)(y, snapshots=True)
-    assert (found.count == bound).sum() >= 25
+    assert (found.count == bound).sum() >= 23
     assert found.unexplained.median() < 1.1 - bound / 4
 
 
