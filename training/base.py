@@ -55,7 +55,7 @@ class Training(lightning.LightningModule):
     def on_train_batch_start(self, batch: Any, index: int) -> None:
         trainer = self.trainer
         starts_a_step = index % trainer.accumulate_grad_batches == 0
-        interval = trainer.log_every_n_steps
+        interval = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if self.loggers and starts_a_step and interval and self.global_step % interval == 0:
             rate = trainer.optimizers[0].param_groups[0]["lr"]
             self._write_to_log({"learning_rate": rate} | _penalties(self))
@@ -133,7 +133,7 @@ class Training(lightning.LightningModule):
             raise ValueError(f"the checkpoint is of a run with another network: {cause}") from None
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
+    def load_from_checkpoint(
         cls,
         checkpoint_path: str | os.PathLike[str] | IO[bytes],
         map_location: Any = None,

@@ -44,6 +44,8 @@ _IDLE_WARNINGS = (
     ".*LightningCLI's args parameter",
     ".*LeafSpec",
     ".*your dataloader is not resumable",
+    # A resumed run has a new folder on purpose.
+    "The dirpath has changed",
 )
 
 

@@ -20,7 +20,7 @@ from ..harness import Columns, Settings, Table, mean_db, ratio_db, with_error
 from ..urban import urban_channels
 from .cdl import GEOMETRY, NOISE_STD, cdl_channels
 
-_BATCH, _EPOCHS, _MANY_EPOCHS = 16, 8, 30
+_BATCH, _EPOCHS, _MANY_EPOCHS = 16, 6, 20
 _RAYS, _RAY_NOISE_STD = 24, 10 ** (-5 / 20)
 _RAY_GEOMETRY = Geometry.ula(8, 2, GEOMETRY.frequencies[8:24], SPEED_OF_LIGHT / 28e9 / 2)
 
@@ -52,7 +52,7 @@ PLACES = (
         GEOMETRY,
         NOISE_STD,
         lambda count, seed: urban_channels("UMi", count, seed),
-        ((_EPOCHS, False), (_MANY_EPOCHS, True)),
+        ((_MANY_EPOCHS, False),),
     ),
 )
 
@@ -118,7 +118,7 @@ def _train(
     """As a user would. Lightning takes seconds to import, so only this part does."""
     import lightning
 
-    from mfanm_torch.training import ChannelTraining
+    from mfanm_torch.training import ChannelTraining  # type: ignore[import-not-found]
 
     level = {} if noise_std is None else {"noise_std": noise_std}
     items: Any = [{"y": capture} | level for capture in captures]
