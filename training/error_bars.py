@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mfanm_torch.batching import per_channel
 from mfanm_torch.channel_admm.result import ChannelEstimate
 from mfanm_torch.model.channel import power
 
@@ -23,9 +24,12 @@ def calibration_loss(estimate: ChannelEstimate, example: Example) -> Tensor:
     loss = 0 * (estimate.channel_variance.sum() + estimate.noise_std.sum())
     if example.is_clean:
         # The Gaussian likelihood of the errors.
-        surprise = (power(estimate.channel.detach() - example.target) / variance).flatten(1).mean(1)
-        likelihood = variance.log().mean() + surprise.clamp(max=_MOST_SURPRISE).mean()
-        loss = loss + _VARIANCE_WEIGHT * likelihood
+        surprise = power(estimate.channel.detach() - example.target) / variance.detach()
+        # Its slope in the logarithm of the variance is `1 - surprise`. Capping the loss in place of
+        # the slope would leave nothing to raise a variance that is far too low.
+        excess = (surprise.flatten(1).mean(1) / _MOST_SURPRISE).clamp(min=1)
+        slope = 1 - surprise / per_channel(excess, surprise)
+        loss = loss + _VARIANCE_WEIGHT * (slope * variance.log()).mean()
     elif example.pilots is None:
         loss = loss + _VARIANCE_WEIGHT * _likelihood_without_truth(estimate, variance, example)
     if (known := example.noise_std > 0).any():
