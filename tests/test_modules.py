@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves
 from mfanm_torch import (
     ADMM,
     ArrayResponse,
+    ChannelADMM,
     DualSDP,
     Estimator,
     ExactSDP,
@@ -51,6 +52,7 @@ MODULES = {
     "estimator with a network": (lambda g: Estimator(g, UnrolledADMM.pretrained(g)), "channel"),
     "estimator with admm": (lambda g: Estimator(g, ADMM(g, tol=1e-2)), "channel"),
     "unrefined": (lambda g: Estimator(g, refine=False), "channel"),
+    "channel": (ChannelADMM.pretrained, "channel"),
     "fixed": (lambda g: FixedEstimator(g, 1), "channel"),
 }
 WITHOUT_NOISE_LEVEL = ("dual", "fixed")
@@ -88,6 +90,14 @@ def test_a_module_comes_back_from_the_meta_device(name):
         torch.testing.assert_close(dict(twin.named_buffers()), dict(module.named_buffers()))
     found, expected = (getattr(each(y), field) for each in (twins[1], module))
     torch.testing.assert_close(found, expected, equal_nan=True)
+
+
+def test_an_array_response_comes_back_from_the_meta_device():
+    response = ArrayResponse(RADIO)
+    for parameter in response.parameters():
+        torch.nn.init.normal_(parameter, std=0.1)
+    for twin in through_meta(lambda: ArrayResponse(RADIO), response.state_dict()):
+        assert torch.equal(twin(0.3), response(0.3))
 
 
 def test_an_array_response_goes_through_safetensors_and_loads_its_earlier_state():

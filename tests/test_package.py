@@ -17,14 +17,15 @@ import mfanm_torch
 
 # Each layer may import only from itself and from earlier ones.
 LAYERS = [
-    {"limits", "atomic", "threads", "batching", "slots"},
+    {"limits", "atomic", "threads", "batching", "slots", "exporting"},
     {"model"},
     {"solvers"},
     {"paths", "certificates"},
     {"estimator", "fixed"},
+    {"channel_admm"},
     {"files"},
     {"recordings", "arrays"},
-    {"plots", "comparison", "sionna"},
+    {"plots", "comparison", "evaluation", "sionna"},
     {"bench"},
     {"cli"},
 ]
@@ -82,6 +83,11 @@ def test_the_radar_example_finds_its_targets(example):
 def test_the_training_example_improves(example):
     scope, _ = example("train_for_a_geometry.py")
     assert scope["after"] < scope["before"] - 1
+
+
+def test_the_layer_example_learns(example):
+    report = example("own_layer.py")[0]["report"]
+    assert report["PredictingLayer"].channel_db < -25
 
 
 def test_the_comparison_example_certifies(example):

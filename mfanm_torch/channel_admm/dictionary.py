@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from ..batching import map_tensors
-from ..fixed.stages import Product
 from ..model.channel import as_real, phasor
 from .grid import DelayGrid, Grid
 
@@ -148,7 +147,8 @@ class Tables:
     """A grid's constants, on one device and in one precision.
 
     Attributes:
-        gram: the steering matrices times their adjoints, or `None` if both frames are tight.
+        grams: each side's steering matrices times their adjoints (P or 1, n, n, 2), or `None` if
+            both frames are tight.
         blurs, wide_blurs: each side's `DirectionGrid.blur`, applied once and several times.
         taper: (P, n_rx, n_tx, 1) the product of the three axes' windows.
         crowding: (P, 1, 1, 1) as in `DelayGrid`.
@@ -157,7 +157,7 @@ class Tables:
     """
 
     dictionary: Dictionary
-    gram: Product | None
+    grams: tuple[Tensor, Tensor] | None
     blurs: tuple[Tensor, Tensor]
     wide_blurs: tuple[Tensor, Tensor]
     taper: Tensor
@@ -175,12 +175,12 @@ def tables_of(grid: Grid, device: torch.device, dtype: torch.dtype) -> Tables:
     with torch.inference_mode(False), torch.device("cpu"):
         delays, rx, tx = grid.delays, grid.rx, grid.tx
         transform = DelayFFT.of(delays) if delays.uses_fft else DelayTable.of(delays.table())
-        gram = None
+        grams = None
         if not (rx.is_tight and tx.is_tight):
-            gram = Product.of(rx.steering @ rx.steering.mH, tx.steering @ tx.steering.mH)
+            grams = tuple(as_real(side.steering @ side.steering.mH) for side in (rx, tx))
         fields = (
             Dictionary.of(transform, rx.steering, tx.steering),
-            gram,
+            grams,
             (rx.blur, tx.blur),
             tuple(side.blur.float().matrix_power(_WIDE_BLURS) for side in (rx, tx)),
             (delays.taper[:, None, None] * rx.taper[:, None] * tx.taper)[..., None],

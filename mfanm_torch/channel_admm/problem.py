@@ -112,7 +112,7 @@ def pose(
         (total / level).log().clamp(min=-1.0) / 4,
         (floor / level + 0.1).log() / 4,
         float(noise_std is not None),
-        float(not sensing.is_diagonal),
+        float(sensing.system is not None),
         float(sensing.has_beams),
         1 - y.shape[1] ** -0.5,
         *(min(math.log(size), 6.0) / 3 - 1 for size in grid.shape),

@@ -1,5 +1,6 @@
 """The map `K` from the ideal channel to what is measured, as real stages, and its linear system."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,6 +13,7 @@ from ..fixed.stages import Product, Scaling, Stage
 from ..model.channel import power
 from ..model.measurement.operator import Measurement
 from ..solvers.posing import of_unit_gain
+from ..solvers.relaxation.arithmetic import as_complex
 from .dictionary import Tables
 from .grid import DirectionGrid, Grid
 
@@ -30,8 +32,8 @@ class Sensing:
         antenna_powers: (P, n_rx, n_tx) the same for what `antennas` give.
         tapered_powers: (P, K, J) the same as `powers`, behind the square of the taper.
         direction_gains: (G_rx, G_tx) how well each direction is heard, with a mean of 1.
-        gram, crowding: as in `Tables`.
-        is_diagonal: whether `K A A^H K^H` is the diagonal `powers`.
+        system: applies `K A A^H K^H`. It is `None` if that is the diagonal `powers`.
+        crowding: as in `Tables`.
     """
 
     antennas: list[Stage]
@@ -42,9 +44,8 @@ class Sensing:
     antenna_powers: Tensor
     tapered_powers: Tensor
     direction_gains: Tensor
-    gram: Product | None
+    system: Callable[[Tensor], Tensor] | None
     crowding: Tensor
-    is_diagonal: bool
     has_beams: bool
 
     shared_by_batch: ClassVar[bool] = True
@@ -87,9 +88,8 @@ class Sensing:
             antenna_powers,
             tapered / level,
             _direction_gains(grid, scaled, like),
-            tables.gram,
+            _system(tables, scaled, antennas + beams, level),
             tables.crowding,
-            is_diagonal=tables.gram is None and not scaled.mixes,
             has_beams=scaled.has_beams,
         )
 
@@ -109,20 +109,40 @@ class Sensing:
         frequencies `crowding` stands in for their coupling, which only shortens the step.
         """
         rho = per_channel(rho, residual)
-        if self.is_diagonal:
+        if self.system is None:
             return residual / (self.crowding * self.powers[..., None] + rho)
         solution, direction, size = torch.zeros_like(residual), residual, _inner(residual, residual)
         # Once the residual is gone, the steps must fade smoothly rather than divide 0 by 0.
         guard = 1e-6 * size + 1e-12
+        kept = self.crowding * mask
         for _ in range(_GRADIENT_STEPS):
-            back = self.adjoint(direction)
-            back = back if self.gram is None else self.gram.forward(back)
-            image = self.forward(back) * (self.crowding * mask) + rho * direction
+            image = self.system(direction) * kept + rho * direction
             length = size / (_inner(direction, image) + guard)
             solution, residual = solution + length * direction, residual - length * image
             before, size = size, _inner(residual, residual)
             direction = residual + size / (before + guard) * direction
         return solution
+
+
+def _system(
+    tables: Tables, measurement: Measurement, all_stages: list[Stage], level: Tensor
+) -> Callable[[Tensor], Tensor] | None:
+    """`Sensing.system`, for the stages of a `measurement` that is scaled by the root of `level`."""
+    if tables.grams is None and not measurement.mixes:
+        return None
+    grams = [as_complex(gram) for gram in tables.grams] if tables.grams else None
+    if measurement.calibration is not None or measurement.paired:
+        middle = [Product.of(*grams)] if grams else []
+        return lambda y: stages.forward([*middle, *all_stages], stages.adjoint(all_stages, y))
+    # Each side is one matrix, so the whole is one product, in a third of the time.
+    sides = []
+    for side, beams in enumerate((measurement.rx, measurement.tx)):
+        n, dtype = measurement.channel_shape[1 + side], level.dtype.to_complex()
+        gram = grams[side] if grams else torch.eye(n, dtype=dtype, device=level.device)[None]
+        for matrix in (measurement.couplings[side], beams):
+            gram = gram if matrix is None else matrix @ gram @ matrix.mH
+        sides.append(gram)
+    return Product.of(sides[0], sides[1] / level).forward
 
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:
