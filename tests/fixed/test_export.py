@@ -163,6 +163,8 @@ def test_onnx_turns_angles_all_the_way_round(tmp_path):
     torch.testing.assert_close(opened(path)(drawn.y)["doa"], drawn.doa, atol=0.01, rtol=0)
 
 
+# The loader of torch 2.6 warns of every constant in a program.
+@pytest.mark.filterwarnings("ignore:.*get_attr:UserWarning")
 @pytest.mark.exports
 def test_a_users_layer_exports_to_a_torch_program(custom, tmp_path):
     custom.export(path := tmp_path / "fixed.pt2")
