@@ -4,6 +4,7 @@ import io
 import runpy
 import subprocess
 import sys
+import warnings
 import zipfile
 from pathlib import Path
 from unittest import mock
@@ -163,13 +164,14 @@ def test_onnx_turns_angles_all_the_way_round(tmp_path):
     torch.testing.assert_close(opened(path)(drawn.y)["doa"], drawn.doa, atol=0.01, rtol=0)
 
 
-# The loader of torch 2.6 warns of every constant in a program.
-@pytest.mark.filterwarnings("ignore:.*get_attr:UserWarning")
 @pytest.mark.exports
 def test_a_users_layer_exports_to_a_torch_program(custom, tmp_path):
     custom.export(path := tmp_path / "fixed.pt2")
     y = simulate(custom.geometry, 3, n_paths=2, dtype=torch.complex64).y
-    torch.testing.assert_close(torch.export.load(path).module()(y)["doa"], custom(y).doa)
+    # The loader of torch 2.6 warns of every constant in a program.
+    with warnings.catch_warnings(action="ignore"):
+        run = torch.export.load(path).module()
+    torch.testing.assert_close(run(y)["doa"], custom(y).doa)
 
 
 def test_onnx_keeps_small_terms_and_a_free_batch():
