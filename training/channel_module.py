@@ -45,6 +45,8 @@ _CELL_DECAY, _SHARED_DECAY = 0.5, 0.15
 _WARM_UP_STEPS, _FINAL_RATE = 30, 0.01
 # An unusual batch can have a far larger gradient than the others, and would undo many steps.
 _LARGEST_GRADIENT = 3.0
+# Captures teach the variance through one more pass, which is made in one of so many steps.
+_MIRROR_EVERY = 3
 _RANDOM_STATE_KEY = "mfanm_random_state"
 
 
@@ -122,7 +124,8 @@ class ChannelTraining(Training):
         self.seed = self.trainer.strategy.broadcast(self.seed)
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        example, results = self._estimated(batch, _TRAINING, self.global_step, index)
+        example, estimate = self._posed(batch, _TRAINING, self.global_step, index)
+        results = estimate(example.y)
         loss = self._loss_of(example, results)
         if not loss.isfinite():
             raise ValueError(
@@ -130,19 +133,25 @@ class ChannelTraining(Training):
                 "channel that is all zero, or lower the learning_rate"
             )
         self.log("loss", loss, prog_bar=True, batch_size=len(example.y))
-        last = results[-1]
-        return loss + calibration_loss(last, example) if isinstance(last, ChannelEstimate) else loss
+        if not isinstance(results[-1], ChannelEstimate):
+            return loss
+        mirrored, added = None, example.added_noise
+        if added is not None and example.pilots is None and self.global_step % _MIRROR_EVERY == 0:
+            with torch.no_grad():
+                mirrored = estimate(example.y - 2 * added)[-1].channel
+        return loss + calibration_loss(results[-1], example, mirrored)
 
     def validation_figures(self, batch: Any, index: int) -> tuple[dict[str, Tensor], int]:
-        example, results = self._estimated(batch, _VALIDATION, index)
+        example, estimate = self._posed(batch, _VALIDATION, index)
+        results = estimate(example.y)
         figures = {"val_loss": self._loss_of(example, results)}
         if example.is_clean:
             errors = relative_error_db(_channel_of(results[-1]), example.target)
             figures["val_channel_db"] = errors.mean()
         return figures, len(example.y)
 
-    def _estimated(self, batch: Any, stage: int, *key: int) -> tuple[Example, list[Any]]:
-        """A batch's example, and the network's result or with `layer_weights` all its iterates."""
+    def _posed(self, batch: Any, stage: int, *key: int) -> tuple[Example, Callable[[Tensor], list]]:
+        """A batch's example, and what gives for its `y` the network's result, or all iterates."""
         fields, network = fields_of(batch), self.network
         if "geometry" in fields:
             if not isinstance(network, ChannelADMM):
@@ -163,9 +172,9 @@ class ChannelTraining(Training):
             options["noise_std"] = example.noise_std
         options = _accepted(network.forward, options)
         if self.layer_weights is None:
-            return example, [network(example.y, **options)]
+            return example, lambda y: [network(y, **options)]
         iterates: Any = network.iterates
-        return example, list(iterates(example.y, **options))
+        return example, lambda y: list(iterates(y, **options))
 
     def _loss_of(self, example: Example, results: list[Any]) -> Tensor:
         losses = [

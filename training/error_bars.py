@@ -18,7 +18,10 @@ _CAPTURE_SHARE = 0.02
 _MOST_SURPRISE = 10
 
 
-def calibration_loss(estimate: ChannelEstimate, example: Example) -> Tensor:
+def calibration_loss(
+    estimate: ChannelEstimate, example: Example, mirrored: Tensor | None = None
+) -> Tensor:
+    """Captures teach the variance only if `mirrored` gives the channel for the opposite noise."""
     variance = estimate.channel_variance.clamp(min=torch.finfo(estimate.noise_std.dtype).tiny)
     # DDP wants a gradient for every parameter, also for those that this batch cannot teach.
     loss = 0 * (estimate.channel_variance.sum() + estimate.noise_std.sum())
@@ -30,8 +33,9 @@ def calibration_loss(estimate: ChannelEstimate, example: Example) -> Tensor:
         excess = (surprise.flatten(1).mean(1) / _MOST_SURPRISE).clamp(min=1)
         slope = 1 - surprise / per_channel(excess, surprise)
         loss = loss + _VARIANCE_WEIGHT * (slope * variance.log()).mean()
-    elif example.pilots is None:
-        loss = loss + _VARIANCE_WEIGHT * _likelihood_without_truth(estimate, variance, example)
+    elif mirrored is not None:
+        likelihood = _likelihood_without_truth(estimate, mirrored, variance, example)
+        loss = loss + _VARIANCE_WEIGHT * likelihood
     if (known := example.noise_std > 0).any():
         ratios = estimate.noise_std[known] / example.noise_std[known]
         loss = loss + _NOISE_WEIGHT * ratios.clamp(min=1e-6).log().abs().mean()
@@ -39,21 +43,21 @@ def calibration_loss(estimate: ChannelEstimate, example: Example) -> Tensor:
 
 
 def _likelihood_without_truth(
-    estimate: ChannelEstimate, variance: Tensor, example: Example
+    estimate: ChannelEstimate, mirrored: Tensor, variance: Tensor, example: Example
 ) -> Tensor:
     """A loss with the gradient of the measured entries' likelihood, on average.
 
-    The best estimate's error is the noise's power times the share of the noise that it lets
-    through (Tweedie's formula). The noise that training added is known, and shows that share.
+    The best estimate's error is the noise's power times the mean gain that the noise meets
+    (Tweedie's formula). The noise that training added is known, and shows that gain.
     """
     added = example.added_noise
     assert added is not None
-    # The capture is independent of the added noise, and taking it out steadies the product.
-    change = estimate.channel.detach() - (example.y - added)
-    error = (1 + RECORRUPTION**-2) * (change * added.conj()).real.flatten(1).sum(1)
-    claimed = (
-        (variance * (added != 0)).flatten(1).sum(1).clamp(min=torch.finfo(variance.dtype).tiny)
-    )
-    # One capture's figure is noisy and may be negative, so it only sets the slope.
-    slope = (1 - error / claimed.detach()).clamp(-_MOST_SURPRISE, _MOST_SURPRISE)
+    measured, passed = added != 0, (estimate.channel.detach() - mirrored) / 2
+    by_tweedie = (passed * added.conj()).real.flatten(1).sum(1)
+    # A noise level that is too high teaches negative gains, which cancel in that sum. But no error
+    # is less than the noise that gets through.
+    at_least = (power(passed) * measured).flatten(1).sum(1)
+    error = (1 + RECORRUPTION**-2) * by_tweedie.maximum(at_least)
+    claimed = (variance * measured).flatten(1).sum(1).clamp(min=torch.finfo(variance.dtype).tiny)
+    slope = 1 - (error / claimed.detach()).clamp(max=_MOST_SURPRISE)
     return (slope * claimed.log()).mean()

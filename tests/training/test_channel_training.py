@@ -160,18 +160,28 @@ def test_a_module_never_sees_the_entries_that_a_mask_hides():
     assert (example.y != 0).equal(mask.expand(example.y.shape))
 
 
-def test_captures_teach_the_variance_of_a_wiener_filter():
-    clean, noise = torch.randn(2, 64, 32, 8, 8, dtype=torch.complex64)
+@pytest.mark.parametrize(
+    ("gains", "powers"),
+    [
+        # The Wiener filter, since a capture's input has noise of power 1.25.
+        ([1 / 2.25] * 2, [1, 1]),
+        # Where there is no channel, a noise level that is too high teaches a negative gain.
+        ([1, -0.8], [1, 0]),
+    ],
+)
+def test_captures_teach_a_filters_true_variance(gains, powers):
+    clean, noise = torch.randn(2, 64, 32, 32, 2, dtype=torch.complex64)
+    clean, gains = clean * torch.tensor(powers), torch.tensor(gains)
     batch = {"y": clean + noise, "noise_std": 1.0}
     example = example_of(batch, np.random.default_rng(0), (0, 0), None)
-    filtered = example.y / 2.25
+    filtered, mirrored = gains * example.y, gains * (example.y - 2 * example.added_noise)
     error = float(squared_error(filtered, clean))
-    estimate = ChannelADMM(GEOMETRY, 1)(drawn(1).y)
+    template = ChannelADMM(GEOMETRY, 1)(drawn(1).y, 0.1)
 
     def slope(factor):
         variance = torch.tensor(factor * error, requires_grad=True)
         claim = {"channel_variance": variance.expand(clean.shape), "noise_std": example.noise_std}
-        calibration_loss(replace(estimate, channel=filtered, **claim), example).backward()
+        calibration_loss(replace(template, channel=filtered, **claim), example, mirrored).backward()
         return variance.grad
 
     assert slope(0.95) < 0 < slope(1.05)

@@ -20,7 +20,7 @@ from ..harness import Columns, Settings, Table, mean_db, ratio_db, with_error
 from ..urban import urban_channels
 from .cdl import GEOMETRY, NOISE_STD, cdl_channels
 
-_BATCH, _EPOCHS, _MANY_EPOCHS = 16, 6, 20
+_BATCH, _EPOCHS, _MANY_EPOCHS = 16, 6, 15
 _RAYS, _RAY_NOISE_STD = 24, 10 ** (-5 / 20)
 _RAY_GEOMETRY = Geometry.ula(8, 2, GEOMETRY.frequencies[8:24], SPEED_OF_LIGHT / 28e9 / 2)
 
@@ -52,7 +52,7 @@ PLACES = (
         GEOMETRY,
         NOISE_STD,
         lambda count, seed: urban_channels("UMi", count, seed),
-        ((_MANY_EPOCHS, False),),
+        ((_MANY_EPOCHS, True),),
     ),
 )
 
