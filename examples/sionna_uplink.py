@@ -1,6 +1,7 @@
 """Block error rates of a coded OFDM uplink over CDL-C, with four ways to know the channel.
 
-Needs the `sionna` extra. Writes sionna_uplink.png; an argument sets the slots per point.
+Needs Sionna: in your clone, run pip install ".[sionna]". Writes sionna_uplink.png; an argument sets
+the slots per point.
 """
 
 import sys
@@ -52,13 +53,13 @@ time, frequency, space = (covariance(examples, axis) for axis in (5, 6, 2))
 estimators = {
     "Least squares": ofdm.LSChannelEstimator(grid, "lin_time_avg"),
     "LMMSE, true covariances": ofdm.LMMSEChannelEstimator(grid, time, frequency, space, "t-f-s"),
-    "Paths": PathChannelEstimator(grid, station, CARRIER),
+    "Ours": PathChannelEstimator(grid, station, CARRIER),
 }
 
 
 def estimate(name, y, no):
     """A few slots at a time for Sionna's estimators, since its LMMSE takes much memory."""
-    parts = [estimators[name](part, no) for part in y.split(len(y) if name == "Paths" else 2)]
+    parts = [estimators[name](part, no) for part in y.split(len(y) if name == "Ours" else 2)]
     return [
         torch.cat(own) for own in zip(*(torch.broadcast_tensors(*p) for p in parts), strict=True)
     ]

@@ -6,7 +6,7 @@ It needs the `sionna` extra. `import mfanm_torch` never loads it.
 from importlib.util import find_spec
 
 if find_spec("sionna") is None:
-    raise ImportError('mfanm_torch.sionna needs Sionna: pip install "mfanm-torch[sionna]"')
+    raise ImportError('mfanm_torch.sionna needs Sionna: in your clone, run pip install ".[sionna]"')
 
 from .convert import to_channels, to_geometry
 from .estimator import PathChannelEstimator

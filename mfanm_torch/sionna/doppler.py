@@ -8,17 +8,35 @@ import torch
 from torch import Tensor
 
 from ..model.channel import phasor, power
-from .slot import Comb, block_means
 
 # The largest Doppler shifts, in radians a symbol, and where a spectrum's middle lies within them.
 # Scattering from all sides centres it, and a direct path or a carrier's offset does not.
 _SHIFTS = 1e-3 * 2 ** (torch.arange(19, dtype=torch.float64) / 2)
 _MIDDLES = torch.tensor([0, -0.5, 0.5, -0.85, 0.85], dtype=torch.float64)
 # In nats, for each e-fold of the shift and for a spectrum that is not centred. Where the pilots
-# cannot tell, the channel stands still. For `dmrs-layouts`.
+# cannot tell, the channel stands still. Higher costs follow less noise, and miss more motion.
 _PENALTY, _OFF_CENTRE = 1.0, 0.5
 # In standard deviations: how much of a drift may be chance.
 _CHANCE = 1.0
+
+
+@dataclass(frozen=True)
+class Course:
+    """How a channel of unit power runs over T symbols, from its S values at the pilots.
+
+    Attributes:
+        vectors: (B, S, S) the eigenvectors of the values' covariance, which give their components.
+        variances: (B, S) the components', rising.
+        covariances: (B, T, S) between each symbol's channel and each component.
+    """
+
+    vectors: Tensor
+    variances: Tensor
+    covariances: Tensor
+
+    def components(self, values: Tensor) -> Tensor:
+        """Those (B, channels, n, S, F) of `values` of that shape."""
+        return self.vectors.mH[:, None, None].to(values.dtype) @ values
 
 
 @dataclass(frozen=True)
@@ -39,22 +57,21 @@ class Spectra:
         costs = _PENALTY * shifts.clamp(min=_SHIFTS[0]).log() + _OFF_CENTRE * (middles != 0)
         return cls(correlations.to(device), costs.flatten().to(device))
 
-    def likeliest(self, components: Tensor, strengths: Tensor, comb: Comb) -> Tensor:
-        """The correlation (B, symbols, symbols) that best explains the paths' gains.
+    def likeliest(self, gains: Tensor, strengths: Tensor, blocks: Tensor) -> Course:
+        """The course that best explains independent `gains` (B, channels, L, S) in unit noise.
 
-        `components` (B, channels, L, S) are independent gains at the `comb`'s S symbols, in unit
-        noise, whose powers are `strengths` (B, L).
+        Their powers are `strengths` (B, L). Each is a mean over the symbols `blocks` (S, 1 or 2).
         """
-        # Within a cover code, a change from one symbol to the next may be another stream.
-        symbols, pair = comb.symbols, comb.cover[0]
-        components = block_means(components, (1, pair)) * math.sqrt(pair)
-        despread = block_means(self.correlations[:, symbols[:, None], symbols], (pair, pair)) * pair
-        values, vectors = torch.linalg.eigh(despread)
-        sample = torch.einsum("bcls,bclt->blst", components, components.conj())
-        energies = torch.einsum("hsd,blst,htd->bhld", vectors.conj(), sample, vectors).real
-        variances = 1 + strengths[:, None, :, None] * values[:, None].clamp(min=0)
-        costs = (energies / variances + components.shape[1] * variances.log()).sum((2, 3))
-        return self.correlations[(costs + self.costs).argmin(1)]
+        with_values = self.correlations[:, :, blocks].mean(3)
+        values, vectors = torch.linalg.eigh(with_values[:, blocks].mean(2))
+        values = values.clamp(min=0)
+        sample = torch.einsum("bcls,bclt->blst", gains, gains.conj())
+        projectors = torch.einsum("hsd,htd->hdst", vectors.conj(), vectors)
+        energies = torch.einsum("hdst,blst->blhd", projectors, sample).real
+        variances = 1 + strengths[:, :, None, None] * values
+        costs = (energies / variances + gains.shape[1] * variances.log()).sum(1).sum(2)
+        best = (costs + self.costs).argmin(1)
+        return Course(vectors[best], values[best], with_values[best] @ vectors[best])
 
 
 def _bessel(turns: Tensor) -> Tensor:
@@ -72,30 +89,49 @@ def unseen_drift(
     of the estimated channels by more, the further they are from a pilot.
 
     Args:
-        y: (B, symbols, P, n) what was received.
-        h_hat: (B, symbols, P, n, streams).
+        y: (B, n, symbols, P) what was received.
+        h_hat: (B, n, streams, symbols, P).
         err_var: (B, symbols, streams).
         scatter: (B, streams, n, n) each stream's covariance across the antennas.
         pilots: (symbols,) whether each holds any.
     """
     times = torch.arange(len(pilots)).to(err_var)
-    n, streams = h_hat.shape[-2:]
+    n, streams = h_hat.shape[1:3]
     if n <= streams or (~pilots).sum() < 3:
         return torch.zeros_like(err_var[..., 0])
     distances = (times[:, None] - times[pilots]).abs().amin(1)
-    y, h_hat, err_var = y[:, ~pilots], h_hat[:, ~pilots], err_var[:, ~pilots]
-    span = torch.linalg.qr(h_hat).Q
-    outside = (power(y).sum(-1) - power(span.mH @ y[..., None]).sum((-2, -1))).mean(-1)
+    y, h_hat, err_var = y[:, :, ~pilots], h_hat[:, :, :, ~pilots], err_var[:, ~pilots]
+    span = _orthonormal(h_hat.unbind(2))
+    outside = power(_without(y, span)).sum(1).mean(2).double()
     whole = scatter.diagonal(dim1=2, dim2=3).real.sum(-1)
-    within = torch.einsum("btpnj,btpmj->bnm", span, span.conj()) / y[0, ..., 0].numel()
+    columns = torch.stack(span, 2).flatten(2)
+    within = (columns @ columns.mH).to(scatter.dtype) / y[0, 0].numel()
     visible = (whole - torch.einsum("bjnm,bmn->bj", scatter, within).real).clamp(min=0)
     stated = (err_var * (n * visible / whole.clamp(min=1e-300))[:, None]).sum(-1)
 
     # A constant takes up the noise, and any interference.
     growth = (distances.square() - distances[~pilots].square().mean())[~pilots]
     length = growth.square().sum().clamp(min=1e-300)
-    doubt = outside.mean(1) / (length * y.shape[2] * (n - streams)).sqrt()
+    doubt = outside.mean(1) / (length * y.shape[3] * (n - streams)).sqrt()
     rate = ((outside - stated) @ growth / length - _CHANCE * doubt).clamp(min=0)
     # A lone path drifts only in phase, which the data cannot show.
     rate = rate / visible.sum(1).maximum(0.05 * whole.sum(1)).clamp(min=1e-300)
     return (rate[:, None] * distances.square()).clamp(max=2)
+
+
+def _orthonormal(vectors: tuple[Tensor, ...]) -> list[Tensor]:
+    """The Gram-Schmidt basis of `vectors` (B, n, ...). A QR of each matrix is far slower."""
+    basis: list[Tensor] = []
+    for vector in vectors:
+        rest = _without(vector, basis)
+        basis.append(
+            rest * power(rest).sum(1, True).clamp(min=torch.finfo(rest.dtype).tiny).rsqrt()
+        )
+    return basis
+
+
+def _without(vector: Tensor, basis: list[Tensor]) -> Tensor:
+    """What is left of a `vector` (B, n, ...) outside an orthonormal `basis`."""
+    for unit in basis:
+        vector = vector - unit * (unit.conj() * vector).sum(1, True)
+    return vector

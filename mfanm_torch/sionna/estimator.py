@@ -1,20 +1,21 @@
-"""`Estimator` behind the interface of Sionna's channel estimators."""
+"""`ChannelADMM` behind the interface of Sionna's channel estimators."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from sionna.phy.ofdm import BaseChannelEstimator
 from torch import Tensor
 
+from ..channel_admm.network import ChannelADMM, _checked_delay
 from ..model.channel import power
 from ..model.checks import finite_number
 from .convert import polarisations, to_geometry
 from .doppler import Spectra, unseen_drift
-from .search import Search
+from .lattice import Lattice
 from .slot import alike, combs_of
-from .smoothing import excess_between
-from .streams import Streams
+from .streams import Group, Streams
 
 # Of the pilots' power. It stands for a `no` of 0.
 _LEAST_NOISE = 1e-10
@@ -28,17 +29,17 @@ class PathChannelEstimator(BaseChannelEstimator):
         array: the receivers' `PanelArray` or `AntennaArray`, with 2 places or more.
         carrier: in Hz.
         earliest_delay: seconds. Delays are sought from there over one range, which is 1 over the
-            spacing of a stream's despread pilots, or over 70% of it under a cover code in
-            frequency. `None` starts a tenth of the range before 0.
+            spacing of a stream's despread pilots. `None` starts where each slot's channel is
+            quietest, between 0 and about a third of the range before it.
         speed: the transmitters', in m/s, if it is known. `None` takes the motion from each slot.
 
     It is called with `y` [batch, rx, rx_ant, symbols, fft] and the noise variance `no`, which may
     differ between batch entries and receivers. It returns `h_hat` and `err_var`, both
     [batch, rx, rx_ant, tx, streams, symbols, effective subcarriers].
 
-    A transmitter's streams and both polarisations share their paths, with gains of their own, so
-    the precoding must be the same on all subcarriers. The gains follow the Doppler spectrum that
-    the pilots show, and `err_var` adds the drift that only the data symbols show.
+    A transmitter's streams and both polarisations share their delays and directions, with gains
+    of their own, so the precoding must be the same on all subcarriers. The gains follow the Doppler
+    spectrum that the pilots show, and `err_var` adds the drift that only the data symbols show.
     """
 
     def __init__(
@@ -63,7 +64,10 @@ class PathChannelEstimator(BaseChannelEstimator):
             resource_grid.fft_size,
         ]
         geometry = to_geometry(array, None, spacing * bins, carrier)
-        self._search = Search(geometry, spacing, earliest_delay)
+        earliest_delay = _checked_delay(geometry, earliest_delay)
+        self._lattice_of = partial(
+            Lattice.of, array=geometry, spacing=spacing, earliest_delay=earliest_delay
+        )
         shift = None
         if speed is not None:
             if finite_number("speed", speed) < 0:
@@ -72,8 +76,10 @@ class PathChannelEstimator(BaseChannelEstimator):
             # The Jakes spectrum that is as wide as that of motion in any direction in space.
             shift = 2 * math.pi * float(speed / geometry.speed * carrier * seconds) * (2 / 3) ** 0.5
         self._spectra = Spectra.of(resource_grid.num_ofdm_symbols, shift, self.device)
-        for comb in combs_of(self._pilot_pattern):
-            self._search.estimator(comb, self._bins[comb.subcarriers])
+        # Pilots that cannot be served are refused now, and not at the first slot.
+        lattices = [self._lattice_of(comb, self._bins) for comb in combs_of(self._pilot_pattern)]
+        network = ChannelADMM.pretrained(lattices[0].geometry, earliest_delay=0.0)
+        self._network = network.requires_grad_(False).to(self.device)
 
     @torch.compiler.disable
     def call(self, y: Tensor, no: Any) -> tuple[Tensor, Tensor]:
@@ -95,47 +101,36 @@ class PathChannelEstimator(BaseChannelEstimator):
         """From `y` (B, polarisations, n, symbols, P) and `no` (B,).
 
         The channels are (B, polarisations, n, streams, symbols, P), and their error variances
-        (B, streams, symbols, P). Until then, each stream is scaled by its pilots' modulus.
+        (B, streams, symbols, P).
         """
         # The pilots are read anew, since users may set or train them.
         combs = combs_of(self._pilot_pattern)
         level = power(combs[0].of(y.detach())).flatten(1).mean(1).double()
-        no = no.maximum(_LEAST_NOISE * level).clamp(min=1e-100)
-        groups = alike(combs, self._bins, self._pilot_pattern.mask.shape[1])
-        streams = Streams(y, combs, groups, self._bins)
-        fits, residuals = streams.fitted(self._search, self._spectra, no, level)
-
-        channels, errors, scatters = [], [], []
-        for comb, (fit, which), residual in zip(combs, fits, residuals, strict=True):
-            bins = self._bins - self._bins[comb.subcarriers[0]]
-            channels.append((fit.channels(which, bins, slice(None)) / comb.modulus).to(y.dtype))
-            # What was too weak to become a path stays in the residual.
-            entries = residual[0, 0].numel()
-            taken = sum(fits[index][0].fitted for index in comb.sharers) / entries
-            unfitted = power(residual.detach()).flatten(1).mean(1) - no * (1 - taken)
-            shifted = no * fit.waves.unknowns / (entries * fit.gains.shape[1])
-            rest = unfitted.clamp(min=0) / len(comb.sharers) + shifted
-            own = fit.errors(bins) + rest[:, None, None]
-            on_pilots = comb.of(own).mean((1, 2), True)
-            own = own + on_pilots * excess_between(fit.waves, comb, bins, no)[:, None]
-            errors.append(own / comb.modulus.square())
-            responses = fit.waves.responses.detach() / comb.modulus.detach()
-            scatters.append(responses.mT @ responses.conj())
-        h_hat, err_var = torch.stack(channels, 3), torch.stack(errors, 1)
-        return h_hat, err_var + self._drift(y, h_hat, err_var, torch.stack(scatters, 1))
+        no = no.maximum(_LEAST_NOISE * level).clamp(min=torch.finfo(y.dtype).tiny)
+        groups = [
+            Group.of(streams, self._lattice_of(combs[streams[0]], self._bins), combs, self._bins)
+            for streams in alike(combs, self._bins, self._pilot_pattern.mask.shape[1])
+        ]
+        streams = Streams(combs, groups, self._network, self._spectra)
+        h_hat, err_var, scatters = streams.estimated(y, no)
+        return h_hat, err_var + self._drift(y, h_hat, err_var, scatters)
 
     @torch.no_grad()
     def _drift(self, y: Tensor, h_hat: Tensor, err_var: Tensor, scatters: Tensor) -> Tensor:
         """The variance (B, streams, symbols, 1) of a drift that the pilots do not show."""
-        both = torch.eye(y.shape[1]).to(scatters)
-        share = unseen_drift(
-            y.flatten(1, 2).movedim(1, 3).to(scatters),
-            h_hat.flatten(1, 2).permute(0, 3, 4, 1, 2).to(scatters),
-            err_var.mean(3).mT,
-            torch.kron(both[None, None], scatters.contiguous()),
-            self._pilot_pattern.mask.flatten(0, 1).any(0).any(1).bool(),
-        )
+        pilots = self._pilot_pattern.mask.flatten(0, 1).any(0).any(1).bool()
+        both = torch.kron(torch.eye(y.shape[1]).to(scatters)[None, None], scatters)
+        share = unseen_drift(y.flatten(1, 2), h_hat.flatten(1, 2), err_var.mean(3).mT, both, pilots)
         return (scatters[..., 0, 0].real[..., None] * share[:, None])[..., None]
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Accept those of the first release, which hold unused solvers and no network."""
+        solvers = [key for key in state if key.startswith(f"{prefix}_search.")]
+        for key in solvers:
+            del state[key]
+        if not any(key.startswith(f"{prefix}_network.") for key in state):
+            state.update(self._network.state_dict(prefix=f"{prefix}_network."))
+        super()._load_from_state_dict(state, prefix, *args)
 
 
 def _one_variance_per_receiver(no: Any, y: Tensor) -> Tensor:

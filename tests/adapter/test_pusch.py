@@ -7,7 +7,7 @@ import torch
 
 pytest.importorskip("sionna")
 
-from sionna.phy import channel, config, nr
+from sionna.phy import channel, config, nr, ofdm
 from sionna.phy.channel.tr38901 import CDL, AntennaArray
 
 from mfanm_torch.sionna import PathChannelEstimator
@@ -18,8 +18,8 @@ CARRIER = 3.5e9
 class Uplink:
     """`count` slots of CDL-C from a handset on each set of DMRS `ports`."""
 
-    def __init__(self, count, snr_db, speed=1.0, ports=([0],), antennas=8, **dmrs):
-        config.seed = 2
+    def __init__(self, count, snr_db, speed=1.0, ports=([0],), antennas=8, blocks=3, **dmrs):
+        config.seed, self.blocks = 2, blocks
         self.dmrs = {"config_type": 1, "length": 1, "additional_position": 1} | dmrs
         self.send = nr.PUSCHTransmitter([self.settings(own) for own in ports])
         self.grid, self.no = self.send.resource_grid, torch.tensor(10 ** (-snr_db / 10))
@@ -27,15 +27,15 @@ class Uplink:
             AntennaArray(1, n, "single", "V", "omni", CARRIER) for n in (len(ports[0]), antennas)
         )
         speeds = {"min_speed": speed, "max_speed": speed}
-        cdl = CDL("C", 300e-9, CARRIER, handset, self.station, "uplink", **speeds)
-        draw = channel.GenerateOFDMChannel(cdl, self.grid, normalize_channel=True)
+        self.cdl = CDL("C", 300e-9, CARRIER, handset, self.station, "uplink", **speeds)
+        draw = channel.GenerateOFDMChannel(self.cdl, self.grid, normalize_channel=True)
         x, self.bits = self.send(count)
         self.h = torch.cat([draw(count) for _ in ports], 3)
         self.y = channel.ApplyOFDMChannel()(x, self.h, self.no)
 
     def settings(self, ports):
         pusch = nr.PUSCHConfig()
-        pusch.carrier.subcarrier_spacing, pusch.carrier.n_size_grid = 30, 3
+        pusch.carrier.subcarrier_spacing, pusch.carrier.n_size_grid = 30, self.blocks
         pusch.num_antenna_ports = pusch.num_layers = len(ports)
         for name, value in (self.dmrs | {"dmrs_port_set": ports}).items():
             setattr(pusch.dmrs, name, value)
@@ -110,6 +110,29 @@ def test_layers_with_their_own_timing():
     error, stated = link.scores(link.ours())
     assert error < link.scores(link.least_squares())[0] - 3
     assert abs(stated) < 3
+
+
+@pytest.mark.parametrize(
+    ("layers", "kind", "early_taps"), [(1, 1, 0), (1, 1, 6), (2, 1, 6), (1, 2, 6), (2, 2, 0)]
+)
+def test_taps_that_start_before_zero(layers, kind, early_taps):
+    """`TimeChannel`'s first tap is 6 samples before 0. A receiver may put it earlier still."""
+    link = Uplink(3, 25, ports=[list(range(layers))], antennas=4, blocks=16, config_type=kind)
+    grid, prefix = link.grid, link.grid.cyclic_prefix_length
+    # These are the steps of `TimeChannel`, which would take long to draw the rays at every sample.
+    first, last = channel.time_lag_discrete_time_channel(grid.bandwidth)
+    taps = channel.cir_to_time_channel(grid.bandwidth, *link.cdl(3, 1, 1.0), first, last, True)
+    taps = taps.expand(-1, -1, -1, -1, -1, grid.num_time_samples + last - first, -1)
+    air = channel.ApplyTimeChannel(grid.num_time_samples, last - first + 1)
+    samples = air(ofdm.OFDMModulator(prefix)(link.send(3)[0]), taps, link.no)
+    first_tap = first - early_taps
+    link.y = ofdm.OFDMDemodulator(grid.fft_size, first_tap, prefix)(samples)
+    link.h = channel.time_to_ofdm_channel(taps, grid, first_tap)
+    ours, least_squares = (
+        (estimator(link.y, link.no)[0] - link.h).flatten(1).norm(dim=1)
+        for estimator in (link.ours(), link.least_squares())
+    )
+    assert (ours < least_squares).all()
 
 
 def test_following_the_motion_pays():

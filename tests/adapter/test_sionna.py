@@ -148,6 +148,36 @@ def test_the_gradient_is_that_of_a_small_step():
     assert float(change) == pytest.approx(0.04 * float(gradient.norm()), rel=0.1)
 
 
+def test_a_slot_does_not_depend_on_the_others():
+    """The clean slot needs more rounds of correction than the noisy one."""
+    grid, station, no = grid_of(streams=2), array(1, 4), torch.tensor([0.3, 1e-5])
+    y, _ = slots(grid, station, 2, no)
+    estimator = PathChannelEstimator(grid, station, CARRIER)
+    for together, alone in zip(estimator(y, no), estimator(y[:1], no[:1]), strict=True):
+        torch.testing.assert_close(together[:1], alone, atol=1e-3, rtol=1e-2)
+
+
+def test_double_precision_agrees_with_single():
+    grid, station = grid_of(streams=2), array(1, 4)
+    y, _ = slots(grid, station, 1, torch.tensor(0.1))
+    single = PathChannelEstimator(grid, station, CARRIER)(y, 0.1)
+    double = PathChannelEstimator(grid, station, CARRIER, precision="double")(y.cdouble(), 0.1)
+    assert [part.dtype for part in double] == [torch.complex128, torch.float64]
+    torch.testing.assert_close(single, double, atol=1e-3, rtol=1e-2, check_dtype=False)
+
+
+def test_a_state_dict_with_the_path_searchs_solvers_loads():
+    """The first release saved its solvers, under a key for each comb, and no network."""
+    receiver = torch.nn.Sequential(PathChannelEstimator(grid_of(), array(1, 4), CARRIER))
+    before = {name: value.clone() for name, value in receiver.state_dict().items()}
+    released = {name: value for name, value in before.items() if "_network." not in name}
+    released["0._pilot_pattern._pilots"] = -before["0._pilot_pattern._pilots"]
+    released["0._search.estimators.(1, [1_0, 2_0, 1_0]).solver.warmth"] = torch.ones(())
+    receiver.load_state_dict(released)
+    expected = before | {"0._pilot_pattern._pilots": released["0._pilot_pattern._pilots"]}
+    torch.testing.assert_close(receiver.state_dict(), expected)
+
+
 def pattern_of(pilots):
     """Streams' `pilots` (streams, 2, 32) in OFDM symbols 2 and 11."""
     mask = np.zeros((1, len(pilots), 14, 32), bool)
@@ -171,6 +201,36 @@ def test_pilots_that_are_not_modelled_are_refused(pilots, cause):
         PathChannelEstimator(grid, array(1, 4), CARRIER)
 
 
+@pytest.mark.parametrize(
+    ("subcarriers", "delays", "earliest"),
+    [
+        (range(1, 32, 3), [-0.2, 0.05], None),
+        (range(1, 32, 3), [0.0, 0.6], None),
+        (range(1, 32, 3), [0.55, 0.9], 0.55),
+        (range(1, 32, 3), [-0.7, 0.0], -0.75),
+        ([0, 2, 5, 7, 10, 12, 15, 17, 20, 22, 25, 27, 30], [0.0, 0.3], None),
+        ([0, 1, 2, 6, 7, 11, 13, 14, 19, 20, 21, 25, 28, 29, 31], [0.0, 0.3], None),
+    ],
+    ids=["early", "far apart", "given late", "given early", "nearly even", "uneven"],
+)
+def test_two_paths_are_right_between_the_pilots(subcarriers, delays, earliest):
+    """Delays are in units of the range of pilots on every third subcarrier."""
+    pilots = np.zeros((1, 2, 32))
+    pilots[..., list(subcarriers)] = 1
+    grid, unit, no = grid_of(pattern=pattern_of(pilots)), 1 / 180e3, torch.tensor(0.01)
+    turns = torch.tensor(delays)[:, None, None] * torch.arange(40) / 3
+    turns = turns + torch.tensor([0.1, -0.2])[:, None, None] * torch.arange(4)[:, None]
+    h = torch.exp(-2j * math.pi * turns).sum(0)[:, None, None, None].expand(4, 1, 4, 1, 1, 14, 40)
+    x = ofdm.ResourceGridMapper(grid)(mapping.QAMSource(2)([4, 1, 1, grid.num_data_symbols]))
+    estimator = PathChannelEstimator(
+        grid, array(1, 4), CARRIER, earliest_delay=earliest and earliest * unit
+    )
+    h_hat, err_var = estimator(channel.ApplyOFDMChannel()(x, h, no), no)
+    error = mean_square(h_hat - ofdm.RemoveNulledSubcarriers(grid)(h))
+    assert error < no
+    assert 1 / 3 < float(err_var.mean()) / error < 3
+
+
 def test_bad_input_is_refused():
     estimator = PathChannelEstimator(grid_of(), array(1, 4), CARRIER)
     y = torch.ones(2, 1, 4, 14, 40, dtype=torch.complex64)
@@ -179,6 +239,10 @@ def test_bad_input_is_refused():
         (lambda: estimator(y, -0.1), "at least 0"),
         (lambda: estimator(y, torch.ones(3)), "first 0 to 3 axes"),
         (lambda: estimator(y, torch.rand(2, 1, 4)), "same at all antennas"),
+        (
+            lambda: PathChannelEstimator(grid_of(), array(1, 4), CARRIER, earliest_delay=50),
+            "seconds",
+        ),
         (lambda: PathChannelEstimator(grid_of(), array(1, 1, True), CARRIER), "2 antennas"),
         (lambda: PathChannelEstimator(grid_of(), array(1, 4), CARRIER, speed=-1), "at least 0"),
         (lambda: to_geometry(np.zeros((4, 3)), None, [0.0], CARRIER), "PanelArray"),
@@ -193,8 +257,8 @@ def test_the_uplink_example_decodes(root, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["sionna_uplink.py", "2"])
     rates = runpy.run_path(str(root / "examples" / "sionna_uplink.py"))["rates"]
-    assert rates["Paths"][-1] == rates["Perfect knowledge"][-1] == 0
-    assert sum(rates["Perfect knowledge"]) <= sum(rates["Paths"]) < sum(rates["Least squares"])
+    assert rates["Ours"][-1] == rates["Perfect knowledge"][-1] == 0
+    assert sum(rates["Perfect knowledge"]) <= sum(rates["Ours"]) < sum(rates["Least squares"])
     assert (tmp_path / "sionna_uplink.png").exists()
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...evaluation.wiener import axis_covariance
 from ...model.channel import energy
 from ..harness import Settings, Table, percentage, ratio_db, timed, with_error
-from .cdl import axis_covariance
 
 _CARRIER = 3.5e9
 _INTERPOLATIONS = ("lin", "lin_time_avg")
