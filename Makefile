@@ -4,8 +4,13 @@ BIN := .venv/bin
 
 .PHONY: demo test pytest lint bench exports floors installs
 
+# Both jobs: a link's paths, and a rich channel's error before and after the network.
 demo: .venv/.installed
 	$(BIN)/mfanm estimate examples/street_canyon.npz --truth
+	@mkdir -p build
+	$(BIN)/mfanm simulate build/clustered.npz --clustered --channels 4 --snr 10 \
+		--frequencies 28GHz:28.031GHz:32
+	$(BIN)/mfanm channel build/clustered.npz --truth
 
 # The linters use one core, so they run beside the tests.
 test: .venv/.installed
@@ -46,7 +51,7 @@ installs:
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt \
-		--editable ".[dev,bench,onnx,sigmf,sionna]"
+		--editable ".[dev,bench,onnx,sionna]"
 	@# On every core, unlike pip, and without the libraries' own tests. A few files are for other Pythons.
 	@$(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 	touch $@

@@ -92,6 +92,15 @@ def test_a_module_comes_back_from_the_meta_device(name):
     torch.testing.assert_close(found, expected, equal_nan=True)
 
 
+def test_a_fixed_estimator_around_a_network_comes_back_from_the_meta_device():
+    def build():
+        return FixedEstimator(RADIO, 1, UnrolledADMM(RADIO, 1, sign_steps=1))
+
+    fixed, y = build(), simulate(RADIO, 2, n_paths=1).y
+    for twin in through_meta(build, fixed.state_dict()):
+        torch.testing.assert_close(twin(y).doa, fixed(y).doa)
+
+
 def test_an_array_response_comes_back_from_the_meta_device():
     response = ArrayResponse(RADIO)
     for parameter in response.parameters():

@@ -12,7 +12,6 @@ from ..batching import map_tensors
 from ..evaluation.report import Report, Score
 from ..evaluation.scoring import Method, evaluate
 from ..model.geometry import Geometry
-from ..model.simulation.bounds import direction_bound
 from ..model.simulation.metrics import channel_errors, mean_in_db, over_bound
 from ..model.simulation.scenarios import Scenario
 from ..model.simulation.simulate import Channels
@@ -144,11 +143,6 @@ def rms_of_kept(values: Tensor, kept: Tensor) -> Tensor:
 def covered(errors: Tensor, deviations: Tensor) -> Tensor:
     """Whether the 95% intervals hold the truth. That of a missing path does not."""
     return errors.abs() <= _NORMAL_95 * deviations
-
-
-def sine_bound(scenario: Scenario, channels: Channels) -> Tensor:
-    """The Cramer-Rao bound (B,) on each channel's RMS sine error."""
-    return direction_bound(scenario.geometry, channels)
 
 
 # The columns that each name stands for, with the standard errors of `evaluate`'s figures.

@@ -6,7 +6,7 @@ from typing import Any
 from ..files.outputs import check_output
 from ..model.geometry import Geometry
 from .channel import named_channel_network
-from .display import print_line
+from .display import print_line, stages
 from .loading import ChannelInput, input_files
 
 
@@ -19,14 +19,19 @@ def run(options: Namespace) -> None:
     from ..exporting import is_onnx
 
     data = source.data
-    masked = options.masked or data.mask is not None
-    _estimator(options, source.geometry).export(
-        options.out,
-        snapshots=data.y.shape[1] if data.snapshots else None,
-        masked=masked,
-        pilots=data.pilots,
-        dtype=torch.complex128 if options.double else torch.complex64,
-    )
+    # A file that finds paths can leave out an all-zero antenna only if it takes a mask.
+    has_dead = data.pilots is None and not all(data.y.any((-3, other)).all() for other in (-2, -1))
+    masked = options.masked or data.mask is not None or (has_dead and options.paths is not None)
+    estimator = _estimator(options, source.geometry)
+    with stages() as show:
+        show("Exporting, which takes a minute or two")
+        estimator.export(
+            options.out,
+            snapshots=data.y.shape[1] if data.snapshots else None,
+            masked=masked,
+            pilots=data.pilots,
+            dtype=torch.complex128 if options.double else torch.complex64,
+        )
     shape = ", ".join(map(str, data.y.shape[1:]))
     print_line(source.describe())
     if options.paths is None:

@@ -59,7 +59,9 @@ class Chain(nn.Module):
     @built_on_cpu
     def __init__(self, geometry: Geometry, network: UnrolledADMM) -> None:
         super().__init__()
-        layout, problem = served_layout(network.geometry), network.problem
+        layout = served_layout(network.geometry)
+        # The network's own problem may be on the meta device, where it has no values.
+        problem = Problem(layout.lines, network.norm)
         # The layers and the pairing take a slightly irregular panel for its grid. The fit does not.
         self.regular = network.geometry == geometry
         if not self.regular:

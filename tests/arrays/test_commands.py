@@ -51,6 +51,7 @@ def test_calibrate_learns_and_estimate_uses_it(mfanm, captured):
     assert strongest(out) == pytest.approx([np.degrees(0.4)], abs=1)
 
 
+@pytest.mark.exports
 def test_an_export_uses_all_that_was_learned(mfanm, bench):
     runtime, real = pytest.importorskip("onnxruntime"), bench(LINE, 5)
     y, _, azimuths = real.captures(40, noise=0.03)

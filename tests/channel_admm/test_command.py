@@ -60,6 +60,7 @@ def test_its_refusals_name_the_cause(refusal, capture, tmp_path):
     assert "--paths" in refusal("export", capture, "--at-most", "--out", tmp_path / "net.onnx")
 
 
+@pytest.mark.exports
 def test_export_and_schedule_take_a_channel_network(mfanm, capture, tmp_path):
     data = load_measurement(capture)
     network = ChannelADMM(data.geometry, 1, weights="equal")

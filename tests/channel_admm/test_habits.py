@@ -134,7 +134,9 @@ def test_your_own_weights_are_used_shown_and_stored(tmp_path):
         ChannelADMM.load(path, SMALL)
 
 
-@pytest.mark.parametrize("case", ["learned", "own weights behind beams on a long band"])
+@pytest.mark.parametrize(
+    "case", ["learned", pytest.param("own weights, beams, long band", marks=pytest.mark.exports)]
+)
 def test_onnx_runtime_gives_the_modules_answer(case, tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     network, pilots = shaken(ChannelADMM(SMALL, 2)), None
@@ -159,6 +161,7 @@ def test_onnx_runtime_gives_the_modules_answer(case, tmp_path):
             assert (torch.from_numpy(found) - expected).norm() < 2e-3 * expected.norm(), name
 
 
+@pytest.mark.exports
 def test_a_torch_program_gives_the_modules_answer(tmp_path):
     network = ChannelADMM(SMALL, 1, weights="equal")
     network.export(tmp_path / "net.pt2", snapshots=2, dtype=torch.complex128)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from mfanm_torch import ADMM, SCENARIOS, Estimator, Geometry, UnrolledADMM, simulate
-from mfanm_torch.bench.harness import sine_bound
+from mfanm_torch.model.simulation.bounds import direction_bound
 from mfanm_torch.model.simulation.metrics import FAILURE_ERROR, sine_errors
 from mfanm_torch.model.simulation.scenarios import radio_geometry
 
@@ -60,7 +60,7 @@ def test_scenarios_reach_the_bound(name):
     errors = errors_of(paths, drawn)
     good = errors <= FAILURE_ERROR
     assert (~good).sum() <= 1
-    assert errors[good].norm() < 1.15 * sine_bound(scenario, drawn)[good].norm()
+    assert errors[good].norm() < 1.15 * direction_bound(scenario.geometry, drawn)[good].norm()
     assert (paths.noise_std / drawn.noise_std).mean() == pytest.approx(1, abs=0.02)
     assert paths.delay.isnan().all()
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ...estimator import Estimator
 from ...evaluation.wiener import WienerFilter
-from ...evaluation.wiener import axis_covariance as axis_covariance
 from ...model.geometry import SPEED_OF_LIGHT, Geometry
 from ..harness import Columns, Settings, Table, columns, mean_db
 

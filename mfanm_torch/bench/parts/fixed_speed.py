@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...evaluation.nomp import NOMP
 from ...exporting import onnx_bytes
 from ...fixed.estimator import FixedEstimator
 from ...model.simulation.scenarios import SCENARIOS
@@ -19,7 +20,6 @@ from ...threads import single_core_workers
 from ..harness import BATCH, Settings, Table
 from ..methods import with_solver
 from ..peers.fixed_nomp import FixedNOMP
-from ..peers.lines import newtonised_omp
 from .baseline import Checkout
 
 # From channels on the CPU to their DOAs and DODs.
@@ -110,7 +110,7 @@ def _speed(name: str, settings: Settings) -> Table:
         for label, module in modules.items()
         for exported in routes
     }
-    nomp = newtonised_omp(geometry, swaps=False)
+    nomp = NOMP(geometry)
     runners["NOMP"] = lambda y: nomp(y, count)
     if settings.baseline is not None:
         runners[_BASELINE] = _earlier(Checkout(Path(settings.baseline)), name)

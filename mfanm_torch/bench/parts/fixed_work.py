@@ -127,7 +127,8 @@ def _learning(drawn: dict[str, Channels], settings: Settings) -> Table:
     rows: dict[str, dict[str, Any]] = {}
     for name, channels in drawn.items():
         runners = {
-            label: runner_of(module, channels.y, exported=not settings.quick)
+            # Only the times need a file, and each takes a minute to write.
+            label: runner_of(module, channels.y, exported=name == "harmonic" and not settings.quick)
             for label, module in _variants(SCENARIOS[name]).items()
         }
         if name == "harmonic":

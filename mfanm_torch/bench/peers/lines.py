@@ -5,17 +5,12 @@ import torch
 from torch import Tensor
 
 from ...estimator import Estimator
-from ...evaluation.nomp import NOMP
 from ...evaluation.scoring import Method
 from ...model.geometry import Geometry
 from ...solvers.admm import ADMM
 
 # Tighter than this, the atomic norm peers' angles no longer change.
 ANGLE_TOLERANCE = 3e-3
-
-
-def newtonised_omp(geometry: Geometry, swaps: bool) -> Method:
-    return NOMP(geometry, swaps=swaps)
 
 
 def narrowband_anm(geometry: Geometry, lowest_only: bool, device: torch.device) -> Method:
