@@ -148,7 +148,9 @@ class ClusteredChannels(lightning.LightningDataModule):
         if kind == "subcarriers":
             mask = subcarrier_mask(rng, geometry.n_freq, share)
         elif stride > 1:
-            mask = (torch.arange(geometry.n_freq) % stride == rng.integers(stride))[:, None, None]
+            mask = torch.arange(geometry.n_freq)[:, None, None] % stride == int(
+                rng.integers(stride)
+            )
         batch = {"clean": clean, "seen": seen, "mask": mask, "pilots": pilots}
         return batch | {"geometry": geometry if self.varies else None}
 

@@ -1,6 +1,7 @@
 """Random geometries and ways to measure them, so that one network learns to serve them all."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,8 +12,28 @@ from mfanm_torch.model.geometry import SPEED_OF_LIGHT, Geometry
 
 _CARRIER = 10e9
 # Each list is drawn from evenly, so a repeated entry is favoured. Pairs are panels.
-_LARGER_SIDES = [2, 3, 4, 4, 6, 8, 8, 8, 8, 8, 12, 16, 16, 32, 64, (2, 2), (4, 2), (4, 4), (8, 4)]
-_SMALLER_SIDES = [1, 1, 1, 1, 2, 3, 4, 4, 6, 8, 8, 8, 8, 16, (2, 2)]
+_LARGER_SIDES: list[Any] = [
+    2,
+    3,
+    4,
+    4,
+    6,
+    8,
+    8,
+    8,
+    8,
+    8,
+    12,
+    16,
+    16,
+    32,
+    64,
+    (2, 2),
+    (4, 2),
+    (4, 4),
+    (8, 4),
+]
+_SMALLER_SIDES: list[Any] = [1, 1, 1, 1, 2, 3, 4, 4, 6, 8, 8, 8, 8, 16, (2, 2)]
 _FREQUENCIES = [1, 2, 4, 8, 12, 16, 16, 24, 24, 32, 32, 32, 32, 48, 64, 64, 128, 256]
 # Larger channels teach little that smaller ones do not, and cost more.
 _FEWEST_ENTRIES, _MOST_CELLS = 4, 20_000
@@ -49,12 +70,11 @@ def _geometry(rng: np.random.Generator, sides: list, n_freq: int) -> Geometry:
     return geometry if squints else geometry.without_squint(_CARRIER)
 
 
-def _elements(rng: np.random.Generator, side: object) -> np.ndarray:
+def _elements(rng: np.random.Generator, side: int | tuple[int, int]) -> np.ndarray:
     """Positions in units of the spacing."""
     if isinstance(side, tuple):
         across, up = np.indices(side).reshape(2, -1)
         return np.stack([0 * across, across, up], 1).astype(float)
-    assert isinstance(side, int)
     if 4 <= side <= 8 and rng.uniform() < 0.04:
         turns = 2 * np.pi * np.arange(side) / side
         return np.stack([np.cos(turns), np.sin(turns)], 1) * side / (2 * np.pi)

@@ -9,7 +9,7 @@ product, with no transposition between them.
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -168,7 +168,7 @@ class Tables:
     shared_by_batch: ClassVar[bool] = True
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=16)
 def tables_of(grid: Grid, device: torch.device, dtype: torch.dtype) -> Tables:
     """They live outside the modules, which therefore hold nothing but what is learned."""
     # Tables made in inference mode could never enter a later gradient.
@@ -178,7 +178,7 @@ def tables_of(grid: Grid, device: torch.device, dtype: torch.dtype) -> Tables:
         grams = None
         if not (rx.is_tight and tx.is_tight):
             grams = tuple(as_real(side.steering @ side.steering.mH) for side in (rx, tx))
-        fields = (
+        fields: tuple[Any, ...] = (
             Dictionary.of(transform, rx.steering, tx.steering),
             grams,
             (rx.blur, tx.blur),

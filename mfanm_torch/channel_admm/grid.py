@@ -119,7 +119,7 @@ class Grid:
         _check_cells(self.shape, n_snapshots)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=16)
 def grid_of(geometry: Geometry, earliest_delay: float | None) -> Grid:
     """The grid, or a `ValueError` that says why the geometry has none."""
     if geometry.nearest:

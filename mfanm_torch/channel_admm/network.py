@@ -4,12 +4,13 @@ import copy
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import torch
+import torch.utils.checkpoint
 from torch import Tensor, nn
 
 from ..batching import collect, is_captured, over_chunks, uncompiled, unflatten
@@ -40,6 +41,9 @@ LayerType = Callable[[str, bool], ChannelLayer]
 _ENTRIES_PER_CELL = 32
 # A result keeps its coefficients if they are fewer than this, and otherwise works them out anew.
 _KEPT_CELLS = 2**22
+# Autograd keeps about a kilobyte for each cell. Above this many it runs each chunk again instead,
+# which makes a backward pass a third slower.
+_RECORDED_CELLS = 2**20
 # With fewer measurements than this, an estimated noise level is little more than the prior's.
 _FEWEST_FOR_NOISE = 24
 
@@ -289,7 +293,7 @@ class ChannelADMM(nn.Module):
             if not seen.snapshots:
                 channel, variance = channel[:, 0], variance[:, 0]
             fields = channel, variance, fit.noise_std, delays_of(grid, fit.window_start)
-            source = (
+            source: Callable[[], Iterable[Fit]] = (
                 partial(list, [fit]) if frozen is None else partial(_fitted_anew, *frozen, depth)
             )
             estimates.append(ChannelEstimate(*unflatten(fields, batch_shape), grid, source))
@@ -301,7 +305,10 @@ class ChannelADMM(nn.Module):
         inputs = as_real(seen.y), seen.mask, seen.noise_std
         if is_captured():
             return iter([run(*inputs)])
-        return over_chunks(run, inputs, _ENTRIES_PER_CELL * seen.y.shape[1] * math.prod(grid.shape))
+        n_cells = seen.y.shape[1] * math.prod(grid.shape)
+        if torch.is_grad_enabled() and len(seen.y) * n_cells > _RECORDED_CELLS:
+            run = partial(torch.utils.checkpoint.checkpoint, run, use_reentrant=False)
+        return over_chunks(run, inputs, _ENTRIES_PER_CELL * n_cells)
 
     @uncompiled
     def _operators(
@@ -328,7 +335,7 @@ class ChannelADMM(nn.Module):
         table = None if self.site is None else self.site()
         state, fits = State(None, None, Memory.empty(y)), []
         for depth, layer in enumerate(self.layers, 1):
-            if self.site is not None:
+            if self.site is not None and table is not None:
                 state.memory.site = (self.site.mixing[depth - 1] @ table).to(y.dtype)
             state = layer(problem, state)
             if depth in depths:

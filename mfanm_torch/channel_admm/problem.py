@@ -106,7 +106,7 @@ def pose(
     scale = (level * atom_energy).sqrt()
     resolved = math.ceil(grid.delays.size / OVERSAMPLING) * math.prod(grid.geometry.shape[1:])
     share = count * stride / (y.shape[1] * resolved)
-    context = [
+    context: list[Tensor | float] = [
         (8 * atom_energy).log().clamp(-4.0, 2.5) / 2,
         share.log().clamp(-3.0, 0.0),
         (total / level).log().clamp(min=-1.0) / 4,

@@ -13,7 +13,7 @@ from ..model.geometry import Geometry
 from ..slots import picked, slots_in_use
 from ..solvers.base import Moments
 from ..solvers.embedding import served_layout
-from ..solvers.relaxation.problem import noise_weight
+from ..solvers.relaxation.problem import Problem, noise_weight
 from ..solvers.relaxation.table import built_on_cpu
 from ..solvers.unrolled import UnrolledADMM, run_layers
 from . import stages

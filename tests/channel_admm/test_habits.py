@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from mfanm_torch import ChannelADMM, ChannelLayer, Geometry, Pilots, UnrolledADMM, simulate
+from mfanm_torch.channel_admm import network as network_module
 
 SMALL = Geometry.ula(4, 2, 5e9 + 1e6 * np.arange(4), 0.03)
 OTHER = Geometry.ula(3, 3, 6e9 + 2e6 * np.arange(5), 0.02)
@@ -76,6 +77,25 @@ def test_every_parameter_gets_a_finite_gradient_even_beside_an_empty_channel(wei
     estimate = network(y)
     (estimate.channel.real.sum() + estimate.channel_variance.sum()).backward()
     assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
+
+
+def test_a_batch_too_large_to_record_gets_the_same_gradient(monkeypatch):
+    network, y = shaken(ChannelADMM(SMALL, 2)), simulate(SMALL, 2).y.requires_grad_()
+    inputs = [y, network.layers[0].log_rho]
+    recorded = torch.autograd.grad(network(y).channel.real.sum(), inputs)
+    monkeypatch.setattr(network_module, "_RECORDED_CELLS", 0)
+    torch.testing.assert_close(torch.autograd.grad(network(y).channel.real.sum(), inputs), recorded)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
+def test_it_works_under_vmap_autocast_and_the_compiler():
+    network = shaken(ChannelADMM(SMALL, 2)).requires_grad_(False)
+    y = simulate(SMALL, 3, dtype=torch.complex64).y
+    expected = network(y).channel
+    with torch.autocast("cpu"):
+        assert torch.equal(network(y).channel, expected)
+    torch.testing.assert_close(torch.vmap(lambda one: network(one).channel)(y), expected)
+    torch.testing.assert_close(torch.compile(network, backend="eager")(y).channel, expected)
 
 
 def test_the_iterates_end_in_the_result_and_improve_on_the_way():

@@ -22,8 +22,8 @@ from ..methods import with_solver
 from ..peers.fixed_nomp import FixedNOMP
 from .baseline import Checkout
 
-# From channels on the CPU to their DOAs and DODs.
-Runner = Callable[[Tensor], tuple[Tensor, Tensor]]
+# From channels on the CPU to their angles, in any form that `evaluate` reads.
+Runner = Callable[[Tensor], Any]
 # The scan's points per resolution, and the steps after each path and after the last. Of those that
 # take about as long for one channel as `FixedEstimator`, these fail least on `harmonic`.
 NOMP_SETTINGS = (3.0, 3, 4)

@@ -146,4 +146,4 @@ def _folded(angles: np.ndarray, limits: tuple[float, float] | None) -> np.ndarra
 
 
 def _log_uniform(rng: np.random.Generator, limits: tuple[float, float], batch: int) -> np.ndarray:
-    return np.exp(rng.uniform(*np.log(limits), (batch, 1, 1)))
+    return np.exp(rng.uniform(math.log(limits[0]), math.log(limits[1]), (batch, 1, 1)))
