@@ -13,7 +13,9 @@ from .model.antennas.array import Domain
 from .model.antennas.lobes import ambiguity
 from .model.checks import finite_number, one_of, positive_number
 from .model.factors.atom import atom_of
+from .model.factors.doppler import FAST_RANGES
 from .model.geometry import Geometry, check_geometry
+from .model.measurement.covariance import observed_covariance
 from .model.measurement.inputs import Observation, checked_observation, computing
 from .model.measurement.pilots import Pilots
 from .paths.capacity import check_room
@@ -95,6 +97,7 @@ class Estimator(nn.Module):
         # It tells where arrays go, even if there is no solver.
         self._anchor = DeviceAnchor()
         _warn_if_ambiguous(geometry)
+        _warn_if_bursts_too_far(geometry)
 
     @uncompiled
     def forward(
@@ -106,6 +109,7 @@ class Estimator(nn.Module):
         snapshots: bool = False,
         mask: Any = None,
         pilots: Pilots | None = None,
+        covariance: int | None = None,
     ) -> Paths:
         """The paths of complex `y` (..., P, n_rx, n_tx), a tensor or an array.
 
@@ -118,12 +122,25 @@ class Estimator(nn.Module):
                 With motion they are the geometry's times, and share their gains too.
             mask: boolean, and broadcasts to `y`. Where it is false, `y` may hold anything.
             pilots: the beams through which `y` (..., P, K, J) or (..., P, K) was measured.
+            covariance: a count of snapshots. `y` is then (..., P, n, n), the mean of `x x^H` over
+                so many, where `x` is one frequency's measurement, row by row. It tells no delays,
+                no phases of the gains and no channel. A `mask` may leave out whole antennas.
         """
         device = self._anchor.device
-        seen, batch_shape = checked_observation(
-            self.geometry, y, noise_std, device, snapshots, mask, pilots
-        )
         delays = self.refine and not math.isnan(self.geometry.delay_range) and self.delays
+        if covariance is None:
+            seen, batch_shape = checked_observation(
+                self.geometry, y, noise_std, device, snapshots, mask, pilots
+            )
+        else:
+            if snapshots:
+                raise ValueError("a covariance has no axis of snapshots: leave out snapshots=True")
+            if delays is True:
+                raise ValueError("delays=True needs phases, and a covariance has none")
+            delays = False
+            seen, batch_shape = observed_covariance(
+                self.geometry, y, covariance, noise_std, device, mask, pilots
+            )
         earliest = (None, self.earliest_delay) if delays else (None,)
         atoms = tuple(atom_of(self.geometry, seen.y.device, start) for start in earliest)
         n_paths = check_room(atoms, seen, n_paths, delays is True)
@@ -131,8 +148,11 @@ class Estimator(nn.Module):
         request = Request(atoms, n_paths, delays, self.false_alarm, ideal, seen.y.dtype)
         finder = self._searched if self.refine else self._unrefined
         with computing(seen, () if self.refine else self.parameters()):
-            paths = Job(seen, request, batch_shape, self.refine).run(partial(finder, request))
+            job = Job(seen, request, batch_shape, self.refine).with_credible_count()
+            paths = job.run(partial(finder, request))
+        _warn_if_count_lowered(seen, job.seen)
         _warn_if_undecided(paths._undecided)
+        _warn_if_too_fast(paths)
         return paths
 
     @torch.no_grad()
@@ -178,14 +198,55 @@ class Estimator(nn.Module):
         return f"refine={self.refine}, delays={self.delays!r}"
 
 
+def _among(flags: torch.Tensor) -> str:
+    return f" in {int(flags.sum())} of {flags.numel()} channels" if flags.numel() > 1 else ""
+
+
+def _warn_if_count_lowered(given: Observation, used: Observation) -> None:
+    if (lowered := used.multiplicity < given.multiplicity).any():
+        count = float(used.multiplicity[lowered].min()) * used.y.shape[1]
+        warnings.warn(
+            f"the covariance counts as only {count:,.0f} snapshots{_among(lowered)}: independent "
+            "sources on an ideal array in white noise do not explain it more finely than that. "
+            "The error bars are those of the smaller count, and the weakest sources may be missed. "
+            "Check the calibration, and that the count is that of independent snapshots",
+            stacklevel=6,
+        )
+
+
 def _warn_if_undecided(undecided: torch.Tensor) -> None:
-    if count := int(undecided.sum()):
-        where = f" in {count} of {undecided.numel()} channels" if undecided.numel() > 1 else ""
+    if undecided.any():
+        where = _among(undecided)
         warnings.warn(
             f"no path is reported{where}, although one explains most of the energy: the data is "
             "too little to tell it from noise. Give the count (n_paths, --paths) or the noise "
             "level (noise_std, --noise-std)",
             stacklevel=6,
+        )
+
+
+def _warn_if_too_fast(paths: Paths) -> None:
+    if not paths.geometry.motion:
+        return
+    # A path from beyond the search ends in its outermost ranges, so those are not trusted.
+    limit = (FAST_RANGES / 2 - 1) * paths.geometry.doppler_range
+    if (fast := (paths.doppler.abs() > limit).any(-1)).any():
+        warnings.warn(
+            f"a path's Doppler shift is beyond {limit:.5g} Hz{_among(fast)}, far past the "
+            f"+-{paths.geometry.doppler_range / 2:.5g} Hz that the times tell apart. It may be "
+            "faster still, and is then reported as several wrong paths: use closer times",
+            stacklevel=6,
+        )
+
+
+def _warn_if_bursts_too_far(geometry: Geometry) -> None:
+    if geometry.motion and geometry.doppler_range * (step := geometry.motion.step) < 0.5:
+        warnings.warn(
+            f"the times come in bursts with steps of {step:.3g} s, but lie too far apart to be "
+            f"searched up to +-{0.5 / step:.5g} Hz. Only Doppler shifts within "
+            f"+-{geometry.doppler_range / 2:.5g} Hz are found, and a faster path is reported "
+            "wrongly: estimate each burst on its own, as a channel of a batch",
+            stacklevel=3,
         )
 
 

@@ -101,6 +101,7 @@ class ChannelShards(lightning.LightningDataModule):
             whiten=whiten,
             sector=sector and [math.radians(end) for end in sector],
             covariance=covariance,
+            as_snapshots=False,
             rx_pattern=rx_pattern,
             tx_pattern=tx_pattern,
             whole_pattern=whole_pattern,

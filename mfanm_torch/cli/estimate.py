@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..files.channels import load_truth
+from ..files.covariances import with_snapshots_of
 from ..files.measured import Signs
 from ..files.outputs import PLOT_SUFFIXES, check_output
 from ..files.result_files import ARRAY_SUFFIXES, SUFFIXES, as_json, keeps_arrays, save_results
@@ -32,11 +33,11 @@ def run(options: Namespace) -> None:
     for path, suffixes in ((options.out, SUFFIXES), (options.plot, PLOT_SUFFIXES)):
         if path is not None:
             check_output(path, suffixes, *input_files(options))
-    with open_input(options) as source:
+    with open_input(options, as_snapshots=False) as source:
         if isinstance(source, RecordingInput):
             _settle_for_recording(options, source)
         elif options.covariance:
-            _settle_for_covariance(options)
+            _check_for_covariance(options)
         truth = _true_paths(options, source) if options.truth else None
         results = _estimate(options, source)
         if options.out is not None:
@@ -58,10 +59,9 @@ def _settle_for_recording(options: Namespace, source: RecordingInput) -> None:
     options.assume_ideal |= source.level
 
 
-def _settle_for_covariance(options: Namespace) -> None:
+def _check_for_covariance(options: Namespace) -> None:
     if options.delays == "on" or options.with_channel:
         raise ValueError("--delays on and --with-channel need phases, and a covariance has none")
-    options.delays = "off"
 
 
 def _estimate(options: Namespace, source: Input) -> Results:
@@ -119,6 +119,9 @@ def _plot(options: Namespace, source: Input, results: Results) -> None:
         plot_track(options.plot, results, options.file)
         return
     first = source.part(source.chosen[:1])
+    if first.covariance:
+        # The picture depends on the covariance alone, so the fewest snapshots that have it will do.
+        first = with_snapshots_of(replace(first, covariance=first.y.shape[-1]))
     record = as_records(results)[0]
     plot_paths(
         options.plot, replace(first, y=first.y[0]), record, options.file, options.earliest_delay

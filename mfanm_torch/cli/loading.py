@@ -35,13 +35,16 @@ _WINDOWS_AT_ONCE = 16
 
 
 class ChannelInput:
-    """The channels of a file. `chosen` are the ones that were asked for."""
+    """The channels of a file. `chosen` are the ones that were asked for.
 
-    def __init__(self, options: Namespace) -> None:
+    Covariances become snapshots, unless the command fits them as they are.
+    """
+
+    def __init__(self, options: Namespace, as_snapshots: bool = True) -> None:
         _refuse(options, _RECORDING_FLAGS, "is for recordings, not for channel files")
         more = ("key", "carrier", "calibration", "rx_pattern", "whole_pattern")
         flags = _values(options, (*_ARRAY_FLAGS, *_CHANNEL_FLAGS, *more))
-        self.data = load_measurement(options.file, **flags).flat()
+        self.data = load_measurement(options.file, as_snapshots=as_snapshots, **flags).flat()
         self.name, self.geometry = Path(options.file).name, self.data.geometry
         self.chosen = _chosen(options, len(self.data.y))
 
@@ -54,18 +57,22 @@ class ChannelInput:
     def describe(self) -> str:
         data, geometry = self.data, self.geometry
         snapshots = f" of {counted(data.y.shape[1], 'snapshot')}" if data.snapshots else ""
+        if data.covariance:
+            snapshots = f" of {counted(data.covariance, 'snapshot')}"
         parts = [
-            counted(len(data.y), "channel") + snapshots,
+            counted(len(data.y), "covariance" if data.covariance else "channel") + snapshots,
             f"{geometry.n_rx} rx x {geometry.n_tx} tx",
             *_band_and_model(geometry),
         ]
         if data.pilots is not None:
-            beams = data.y.shape[-1:] if data.pilots.paired else data.y.shape[-2:]
+            one_axis = data.pilots.paired or data.covariance
+            beams = data.y.shape[-1:] if one_axis else data.y.shape[-2:]
             parts += [
                 f"through {' x '.join(map(str, beams))}{' paired' * data.pilots.paired} beams"
             ]
         if (mask := data.mask) is not None:
-            parts += [f"{100 * mask.mean():.3g}% measured"]
+            measured = ~np.isnan(data.y.diagonal(0, -2, -1)) if data.covariance else mask
+            parts += [f"{100 * measured.mean():.3g}% measured"]
         return f"{self.name}: {', '.join(parts)}"
 
 
@@ -113,9 +120,11 @@ class RecordingInput:
 
 
 @contextmanager
-def open_input(options: Namespace) -> Iterator[ChannelInput | RecordingInput]:
+def open_input(
+    options: Namespace, as_snapshots: bool = True
+) -> Iterator[ChannelInput | RecordingInput]:
     if not is_recording(options.file):
-        yield ChannelInput(options)
+        yield ChannelInput(options, as_snapshots)
         return
     flags = _values(options, ("carrier", "start", "stop", "key"))
     with open_recording(options.file, **flags) as audio:

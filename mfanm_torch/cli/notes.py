@@ -26,6 +26,12 @@ def allowances(results: Results, data: Measured) -> list[str]:
     found = [
         text.format(_where(results[name])) for name, text in texts.items() if results[name].any()
     ]
+    limit = data.geometry.doppler_range / 2
+    if data.geometry.motion and (fast := (np.abs(results["doppler_hz"]) > limit).any(1)).any():
+        found.append(
+            f"A path is past the Doppler range of +-{limit:.5g} Hz{_where(fast)}. Its shift was "
+            "told from how it changes across the band."
+        )
     if data.pilots is None:
         # Zeros that were measured. NaN is not zero, and the user knows of it.
         zeros = (data.y == 0).reshape(-1, *data.geometry.shape[1:]).all(0)

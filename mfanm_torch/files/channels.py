@@ -28,7 +28,7 @@ from .axes import (
 from .beams import Beams, beam_keys
 from .calibration import CalibrationFile, couplings_in
 from .containers import open_container
-from .covariances import HINT, as_snapshots, hinting, looks_like_covariance
+from .covariances import HINT, check_covariances, hinting, looks_like_covariance, with_snapshots_of
 from .extras import NONE, Extras, extra_keys
 from .keys import Keys, as_complex, load_numbers, not_complex
 from .measured import Measured, Signs
@@ -83,6 +83,7 @@ def load_measurement(
     reverse: str | None = None,
     whiten: bool = False,
     covariance: int | None = None,
+    as_snapshots: bool = True,
     rx_pattern: Any = None,
     tx_pattern: Any = None,
     whole_pattern: bool = False,
@@ -106,8 +107,9 @@ def load_measurement(
         conjugate: for data whose phase advances with delay, `exp(+2j pi f delay)`.
         reverse: "rx", "tx" or "both", for lines whose angles come out mirrored.
         whiten: for noise that enters at the antennas, before the receive beams.
-        covariance: the file holds means of `x x^H` over so many snapshots. `y` is then what
-            `snapshots_from` gives, to be estimated with `delays=False`.
+        covariance: the file holds means of `x x^H` over so many snapshots.
+        as_snapshots: `y` is then what `snapshots_from` gives, to be estimated with `delays=False`.
+            Otherwise it is the covariances themselves, which serves an `Estimator` at any count.
         rx_pattern, tx_pattern: a `Pattern` in the file's own signs, or a file that holds a table.
         whole_pattern: the tables of files hold the positions' phases too.
         times, rx_times, tx_times: as for `with_motion`, or the names of keys that hold them.
@@ -178,18 +180,24 @@ def load_measurement(
     for side in range(2):
         if not arrays.is_whole(side):
             check_size(geometry.points(side), geometry.speed, hertz[kept].min(), hertz.max())
+    antenna_axes = [-2 if beams.rx is None else None, -1 if beams.tx is None else None]
     if covariance:
-        y = as_snapshots(y, covariance)
+        check_covariances(y)
+        # A covariance's columns are the receive antennas too.
+        antenna_axes[1] = None
+        y = y[..., ::-1] if signs.reverses(0) and beams.rx is None else y
     elif looks_like_covariance(y):
         warnings.warn(f"{path}: {keys.channel.name!r} {HINT}", stacklevel=2)
-    y = signs.applied(y, -2 if beams.rx is None else None, -1 if beams.tx is None else None)
+    y = signs.applied(y, *antenna_axes)
     data = Measured(
         geometry,
         np.ascontiguousarray(y[..., 0] if beams.paired else y),
-        "s" in roles or bool(covariance),
+        "s" in roles,
         beams.pilots(kept, signs),
         None if named or covariance or geometry.motion else with_snapshots(roles, shape),
+        covariance,
     )
+    data = with_snapshots_of(data) if as_snapshots else data
     return data.whitened() if whiten else data
 
 

@@ -4,11 +4,13 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import numpy as np
 
 from .containers.entry import Entry
 from .keys import as_complex
+from .measured import Measured
 
 HINT = (
     "is square and Hermitian, like a covariance: if it is one, pass --covariance with the number "
@@ -19,14 +21,20 @@ _MOST_EACH, _MOST_IN_ALL = 2**22, 2**26
 _ROUNDING = 1e-4
 
 
-def as_snapshots(matrices: np.ndarray, count: int) -> np.ndarray:
-    """Covariances (..., P, n, n) as snapshots (..., S, P, n, 1); NaN where not measured."""
-    from ..model.measurement.covariance import snapshots_from
-
+def check_covariances(matrices: np.ndarray) -> None:
+    """Refuse (..., n, n) whose NaNs are not those of whole antennas."""
     missing = np.isnan(matrices.diagonal(0, -2, -1))[..., None]
     if (np.isnan(matrices) != (missing | missing.swapaxes(-1, -2))).any():
         raise ValueError("a covariance may lack whole antennas or frequencies, but no single entry")
-    scenes, (n_freq, n) = math.prod(matrices.shape[:-3]), matrices.shape[-3:-1]
+
+
+def with_snapshots_of(data: Measured) -> Measured:
+    """`data` with snapshots (..., S, P, n, 1) in place of its covariances, if it holds those."""
+    if (count := data.covariance) is None:
+        return data
+    from ..model.measurement.covariance import snapshots_from
+
+    scenes, (n_freq, n) = math.prod(data.y.shape[:-3]), data.y.shape[-3:-1]
     most = max(min(_MOST_EACH, _MOST_IN_ALL // scenes) // (n_freq * n), n)
     if count > most:
         warnings.warn(
@@ -35,9 +43,9 @@ def as_snapshots(matrices: np.ndarray, count: int) -> np.ndarray:
             "sources may be missed",
             stacklevel=3,
         )
-    y = snapshots_from(np.nan_to_num(matrices), min(count, most))
-    np.copyto(y, np.nan, where=missing[..., None, :, :, :])
-    return y
+    y = snapshots_from(np.nan_to_num(data.y), min(count, most))
+    np.copyto(y, np.nan, where=np.isnan(data.y.diagonal(0, -2, -1))[..., None, :, :, None])
+    return replace(data, y=y, snapshots=True, covariance=None)
 
 
 def looks_like_covariance(matrices: np.ndarray) -> bool:

@@ -21,6 +21,7 @@ class Measured:
         y: (..., P, n_rx, n_tx), or what the `pilots` measure of that; NaN where not measured.
         snapshots: whether `y` has an axis of snapshots before P.
         snapshot_axes: if a batch was only guessed, the `axes` that would read it as snapshots.
+        covariance: if `y` is (..., P, n, n), the means of `x x^H`: the count of snapshots in each.
     """
 
     geometry: Geometry
@@ -28,6 +29,7 @@ class Measured:
     snapshots: bool = False
     pilots: "Pilots | None" = None
     snapshot_axes: str | None = None
+    covariance: int | None = None
 
     @property
     def mask(self) -> np.ndarray | None:
@@ -42,8 +44,9 @@ class Measured:
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """`snapshots`, `mask` and `pilots`, for an estimator or a solver."""
-        return {"snapshots": self.snapshots, "mask": self.mask, "pilots": self.pilots}
+        """`snapshots`, `mask` and `pilots`, for an estimator or a solver, and any `covariance`."""
+        keywords = {"snapshots": self.snapshots, "mask": self.mask, "pilots": self.pilots}
+        return keywords | ({"covariance": self.covariance} if self.covariance else {})
 
     def flat(self, rows: slice = slice(None)) -> "Measured":
         """The channels `rows`, on one batch axis."""
@@ -58,6 +61,8 @@ class Measured:
         if mask is not None and not self.pilots.paired and mask.shape[-2] > 1:
             raise ValueError("--whiten mixes the receive beams, so all or none must be measured")
         pilots, y = self.pilots.whitened(np.nan_to_num(self.y))
+        if self.covariance:
+            y = self.pilots.whitened(y.mH)[1]
         return replace(self, pilots=pilots, y=np.where(np.isnan(self.y), self.y, y.numpy()))
 
 

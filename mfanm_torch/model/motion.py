@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import groupby
 from typing import Any
 
@@ -18,6 +18,8 @@ Times = tuple[float, ...]
 
 # The squared coherence from which two Doppler shifts look alike.
 ALIKE = 0.9
+# That from which a weak path may be found on the wrong fringe, and how many fringes are weighed.
+_HALF_ALIKE, _MOST_FRINGES = 0.5, 12
 # Times that lie so many times their span from 0 are timestamps.
 _FAR = 100
 # Bursts are searched over their own step's range if that has at most so many resolution cells.
@@ -70,6 +72,11 @@ class Motion:
         return max(self.times) - min(self.times)
 
     @cached_property
+    def step(self) -> float:
+        """The seconds between neighbouring times; within a burst, if they come in bursts."""
+        return float(np.quantile(np.diff(np.unique(self.parts[0])), 0.25, method="lower"))
+
+    @cached_property
     def origin(self) -> float:
         """The time at which gains and delays are given: 0, or the earliest of timestamps."""
         return min(self.times) if min(map(abs, self.times)) > _FAR * self.span else 0.0
@@ -99,8 +106,7 @@ class Motion:
         distance. Those fringes are no aliases, as the steps within a burst tell them apart.
         """
         seconds = self.parts[0] - self.parts[0].min()
-        most = max(8 * len(seconds), 256) / self.span
-        step = float(np.quantile(np.diff(np.unique(seconds)), 0.25, method="lower"))
+        most, step = max(8 * len(seconds), 256) / self.span, self.step
         first = next((f for f in _returns(seconds, most) if self.coherence(f)[0] >= ALIKE), most)
         if first == most or first * step >= 0.5 or self.span > _MOST_BURST_CELLS * step:
             return _returns(seconds, most), most
@@ -112,6 +118,27 @@ class Motion:
     def coherence(self, shift: float) -> list[float]:
         """That, squared, of two paths `shift` Hz apart, over each of the three `parts`."""
         return [abs(np.exp(2j * np.pi * shift * part).mean()) ** 2 for part in self.parts]
+
+
+@lru_cache(maxsize=256)
+def fringes_of(times: Times) -> tuple[np.ndarray, np.ndarray]:
+    """Shifts (H,) in Hz, short of an alias, at which paths sampled at `times` look half alike.
+
+    Even times have none. Bursts have one at each multiple of one over their distance, and of
+    those a selection that thins out with the shift is returned, with their squared coherences (H,).
+    """
+    if len(set(times)) < 2:
+        return np.zeros(0), np.zeros(0)
+    motion = Motion(times, (None, None))
+    aliases, most = motion._aliases()
+    period = next((shift for shift in aliases if motion.coherence(shift)[0] >= ALIKE), most)
+    seconds = np.array(times) - min(times)
+    peaks = _peaks(seconds, period / 2, _HALF_ALIKE)
+    if not len(peaks):
+        return peaks, peaks
+    chosen = np.unique(np.geomspace(1, len(peaks), _MOST_FRINGES).round().astype(int)) - 1
+    shifts = np.array([_summit(seconds, shift) for shift in peaks[chosen]])
+    return shifts, np.array([motion.coherence(shift)[0] for shift in shifts])
 
 
 def checked_times(name: str, times: Any) -> np.ndarray:
@@ -141,6 +168,11 @@ def _warn_of_other_clocks(times: np.ndarray) -> None:
 
 def _returns(seconds: np.ndarray, most: float) -> Iterator[float]:
     """The shifts up to `most` Hz, lowest first, at which all `seconds` are nearly in phase."""
+    return (_summit(seconds, shift) for shift in _peaks(seconds, most, ALIKE - 0.05))
+
+
+def _peaks(seconds: np.ndarray, most: float, least_height: float) -> np.ndarray:
+    """Roughly the shifts, up to `most` Hz, at which the squared coherence has a high peak."""
     from scipy.fft import next_fast_len, rfft
 
     # On so fine a comb, and so fine a grid, a peak loses under 3% of its height.
@@ -149,12 +181,16 @@ def _returns(seconds: np.ndarray, most: float) -> Iterator[float]:
     size = next_fast_len(12 * len(comb), real=True)
     heights = np.abs(rfft(comb, size)[: size // 16 + 2] / len(seconds)) ** 2
     middle = heights[1:-1]
-    peaks = (middle > heights[:-2]) & (middle >= heights[2:]) & (middle > ALIKE - 0.05)
+    peaks = (middle > heights[:-2]) & (middle >= heights[2:]) & (middle > least_height)
+    return (1 + np.flatnonzero(peaks)) / (size * step)
+
+
+def _summit(seconds: np.ndarray, shift: float) -> float:
+    """The top of the coherence's peak near `shift` Hz."""
     centred = seconds - seconds.mean()
-    for shift in (1 + np.flatnonzero(peaks)) / (size * step):
-        for _ in range(8):
-            turns = np.exp(2j * np.pi * shift * centred)
-            left = (turns / turns.mean()).imag
-            shift -= (left @ centred) / (centred @ centred) / (2 * np.pi)
-        # Rounded, so that the times k * step give back 1 / step.
-        yield float(f"{shift:.12g}")
+    for _ in range(8):
+        turns = np.exp(2j * np.pi * shift * centred)
+        left = (turns / turns.mean()).imag
+        shift -= (left @ centred) / (centred @ centred) / (2 * np.pi)
+    # Rounded, so that the times k * step give back 1 / step.
+    return float(f"{shift:.12g}")

@@ -29,12 +29,13 @@ def check_room(
     """
     atom, shape = atoms[-delayed], seen.y.shape
     whole = seen.y.new_ones(1, *shape[1:3], 1, 1, dtype=torch.bool).expand(1, *shape[1:])
-    most = int(_room_in(atom, whole))
+    repeats = max(seen.multiplicity.tolist(), default=1)
+    most = int(_room_in(atom, whole, repeats))
     leaner = ", or set delays=True" if not delayed and shape[2] > 1 else ""
     cure = f"measure more, or ask for fewer paths{leaner}"
     if seen.measurement.has_beams:
         wanted = 1 if n_paths is None else whole_number("n_paths", n_paths, 1, MAX_PATHS)
-        if wanted > (most if n_paths else _room_in(atoms[-1], whole)):
+        if wanted > (most if n_paths else _room_in(atoms[-1], whole, repeats)):
             raise ValueError(
                 f"the pilots make fewer measurements ({whole.numel()}) than {wanted} "
                 f"path{'s have' if wanted > 1 else ' has'} unknowns: {cure}"
@@ -44,7 +45,7 @@ def check_room(
     n_paths = whole_number("n_paths", n_paths, 1, max(most, 1))
     if seen.mask is not None and len(seen.y):
         mask = seen.mask.expand(shape)
-        entries, room = mask.sum((1, 2, 3, 4)), _room_in(atom, mask)
+        entries, room = mask.sum((1, 2, 3, 4)), _room_in(atom, mask, repeats)
         # A channel that was lost whole gives no path, and does not stop the others.
         if (short := (room < n_paths) & ((entries > 0) | ~entries.any())).any():
             index = int(short.nonzero()[0])
@@ -80,10 +81,12 @@ def room_for(atom: Atom, entries: Tensor, rows: Tensor, n_gains: Tensor) -> Tens
     return most.clamp(0, MAX_PATHS)
 
 
-def _room_in(atom: Atom, mask: Tensor) -> Tensor:
+def _room_in(atom: Atom, mask: Tensor, repeats: float = 1) -> Tensor:
+    """`room_for` the entries of a `mask`, whose snapshots each count `repeats` times."""
     rows = mask.flatten(3).any(3)
     groups = rows.any(atom.pooled, True) if atom.pooled else rows
-    return room_for(atom, mask.sum((1, 2, 3, 4)), rows.sum((1, 2)), groups.sum((1, 2)))
+    counts = (part.flatten(1).sum(1).double() * repeats for part in (mask, rows, groups))
+    return room_for(atom, *(count.round().long() for count in counts))
 
 
 @lru_cache(maxsize=64)

@@ -21,11 +21,12 @@ from ..batching import (
 from ..model.measurement.inputs import Observation, to_unit_rms
 from ..slots import slots_for
 from ..solvers.relaxation.first_order import with_first_derivative_only
+from .credible_count import credible_share
 from .models import Found, Request
 from .objective.view import View
 from .polish import with_gradient
 from .report.clusters import clustered
-from .report.describe import describe, rescaled
+from .report.describe import describe, rescaled, without_snapshots
 from .report.result import Paths, joined
 from .report.undecided import is_undecided
 from .report.variance import channel_variance
@@ -51,6 +52,17 @@ class Job:
     found: Found | None = None
 
     shared_by_batch: ClassVar[bool] = True
+
+    def with_credible_count(self) -> "Job":
+        """The same job, with a covariance's count lowered where the model cannot be held to it."""
+        if self.seen.repeats is None:
+            return self
+
+        def work(seen: Observation) -> Tensor:
+            return credible_share(self._viewed(seen)[0], self.request.false_alarm)
+
+        share = collect(self._over_chunks(work, self.seen), self._rows)[: len(self.seen.y)]
+        return replace(self, seen=replace(self.seen, repeats=self.seen.repeats * share))
 
     def run(self, finder: Finder) -> Paths:
         """The paths that `finder` finds, chunk by chunk."""
@@ -80,6 +92,9 @@ class Job:
     @torch.no_grad()
     def channel_variance(self) -> Tensor:
         def work(seen: Observation, found: Found) -> Tensor:
+            if seen.is_covariance:
+                shape = len(seen.y), 1, *seen.measurement.channel_shape
+                return seen.y.real.new_full(shape, math.nan)
             data, scale = self._viewed(seen)
             parts = [
                 (
@@ -94,7 +109,12 @@ class Job:
 
         variance = collect(self._over_chunks(work, self.seen, self.found), self._rows)
         variance = variance[: len(self.seen.y)]
-        return unflatten(variance if self.seen.snapshots else variance[:, 0], self.batch_shape)
+        return unflatten(variance if self._by_snapshot else variance[:, 0], self.batch_shape)
+
+    @property
+    def _by_snapshot(self) -> bool:
+        """Whether the results have an axis of snapshots."""
+        return self.seen.snapshots and not self.seen.is_covariance
 
     @property
     def _rows(self) -> int:
@@ -132,6 +152,8 @@ class Job:
             if len(parts) == 1
             else take(joined(parts, len(scale)), torch.cat(places).argsort())
         )
+        if seen.repeats is not None:
+            whole = without_snapshots(whole, seen.repeats)
         whole = rescaled(whole, scale, self.request.precision)
         return whole if seen.noise_std is None else replace(whole, noise_std=seen.noise_std)
 
@@ -146,7 +168,7 @@ class Job:
         paths = joined(noting(), self._rows, least_slots)
         slots = slots_for(paths.count)
         found = collect((own.widened(slots) for own in founds), self._rows)
-        if not self.seen.snapshots:
+        if not self._by_snapshot:
             first = {
                 name: getattr(paths, name)[:, 0] for name in ("gains", "channel", "timing_offset")
             }

@@ -8,17 +8,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..batching import concatenate, rows_where, take
+from ..batching import concatenate, put, rows_where, take
 from ..limits import MAX_PATHS
 from ..model.factors.atom import Atom
 from ..slots import resized, slots_for
-from .objective.evidence import PathSet
+from .objective.evidence import SPANNED, PathSet
 from .objective.nuisance import Nuisance
 from .objective.prior import Prior
+from .objective.scoring import MANY_SNAPSHOTS
 from .objective.view import View
 from .polish import polished
 from .search.departures import with_departures
 from .search.explanation import Explanation, Task, cheapest, explain, overlaid
+from .search.fast_paths import may_be_too_fast
 from .search.mirrors import with_mirrors
 from .start.delays import delayed_start
 
@@ -45,6 +47,15 @@ class Request:
     precision: torch.dtype
 
     shared_by_batch: ClassVar[bool] = True
+
+    @property
+    def fast_atoms(self) -> tuple[Atom, ...]:
+        """The `atoms` with shifts beyond the Doppler range; none if nothing tells those."""
+        return tuple(atom.beyond for atom in self.atoms if atom.beyond is not atom)
+
+    @property
+    def every_atom(self) -> tuple[Atom, ...]:
+        return self.atoms + self.fast_atoms
 
     def prior(self, view: View) -> Prior:
         # Each model that may be chosen may find a path in noise.
@@ -78,7 +89,7 @@ class Found:
     @classmethod
     def of(cls, request: Request, atom: Atom, paths: PathSet, nuisance: Nuisance) -> "Found":
         params = pad(paths.params, (0, request.atoms[-1].size - atom.size))
-        place = torch.full_like(paths.count, request.atoms.index(atom))
+        place = torch.full_like(paths.count, request.every_atom.index(atom))
         return cls(PathSet(params, paths.log_power, paths.count), nuisance, place)
 
     @classmethod
@@ -95,7 +106,7 @@ class Found:
         self, request: Request, data: View
     ) -> Iterator[tuple[Tensor, View, PathSet, Nuisance]]:
         """For each atom that occurs: its channels, and their data, paths and nuisance."""
-        for place, atom in enumerate(request.atoms):
+        for place, atom in enumerate(request.every_atom):
             if len(rows := rows_where(self.atom == place)):
                 part, own = (
                     (data, self) if len(rows) == len(self.atom) else take((data, self), rows)
@@ -108,9 +119,31 @@ class Found:
 @torch.no_grad()
 def find(data: View, start: PathSet, request: Request) -> Found:
     """The paths of `data`, whose atom has free gains, searched from `start`."""
+    best = _best_models(data, start, request)
+    if request.fast_atoms:
+        best = cheapest([*best, *_with_fast_paths(data, best, request)])
+    return Found.joined([finished(model, request) for model in best])
+
+
+def _with_fast_paths(data: View, models: list[Explanation], request: Request) -> list[Explanation]:
+    """A second search, beyond the Doppler range, in the channels whose `models` point to that."""
+    rows = torch.cat([model.task.rows[may_be_too_fast(model)] for model in models]).sort().values
+    if not len(rows):
+        return []
+    wider = replace(request, atoms=request.fast_atoms)
+    data = replace(take(data, rows), atom=wider.atoms[0])
+    return [
+        replace(model, task=replace(model.task, rows=rows[model.task.rows]))
+        for model in _best_models(data, PathSet.empty(data), wider)
+    ]
+
+
+def _best_models(data: View, start: PathSet, request: Request) -> list[Explanation]:
+    """The models of the request's `atoms`, each in the channels in which it is the best."""
     rows = torch.arange(len(start.count), device=start.count.device)
     pause = _FEW if len(request.atoms) > 1 else MAX_PATHS
-    free = explain(request.task(rows, data), start, Nuisance.none(data), pause)
+    task = request.task(rows, data)
+    free = explain(task, *_rehearsed(task, start, request), pause)
     paused = (free.fit.count >= pause) & (free.task.prior.most > pause)
     if not paused.all():
         free = overlaid(free, [request.allowing(take(free, rows_where(~paused)))])
@@ -118,10 +151,10 @@ def find(data: View, start: PathSet, request: Request) -> Found:
 
     # The free-gain search goes on, unless delays have beaten it with fewer unknowns already.
     tried = torch.zeros_like(paused)
-    for own in delayed:
-        tried[own.task.rows] = True
-        if paused[own.task.rows].any():
-            paused[own.task.rows] &= ~_outdone(take(free, own.task.rows), own, request)
+    for model in delayed:
+        tried[model.task.rows] = True
+        if paused[model.task.rows].any():
+            paused[model.task.rows] &= ~_outdone(take(free, model.task.rows), model, request)
     if paused.any():
         rest = take(free, rows_where(paused))
         free = overlaid(free, [request.allowing(explain(rest.task, rest.fit, rest.nuisance))])
@@ -129,10 +162,30 @@ def find(data: View, start: PathSet, request: Request) -> Found:
             delayed += _with_delays(*take((data, free), again), request)
 
     if request.delays is True and delayed:
-        left = ~torch.isin(rows, torch.cat([own.task.rows for own in delayed]))
+        left = ~torch.isin(rows, torch.cat([model.task.rows for model in delayed]))
         free = take(free, rows_where(left))
-    best = [own for own in cheapest([free, *delayed]) if len(own.task.rows)]
-    return Found.joined([finished(own, request) for own in best])
+    return [model for model in cheapest([free, *delayed]) if len(model.task.rows)]
+
+
+def _rehearsed(task: Task, start: PathSet, request: Request) -> tuple[PathSet, Nuisance]:
+    """Where to start the search; for very many snapshots, at its result for fewer of them.
+
+    In very many, an ideal array imitates the antennas' errors with far more paths than antennas,
+    and no trial leads back from those. In fewer, the errors are found first.
+    """
+    nuisance, rows = Nuisance.none(task.data), rows_where(task.data.snapshots > MANY_SNAPSHOTS)
+    if request.assume_ideal or not len(rows):
+        return start, nuisance
+    fewer = request.task(rows, take(task.data, rows).at_count(MANY_SNAPSHOTS))
+    found = explain(fewer, *take((start, nuisance), rows))
+    # Where the paths leave most antennas to spare, the usual trials find the errors.
+    crowded = rows_where(found.fit.count > (1 - SPANNED) * fewer.data.y.shape[3:].numel())
+    if len(crowded):
+        faulty = with_departures(take(found, crowded))
+        found = overlaid(found, [take(faulty, rows_where(faulty.nuisance.any))])
+    slots = max(start.params.shape[1], found.fit.params.shape[1])
+    rehearsed = resized(found.fit.paths, slots), found.nuisance
+    return put((resized(start, slots), nuisance), rows, rehearsed)
 
 
 def finished(best: Explanation, request: Request) -> tuple[Tensor, Found]:

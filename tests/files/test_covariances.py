@@ -111,3 +111,31 @@ def test_a_covariance_that_is_taken_for_a_channel_gets_a_hint(tmp_path):
     with pytest.raises(ValueError, match="--covariance COUNT"):
         load(R=R, spacing=0.15)
     assert load(y=normal(3, 5, 5), spacing=0.15).geometry.n_tx == 5
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"reverse": "rx"}, {"reverse": "both", "conjugate": True}, {"whiten": True}]
+)
+def test_the_matrices_are_read_as_their_snapshots_are(tmp_path, options):
+    beams = {"rx_beams": normal(5, 5)} if "whiten" in options else {}
+    np.savez(tmp_path / "r.npz", R=R, **SETTINGS, **beams)
+    np.savez(tmp_path / "x.npz", y=X, axes="snapshot,freq,rx", **SETTINGS, **beams)
+    data = load_measurement(tmp_path / "r.npz", covariance=200, as_snapshots=False, **options)
+    original = load_measurement(tmp_path / "x.npz", **options)
+    np.testing.assert_allclose(data.y, covariance_of(original.y[..., 0]), atol=1e-9)
+    assert data.keywords["covariance"] == 200
+
+
+def test_the_command_takes_any_count_and_leaves_out_dead_antennas(mfanm, tmp_path):
+    exact = np.einsum("pli,l,plj->pij", WAVES, [1, 0.25], WAVES.conj()) + np.eye(5)
+    for dead, note in ((0, "all zero were left out: 1."), (np.nan, "80% measured")):
+        alive = np.array([1, dead, 1, 1, 1])
+        np.savez(tmp_path / "r.npz", R=exact * np.outer(alive, alive), **SETTINGS)
+        files = "--out", tmp_path / "out.npz", "--plot", tmp_path / "out.png"
+        code, out, error = mfanm("estimate", tmp_path / "r.npz", "--covariance", "1e9", *files)
+        assert (code, error) == (0, "")
+        assert "1 covariance of 1000000000 snapshots" in out
+        assert note in out
+        results = load_results(tmp_path / "out.npz")
+        np.testing.assert_allclose(results["doa_deg"], [[25, -40]], atol=1e-4)
+        assert results["doa_std_deg"].max() < 1e-3

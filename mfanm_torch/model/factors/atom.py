@@ -75,6 +75,12 @@ class Atom:
         factors = tuple(factor.core() for factor in self.factors)
         return self if factors == self.factors else Atom(self.geometry, factors, self.device)
 
+    @cached_property
+    def beyond(self) -> "Atom":
+        """That of each `Factor.beyond`; itself if none reaches further."""
+        factors = tuple(factor.beyond() for factor in self.factors)
+        return self if factors == self.factors else Atom(self.geometry, factors, self.device)
+
     def each(self, params: Tensor) -> Iterator[tuple[Factor, Tensor]]:
         """Each factor, with its own of `params` (..., D)."""
         return zip(self.factors, params.split(self.sizes, -1), strict=True)

@@ -172,6 +172,10 @@ class Factor(ABC):
         """The same with a scan, and a period, of only the range that its own axis tells apart."""
         return self
 
+    def beyond(self) -> "Factor":
+        """The same over a wider range, if the other axes can tell paths there from those within."""
+        return self
+
     def lobes(self) -> tuple[np.ndarray, np.ndarray]:
         """Shifts (H, n) to the highest grating lobes, and the squared coherence (P, H) of each."""
         return np.zeros((0, len(self.parameters))), np.zeros((1, 0))

@@ -53,7 +53,9 @@ class Observation:
         y: (B, S, P, K, J), and 0 where it is not measured. K and J count antennas or beams.
         mask: (B, S or 1, P or 1, K or 1, J or 1), true where measured; `None` if everywhere.
         noise_std: (B,) if it was given.
-        snapshots: whether the user's `y` has the S axis.
+        snapshots: whether `y` came with the S axis.
+        repeats: (B,) if the snapshots are made up from a covariance: how many of the measured ones
+            each stands for.
     """
 
     y: Tensor
@@ -61,6 +63,16 @@ class Observation:
     noise_std: Tensor | None
     measurement: Measurement
     snapshots: bool
+    repeats: Tensor | None = None
+
+    @property
+    def is_covariance(self) -> bool:
+        return self.repeats is not None
+
+    @property
+    def multiplicity(self) -> Tensor:
+        """How many (B,) measured snapshots each one of `y` stands for."""
+        return self.y.real.new_ones(len(self.y)) if self.repeats is None else self.repeats
 
     def at(self, places: slice | list[int]) -> "Observation":
         """The same at some of its frequencies."""
@@ -73,9 +85,9 @@ class Observation:
 
     def copied(self) -> "Observation":
         """A copy that shares neither memory nor a graph with the caller's tensors."""
-        own = self.measurement
-        seen, rx, tx = map_tensors(lambda field: field.detach().clone(), (self, own.rx, own.tx))
-        return replace(seen, measurement=replace(own, rx=rx, tx=tx))
+        tensors = self, self.measurement.rx, self.measurement.tx
+        seen, rx, tx = map_tensors(lambda field: field.detach().clone(), tensors)
+        return replace(seen, measurement=replace(self.measurement, rx=rx, tx=tx))
 
 
 def checked_observation(
@@ -123,7 +135,7 @@ def checked_observation(
         return values[..., None] if measurement.paired else values
 
     if mask is not None:
-        mask = _checked_mask(mask, y)
+        mask = checked_mask(mask, y)
         y, mask = y.where(mask, 0), flat(mask)
     _check_finite("y", y, ": pass a mask that is false where nothing was measured")
     _check_range(y, measurement)
@@ -132,7 +144,7 @@ def checked_observation(
     return Observation(flat(y), mask, noise_std, measurement, snapshots), batch_shape
 
 
-def _checked_mask(mask: Any, y: Tensor) -> Tensor:
+def checked_mask(mask: Any, y: Tensor) -> Tensor:
     """`mask` with as many axes as `y`."""
     if not isinstance(mask, Tensor):
         array = as_array(mask)

@@ -58,6 +58,25 @@ def project(gram: Tensor, match: Tensor, whiten: Tensor) -> Projection:
     return Projection(white, whiten.mH @ white, overlap, outside, correlation)
 
 
+def without_common_phase(gram: Tensor, match: Tensor, slots: int) -> tuple[Tensor, Tensor]:
+    """`B^H B` and `B^H Y`, with each derivative less the turn that it gives its whole atom.
+
+    A gain's phase is free, so that turn tells nothing. But the ridge keeps some of it out of the
+    projection, which would pass for information where a mask leaves one end of an axis.
+    """
+    if not gram.is_complex():
+        return gram, match
+    lengths = gram.diagonal(dim1=2, dim2=3)[:, :, None, :slots].real.clamp(min=1e-300)
+    overlaps = gram[..., :slots, :].unflatten(3, (-1, slots)).diagonal(dim1=2, dim2=4)
+    turns, blocks = (1j * overlaps.imag / lengths).flatten(2).detach(), overlaps.shape[2]
+    gram = gram - gram[..., :slots].repeat(1, 1, 1, blocks) * turns[:, :, None]
+    gram, match = (
+        rows - rows[:, :, :slots].repeat(1, 1, blocks, 1) * turns.conj()[..., None]
+        for rows in (gram, match)
+    )
+    return gram, match
+
+
 def gauss_newton(fit: Projection, spread: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The descent (B, L, D) and the Hessian (B, D L, D L) of half the squared misfit.
 

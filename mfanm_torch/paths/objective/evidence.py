@@ -7,15 +7,23 @@ With a group's atoms `A`, its S snapshots `Y`, path powers `g` and noise varianc
 A path's `log_power` is `log(g / v)`. With `M = (A^H A + v / g)^-1`, the gains are `M A^H Y`.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ...batching import choose
 from ...model.channel import energy, power
-from ...model.measurement.projection import as_complex, gauss_newton, inner, inverse_factor, project
+from ...model.measurement.projection import (
+    as_complex,
+    gauss_newton,
+    inner,
+    inverse_factor,
+    project,
+    without_common_phase,
+)
 from ...slots import picked, slots_for, slots_in_use
+from .scoring import MANY_SNAPSHOTS, Scoring, information_of
 from .view import View
 
 # In atoms' energies. Paths that alias at one frequency make its Gram matrix singular.
@@ -28,6 +36,8 @@ _FIRST_SNR, _LEAST_SNR = 100.0, 1e-3
 _POWER_STEPS = (-4.0, 12.0)
 # The share of the gains' uncertainty that a cautious Hessian counts. For the time of `cdl`.
 _CAUTION = 0.3
+# In nats a snapshot. Further from the optimum than this, the expected information is a poor guide.
+_SCORING_REACH = 0.02
 # Paths that leave under this share of the degrees of freedom span most of the antennas.
 SPANNED = 0.45
 
@@ -131,11 +141,13 @@ class Derivatives:
     """Minus the cost's gradient (B, L, D) in the parameters, and Gauss-Newton's Hessian of it.
 
     The Hessian is (B, D L, D L). `power_gain` (B,) is the fall that the `power_step` should bring.
+    The log-powers fall by `following` (B, L, D L) times a step of the parameters.
     """
 
     descent: Tensor
     hessian: Tensor
     power_gain: Tensor
+    following: Tensor
 
 
 def whitener(gram: Tensor, log_power: Tensor) -> tuple[Tensor, Tensor]:
@@ -148,11 +160,13 @@ def evaluate(view: View, paths: PathSet, cautious: bool = True) -> tuple[Fit, De
     """The evidence of `paths`, and its derivatives.
 
     A `cautious` Hessian counts some of the gains' uncertainty, which keeps steps short where the
-    data does not tell paths apart.
+    data does not tell paths apart. The other is for error bars.
     """
     slots, used = paths.params.shape[1], paths.used
     log_power, snapshots = paths.log_power * used, view.snapshots[:, None]
     gram, match = view.normal(paths.params, used, derivatives=True)
+    if not cautious:
+        gram, match = without_common_phase(gram, match, slots)
     whiten, ridge = whitener(gram[..., :slots, :slots], log_power)
     split = project(gram, match, whiten)
     gains = as_complex(split.gains).transpose(1, 2)
@@ -199,7 +213,30 @@ def evaluate(view: View, paths: PathSet, cautious: bool = True) -> tuple[Fit, De
         sparsity.permute(0, 3, 2, 1).clamp(min=0),
         power_step,
     )
-    return fit, Derivatives(descent, hessian * (2 / present[:, None, None]), power_gain)
+    hessian = hessian * (2 / present[:, None, None])
+    derivatives = Derivatives(descent, hessian, power_gain, torch.zeros_like(hessian[:, :slots]))
+    if not cautious or not (view.snapshots > MANY_SNAPSHOTS).any():
+        return fit, derivatives
+    fitted = view.variance.isnan() & (present > view.floor)
+    information = information_of(view, split, whiten, log_power, fitted)
+    power_descent = (squares / present[:, None] - determined) * used
+    return _scored(view, fit, derivatives, information, power_descent)
+
+
+def _scored(
+    view: View, fit: Fit, derivatives: Derivatives, information: Tensor, power_descent: Tensor
+) -> tuple[Fit, Derivatives]:
+    """With the steps of `Scoring` where there are many snapshots, and a minimum is near."""
+    scoring = Scoring.of(view, information, derivatives.descent, power_descent)
+    power_step = _bounded_rise(view, fit.log_power, 1 + scoring.growth) * fit.used
+    power_gain = (power_descent * scoring.growth).sum(1) / 2
+    joint = Derivatives(scoring.descent, scoring.hessian, power_gain, scoring.following)
+    curvatures = derivatives.hessian.diagonal(dim1=1, dim2=2).clamp(min=1)
+    fall = (derivatives.descent.mT.flatten(1).square() / curvatures).sum(1) / 2
+    near = fall + derivatives.power_gain < _SCORING_REACH * view.snapshots
+    near &= (view.snapshots > MANY_SNAPSHOTS) & power_gain.isfinite()
+    power_step, derivatives = choose(near, (power_step, joint), (fit.power_step, derivatives))
+    return replace(fit, power_step=power_step), derivatives
 
 
 def with_fitted_powers(view: View, paths: PathSet, steps: int) -> PathSet:
@@ -257,6 +294,13 @@ def _mackay_step(view: View, log_power: Tensor, ratio: Tensor) -> Tensor:
     `ratio` (B, L) is the power of the gains that the data has fixed, over the path's own.
     """
     log_snr = log_power + _mean_strength(view).log()[:, None]
-    factor = 1 + (ratio - 1) * (1 + (-log_snr).exp())
+    return _bounded_rise(view, log_power, 1 + (ratio - 1) * (1 + (-log_snr).exp()))
+
+
+def _bounded_rise(view: View, log_power: Tensor, factor: Tensor) -> Tensor:
+    """The step (B, L) of the log-powers that multiplies them by `factor`, as far as allowed."""
+    log_snr = log_power + _mean_strength(view).log()[:, None]
     step = factor.clamp(min=1e-300).log().clamp(*_POWER_STEPS)
-    return step.maximum(math.log(_LEAST_SNR) - log_snr)
+    # Millions of gains show a path whose power is one over the root of their number.
+    least = view.n_gains.rsqrt().clamp(max=_LEAST_SNR)
+    return step.maximum(least.log()[:, None] - log_snr)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...batching import concatenate, map_tensors, take
+from ...batching import concatenate, map_tensors, per_channel, take
 from ...model.channel import energy
 from ...model.factors.atom import Atom, Sides
 from ...model.factors.base import Axis
@@ -22,6 +22,8 @@ from ...model.measurement.weights import Weights
 _WORKING_ENTRIES = 2**19
 # By input precision: the RMS of its rounding errors, with room for the user's own arithmetic.
 _ROUNDING = {torch.complex64: 1e-5, torch.complex128: 1e-7}
+# The same of a covariance, whose rounding errors are powers, and so far larger as amplitudes.
+_COVARIANCE_ROUNDING = {torch.complex64: 1e-3, torch.complex128: 1e-6}
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class View:
     Attributes:
         weights: what multiplies each atom's entries, after the measurement.
         back: (B, S, P, n_rx, n_tx) the adjoint of both, applied to `y`; `None` if that is `y`.
-        snapshots: (B,) those of each group.
+        snapshots: (B,) those measured in each group. Where `y` holds fewer, its sum of `y y^H` is
+            theirs, so all statistics must count these and not the length of the S axis.
         strength: (B, 1 or S, P) an atom's mean energy at each frequency.
         entries, energy: (B,) how many were measured, and their squared norm.
         variance: (B,) the noise variance if it was given, else NaN.
@@ -56,13 +59,14 @@ class View:
 
         A snapshot, frequency or antenna that is all zero counts as not measured.
         """
-        y, measurement = seen.y, seen.measurement
+        y, measurement, rounding = seen.y, seen.measurement, _ROUNDING
+        if seen.repeats is not None:
+            y, rounding = y * per_channel(seen.repeats.sqrt(), y), _COVARIANCE_ROUNDING
         weights, live = Weights.measured(y.detach(), seen.mask, Axis.SNAPSHOT in atom.pooled)
         strength = _strength(measurement, weights)
-        snapshots = (
-            (live if strength.shape[1] == 1 else torch.ones_like(live[:, :1])).sum(1).double()
-        )
-        floor = torch.full_like(snapshots, _ROUNDING[precision] ** 2)
+        in_group = live if strength.shape[1] == 1 else torch.ones_like(live[:, :1])
+        snapshots = in_group.sum(1).double() * seen.multiplicity
+        floor = torch.full_like(snapshots, rounding[precision] ** 2)
         variance = floor * torch.nan if seen.noise_std is None else seen.noise_std.square()
         back = measurement.adjoint(y) if measurement.tables else None
         entries = weights.totals(y.shape[2:]).sum((1, 2)) * snapshots
@@ -181,6 +185,13 @@ class View:
         back = self.measurement.adjoint(weights.applied(y))
         strength = _strength(self.measurement, weights)
         return replace(self, y=y, weights=weights, back=back, strength=strength, energy=energy(y))
+
+    def at_count(self, count: float) -> "View":
+        """The view as if the same covariances were those of `count` snapshots."""
+        share = count / self.snapshots
+        fewer = self.reweighted(self.y * per_channel(share.sqrt(), self.y), self.weights)
+        snapshots, entries = torch.full_like(share, count), self.entries * share
+        return replace(fewer, snapshots=snapshots, entries=entries)
 
     def compressed(self) -> "View":
         """The same evidence for free gains, from no more snapshots than a frequency has entries."""

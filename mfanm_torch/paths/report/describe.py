@@ -1,6 +1,7 @@
 """A fit in the user's units: angles with their error bars, gains and the channel."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from ..objective.evidence import PathSet
 from ..objective.nuisance import Nuisance, by_side
 from ..objective.view import View
 from .crowding import is_bunched
+from .fringes import least_doppler_std
 from .posterior import Posterior, noise_variance
 from .result import PER_PATH, Paths
 
@@ -49,6 +51,8 @@ def describe(data: View, paths: PathSet, nuisance: Nuisance, refined: bool = Tru
         count = (rows.sum((1, 2)) * data.snapshots[:, None]).clamp(min=1)
         fields["power"] = (power(gains) * rows).sum((1, 2)) / count
         fields |= _deviations(atom, fit.params, posterior.covariance + posterior.from_antennas)
+        if atom.geometry.motion:
+            fields["doppler_std"] = fields["doppler_std"].maximum(least_doppler_std(view, fit))
         bunched = is_bunched(view, fit)
 
     order = strength.detach().masked_fill(~used, -1).argsort(dim=1, descending=True, stable=True)
@@ -95,6 +99,21 @@ def rescaled(paths: Paths, scale: Tensor, dtype: torch.dtype) -> Paths:
         return values.to(dtype.to_real()) if values.is_floating_point() else values
 
     return map_tensors(cast, Paths(**(vars(paths) | changes)))
+
+
+def without_snapshots(paths: Paths, repeats: Tensor) -> Paths:
+    """`paths` less what belongs to snapshots that were made up from a covariance.
+
+    Each stood for `repeats` (B,) measured ones. One snapshot is left, with the gains' RMS.
+    """
+    squares = power(paths.gains).mean(1, keepdim=True)
+    squares = squares / per_channel(repeats.clamp(min=1), squares)
+    return replace(
+        paths,
+        gains=safe_sqrt(squares).to(paths.gains.dtype),
+        channel=torch.full_like(paths.channel[:, :1], math.nan),
+        timing_offset=paths.timing_offset[:, :1],
+    )
 
 
 def _per_antenna(data: View, values: Tensor) -> tuple[Tensor, Tensor]:

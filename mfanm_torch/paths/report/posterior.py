@@ -82,17 +82,21 @@ def _of_antennas(
     covariance, misfit = torch.zeros_like(like), torch.zeros_like(fit.cost)
     unequal = torch.zeros_like(nuisance.antenna_errors)
     if len(rows := rows_where(nuisance.antenna_errors)):
-        view, fit, own = take((view, fit, nuisance), rows)
-        posterior = AntennaPosterior.of(view, fit, own, view.fitted(fit.params, fit.gains))
-        free, told = (own.clamp(min=1) for own in phase_dof(view))
-        widening = (_student(told) * free / told).where(own.phased, 1)
+        view, fit, faults = take((view, fit, nuisance), rows)
+        # The posterior's memory goes with the snapshots times the paths times the antennas.
+        if (fewer := view.compressed()) is not view:
+            view, fit = fewer, evaluate(fewer, fit.paths)[0]
+        posterior = AntennaPosterior.of(view, fit, faults, view.fitted(fit.params, fit.gains))
+        free, told = (dof.clamp(min=1) for dof in phase_dof(view))
+        widening = (_student(told) * free / told).where(faults.phased, 1)
         covariance[rows] = posterior.path_covariance * widening[:, None, None]
-        sides = by_side(view, own.gains.square() + own.phases.square() * (free / told)[:, None])
+        squares = faults.gains.square() + faults.phases.square() * (free / told)[:, None]
+        sides = by_side(view, squares)
         sizes = by_side(view, by_antenna(view.counts) > 0)
         rx, tx = (
             errors.sum(1) / (n.sum(1) - 1).clamp(min=1)
             for errors, n in zip(sides, sizes, strict=True)
         )
         misfit[rows] = (rx + tx).sqrt()
-        unequal[rows] = ~own.phased | (posterior.gain_evidence > free - math.log(CHANCE))
+        unequal[rows] = ~faults.phased | (posterior.gain_evidence > free - math.log(CHANCE))
     return covariance, misfit, unequal

@@ -60,10 +60,11 @@ class Paths:
         delay: (..., L) seconds between the arrays' first elements, from `earliest_delay` over
             `geometry.delay_range`. With timing offsets it is the mean over the snapshots.
         gains: (..., L, P) complex, at the arrays' first elements; 0 past `count`. With snapshots
-            they are (..., S, L, P).
+            they are (..., S, L, P). From a covariance they are the RMS amplitudes, with no phase.
         count: (...) the number of paths.
         channel: (..., P, n_rx, n_tx) the whole channel that these paths make, through the
             calibration and the antennas' errors. With snapshots it is (..., S, P, n_rx, n_tx).
+            From a covariance it is NaN.
         noise_std: (...) as given, or else the RMS over the entries, measured from the residual.
         doa_elevation, dod_elevation: (..., L) radians above the x-y plane.
         rx_range, tx_range: (..., L) metres from the arrays' centres; infinite for a plane wave.

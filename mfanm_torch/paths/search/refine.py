@@ -168,7 +168,8 @@ def newton_step(
     step = step if normals is None else step + _NUDGE * normals.sum(-1)
     # Powers are relative to the noise, which falls by what the step explains.
     explained = (promise[:, None] / noise_dof(view, fit)).detach().nan_to_num().clamp(0, 0.8)
-    rise = (fit.power_step - (-explained).log1p()) / (1 + damping[:, None])
+    followed = (derivatives.following @ step.mT.flatten(1)[..., None])[..., 0].clamp(-1, 1)
+    rise = (fit.power_step - followed - (-explained).log1p()) / (1 + damping[:, None])
     return step, rise, promise + derivatives.power_gain / (1 + damping)
 
 

@@ -19,6 +19,8 @@ from ..objective.view import View
 _CELLS, _LEAST_KEPT = 2**13, 8
 # A map grows with the snapshots that it pools, as the data does. For weak targets in `radar`.
 _SNAPSHOTS_PER_MAP = 4
+# It grows so many times at the most. More would keep weaker targets, in gigabytes of memory.
+_MOST_GROWTH = 128
 _CACHE_ENTRIES = 2**18
 _CELLS_PER_PEAK = 8
 # Under this share of an atom, the other paths leave too little of it to judge.
@@ -131,7 +133,8 @@ def _swept(view: View, back: Tensor, measured: Tensor, own: int) -> tuple[Tensor
         if pilots is not None and cells and factor.axis in next(iter(cells)).array_rates:
             formed = formed * _regained(factor, points, pilots, cells, kept)[:, None, None, None]
         values, count = unskewed(factor, points, formed.flatten(5)), beams.count
-        room *= max(1, own // _SNAPSHOTS_PER_MAP) if factor.axis == Axis.SNAPSHOT else 1
+        if factor.axis == Axis.SNAPSHOT:
+            room *= min(max(1, own // _SNAPSHOTS_PER_MAP), _MOST_GROWTH)
         cells[factor] = points, kept
     squares = torch.view_as_real(values).square().sum(0)
     return (squares[..., 0] + squares[..., 1]).flatten(1, 3).unflatten(2, (-1, count)), cells
