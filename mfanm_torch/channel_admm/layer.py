@@ -22,7 +22,7 @@ from ..batching import per_channel
 from .problem import CONTEXT_SIZE, Problem, cell_power
 from .weights import SUMMARY_SIZE, LearnedWeights, Memory
 
-# Where every layer starts: the best fixed values of 8 steps on clustered channels.
+# Where every layer starts. With these, the untrained steps converge and take out some noise.
 GOOD_RHO, GOOD_THRESHOLD, GOOD_ALPHA = 0.5, 1.0, 1.5
 
 
