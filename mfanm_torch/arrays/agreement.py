@@ -12,9 +12,11 @@ from .anchor import best_shifts
 from .fitting import Fitted
 from .known import KnownAngles, cosines_of
 
-# An angle disagrees if it is off by over so many variances of its noise, and also by over this
-# much in direction cosines: the 3 degrees to which one can usually place a source.
+# A known angle disagrees if its squared error exceeds this many noise variances, and its error in
+# direction cosines also exceeds the 3 degrees to which one can usually place a source. Lower limits
+# catch smaller mistakes, and warn about more angles that are right.
 _MOST_VARIANCES, _MOST_ERROR = 16.0, 0.05
+# The warning lists at most this many captures.
 _MOST_NAMED = 8
 
 

@@ -22,23 +22,30 @@ from .known import KnownAngles, cosines_of
 from .response import ArrayResponse
 from .scenes import view_of
 
+# About this many known angles each propose a shift, the best few shifts are fitted in full, and
+# each is refined by this many rounds of reweighted least squares. More of each costs time, and
+# makes it likelier that the right shift is found.
 _MOST_VOTERS, _MOST_TRIALS, _REWEIGHTINGS = 16, 3, 8
-# The angles are anchored if a shift of so many of a usual path's deviations costs so many nats on
-# average, and so many standard errors. The shift is then known about as well as one path is.
+# To test the anchoring, we shift all paths by `_SHIFT` standard deviations of a typical path. The
+# cost must rise by `_LEAST_RISE` nats on average over both signs, and by `_LEAST_ERRORS` standard
+# errors. The shift is then known about as well as one path is. Stricter limits call more arrays
+# relative.
 _SHIFT, _LEAST_RISE, _LEAST_ERRORS = 5.0, 7.0, 1.9
-# A known angle agrees within so many variances. It tells a direction that has this share of it.
+# A known angle agrees if its squared error is within this many variances. The agreeing angles fix a
+# direction of shift if their projectors sum to at least this much along it.
 _AGREEING, _LEAST_TOLD = 16.0, 0.1
-# Lobes of this squared coherence, within so long a shift, undo the edges of the directions.
+# If a grating lobe of this squared coherence lies within this shift of the cosines, a path that
+# leaves at one edge of the directions comes back at another, so the edges anchor nothing.
 _LOBE, _WRAPPING = 0.6, 2.5
-# A wrong array resists shifts too. The edges count if under the first share of the energy is
-# unexplained, and the squint under the second.
+# A wrong array resists shifts too. So the edges count as evidence only if under `_CLOSE_FIT` of the
+# energy is unexplained, and the squint only if under `POOR_FIT` is.
 _CLOSE_FIT, POOR_FIT = 0.1, 0.25
-# In radians RMS: 0.03 wavelengths.
+# Elements are nearly in place if their offsets are under this many radians RMS: 0.03 wavelengths.
 _NEARLY_IN_PLACE = 0.2
 
 
 def turned_to_known(state: Fitted) -> Fitted:
-    """With the shift that suits the known angles, and of several the one that fits best."""
+    """The fit after the shift that suits the known angles. Of several, the cheapest wins."""
     for side in range(2):
         known = state.known[side]
         if not len(known.rows) or not state.array.sides[side].phases.requires_grad:
@@ -53,7 +60,7 @@ def turned_to_known(state: Fitted) -> Fitted:
             else:
                 trials.append(state.on(array, paths))
         like = trials[0]
-        state = min(trials, key=lambda own: float(own.fit.cost.sum()) + own.angle_cost(like))
+        state = min(trials, key=lambda trial: float(trial.fit.cost.sum()) + trial.angle_cost(like))
     return state
 
 
@@ -63,37 +70,40 @@ def is_anchored(state: Fitted) -> bool:
     for side in range(2):
         if not state.array.sides[side].array.rank:
             continue
-        shares, directions = torch.linalg.eigh(_told(state, side))
+        shares, directions = torch.linalg.eigh(_fixed_directions(state, side))
         for direction in directions.T[shares < _LEAST_TOLD]:
             if fit.rss.sum() > POOR_FIT * state.view.energy.sum():
                 return False
             rate = (atom.rates[cosines_of(state.view, side)] * direction).norm()
             shift = _SHIFT * direction / (rate * (2 * fit.explained[fit.used].median()).sqrt())
-            rises = torch.stack([_rises(state, side, own) for own in (shift, -shift)])
+            rises = torch.stack([_rises(state, side, signed) for signed in (shift, -shift)])
             if not _is_clear(rises.mean(0)) or rises.sum(1).min() < _LEAST_RISE / 4:
                 return False
     return True
 
 
-def _told(state: Fitted, side: int) -> Tensor:
+def _fixed_directions(state: Fitted, side: int) -> Tensor:
     """The sum (rank, rank) of the projectors on the cosines that the known angles fix."""
     known, rank = state.known[side], state.array.sides[side].array.rank
     if not len(known.rows):
         return state.fit.cost.new_zeros(rank, rank)
     agreeing = known.scores() < _AGREEING * known.scatter()
-    slots, _, told, _ = known.nearest()
+    slots, _, projectors, _ = known.nearest()
     sure = bool(2 * agreeing.sum() > len(agreeing))
     if sure and agreeing.sum() == 1:
         # Of two paths that are about as strong, either may be the known one.
         errors = known.errors[agreeing].index_fill(1, slots[agreeing], torch.inf)[0]
-        sure = all(_is_clear(_rises(state, side, -own)) for own in errors if own.isfinite().all())
+        sure = all(
+            _is_clear(_rises(state, side, -error)) for error in errors if error.isfinite().all()
+        )
         view, fit = take((state.view, state.fit), known.rows[agreeing])
-        unfound = peaks(view, fit, torch.inf + fit.cost)[1][:, 0] * fit.variance
-        sure &= bool(unfound < fit.energies.max() / 2)
-    return told[agreeing & sure].sum(0)
+        missed_energy = peaks(view, fit, torch.inf + fit.cost)[1][:, 0] * fit.variance
+        sure &= bool(missed_energy < fit.energies.max() / 2)
+    return projectors[agreeing & sure].sum(0)
 
 
 def _is_clear(rises: Tensor) -> bool:
+    """Whether the captures' `rises` (B,) in cost sum to clearly more than chance would give."""
     error = float((rises - rises.mean()).norm())
     return float(rises.sum()) > max(_LEAST_RISE, _LEAST_ERRORS * error)
 
@@ -101,10 +111,12 @@ def _is_clear(rises: Tensor) -> bool:
 def _rises(state: Fitted, side: int, shift: Tensor) -> Tensor:
     """What a `shift` (rank,) adds to each capture's cost (B,)."""
     atom, fit, elements = state.view.atom, state.fit, state.array.sides[side]
-    # Cable delays are seen only in what a ramp leaves of them.
+    # With this few elements, cable delays could take up the squint unseen, so the shift is tested
+    # with the delays free.
     hidden = elements.array.n <= elements.array.rank + 2
     array, paths = _turned(state, side, shift, hidden)
-    # Other phases and positions can pass for a coupled ring that is turned, and fill the edges too.
+    # Wrong phases and positions can imitate a coupled ring that is turned, and its paths fill the
+    # edges too. So the edges count only for a close fit on a nearly nominal array.
     close = fit.rss.sum() < _CLOSE_FIT * state.view.energy.sum()
     close &= (elements.likeness > NEARLY_NOMINAL) & (elements.shifts.std() < _NEARLY_IN_PLACE)
     if close and not _wraps(state.array.nominal.arrays[side]):
@@ -128,7 +140,7 @@ def _wraps(array: Array) -> bool:
 def _turned(
     state: Fitted, side: int, shift: Tensor, delays: bool = False
 ) -> tuple[ArrayResponse, PathSet]:
-    """The array and the paths after a `shift`, with the gains' help and any `delays`'."""
+    """The array and the paths after a `shift`, which the gains and any free `delays` take up."""
     array, params = copy.deepcopy(state.array), state.fit.params.clone()
     if delays:
         array.learn = (*array.learn, "delays")
@@ -143,9 +155,9 @@ def best_shifts(known: KnownAngles, resolution: Tensor) -> list[Tensor]:
     tried = []
     for shift in votes[votes.isfinite().all(1)]:
         for _ in range(_REWEIGHTINGS):
-            _, errors, told, _ = known.nearest(shift)
+            _, errors, projectors, _ = known.nearest(shift)
             weights = known.weights(known.scatter(shift), shift)[:, None]
-            hessian = (told * weights[..., None]).sum(0)
+            hessian = (projectors * weights[..., None]).sum(0)
             shift = shift - torch.linalg.pinv(hessian, rtol=1e-4) @ (errors * weights).sum(0)
         tried.append((float(known.cost(1.0, shift)), shift))
     shifts: list[Tensor] = []

@@ -15,9 +15,11 @@ from ..model.checks import real_array
 from ..model.geometry import Geometry
 from ..model.measurement.inputs import checked_observation, to_unit_rms
 
-# So many principal components stand for a capture's snapshots: the array's errors are the same in
-# all of them. Those under this share of the first one's energy are left out.
+# A capture's snapshots are replaced by this many principal components, since the array's errors are
+# the same in all of them. Components under this share of the first one's energy are left out.
+# Keeping more would cost time, and mostly add noise.
 _COMPONENTS, _LEAST_COMPONENT = 3, 0.01
+# How often missing entries are filled in from the components. Each round costs an SVD.
 _FILLINGS = 20
 _ANGLES = ("doa", "doa_elevation", "dod", "dod_elevation")
 
@@ -53,7 +55,9 @@ class Captures:
             pairs = list(zip(captures, mask if listed else [mask] * len(captures), strict=True))
         else:
             pairs = [(captures, mask)]
-        parts = [_reduced(geometry, y, snapshots, own, device) for y, own in pairs]
+        parts = [
+            _reduced(geometry, y, snapshots, capture_mask, device) for y, capture_mask in pairs
+        ]
         y, measured = concatenate(parts)
         known = torch.stack([_angle(name, angles.get(name), len(y)) for name in _ANGLES], 1)
         y = y[:, : max(1, int(y.flatten(2).ne(0).any(2).any(0).sum()))]
@@ -87,10 +91,11 @@ def known_angles(given: Iterable[tuple[int, Any]], count: int) -> dict[str, np.n
 def _reduced(
     geometry: Geometry, y: Any, snapshots: bool, mask: Any, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    seen, _ = checked_observation(geometry, y, None, device, snapshots, mask)
-    if not len(seen.y):
+    """The captures' principal components in place of their snapshots, and the mask of those."""
+    observation, _ = checked_observation(geometry, y, None, device, snapshots, mask)
+    if not len(observation.y):
         raise ValueError("there are no captures")
-    y = to_unit_rms(seen.y.detach().to(device, torch.complex128), None)[0]
+    y = to_unit_rms(observation.y.detach().to(device, torch.complex128), None)[0]
     rows = y.flatten(3).transpose(1, 2)
     # An entry of exactly 0 was not measured either, as in `Estimator`.
     filled = rows != 0
@@ -106,7 +111,7 @@ def _reduced(
         energies = power(components).sum((1, 3), True)
         rows = components * (energies > _LEAST_COMPONENT * energies[:, :, :1]) * measured
     rows = torch.nn.functional.pad(rows, (0, 0, 0, _COMPONENTS - rows.shape[2]))
-    y, measured = (own.transpose(1, 2).unflatten(3, y.shape[3:]) for own in (rows, measured))
+    y, measured = (tensor.transpose(1, 2).unflatten(3, y.shape[3:]) for tensor in (rows, measured))
     return to_unit_rms(y, None)[0], measured
 
 

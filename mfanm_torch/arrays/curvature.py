@@ -19,11 +19,12 @@ from .elements import Elements
 from .known import cosines_of
 from .response import ArrayResponse
 
+# Captures are processed in chunks of about this many entries, which trades memory for speed.
 _WORKING_ENTRIES = 2**21
 
 
 def free_parameters(array: ArrayResponse) -> list[Tensor]:
-    return [own for own in array.parameters() if own.requires_grad]
+    return [parameter for parameter in array.parameters() if parameter.requires_grad]
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,11 @@ class _Ties:
         parts, feature, parameter = [], 0, 0
         for side in array.sides:
             n, widths = side.array.n, _widths(side)
-            own = feature + torch.arange(n * sum(widths), device=side.phases.device)
-            local, shift = own.split([n * sum(widths[:3]), n * widths[3]])
+            side_features = feature + torch.arange(n * sum(widths), device=side.phases.device)
+            local, shift = side_features.split([n * sum(widths[:3]), n * widths[3]])
             gain, lag, coupling = local.view(n, -1).split(widths[:3], 1)
-            parts_of = torch.arange(2, device=own.device)
-            both = coupling[..., None].expand(-1, -1, 2), 1j**parts_of
+            real_and_imag = torch.arange(2, device=side_features.device)
+            both = coupling[..., None].expand(-1, -1, 2), 1j**real_and_imag
             for values, features, factors in (
                 (side.levels, gain, 1),
                 (side.phases, gain, 1j),
@@ -53,20 +54,20 @@ class _Ties:
                 (side.shifts, shift, 1),
             ):
                 if values.requires_grad:
-                    places = torch.arange(features.numel(), device=own.device)
+                    places = torch.arange(features.numel(), device=side_features.device)
                     if values is side.by_distance:
-                        places = (2 * side.classes[..., None] + parts_of).flatten()
+                        places = (2 * side.classes[..., None] + real_and_imag).flatten()
                     factors = factors * torch.ones_like(features, dtype=torch.complex128)
                     parts.append((features.flatten(), parameter + places, factors.flatten()))
                     parameter += values.numel()
-            feature += own.numel()
+            feature += side_features.numel()
         return cls(*map(torch.cat, zip(*parts, strict=True)))
 
     def real(self, values: Tensor) -> Tensor:
         """From products (..., E) with the features to those (..., K) with the parameters."""
-        own = (values[..., self.features] * self.factors).real
-        whole = own.new_zeros(*own.shape[:-1], int(self.parameters.max()) + 1)
-        return whole.index_add(-1, self.parameters, own)
+        terms = (values[..., self.features] * self.factors).real
+        sums = terms.new_zeros(*terms.shape[:-1], int(self.parameters.max()) + 1)
+        return sums.index_add(-1, self.parameters, terms)
 
     def both(self, gram: Tensor) -> Tensor:
         """The same on both axes of a Gram matrix (E, E)."""
@@ -75,17 +76,26 @@ class _Ties:
 
 
 def curvature(array: ArrayResponse, view: View, fit: Fit) -> tuple[Tensor, Tensor]:
-    """The Hessian (K, K), and how far (B, L, D, K) the paths fall as each parameter rises."""
+    """The Hessian (K, K) in the array's parameters, and the paths' sensitivities (B, L, D, K).
+
+    The Hessian is the Schur complement that eliminates the paths' parameters. A sensitivity says
+    how far a path's parameter falls when one of the array's rises by 1.
+    """
     ties, (batch, slots, size) = _Ties.of(array), fit.params.shape
     width = sum(sum(_widths(side)) + side.shifts.numel() for side in array.sides)
-    each = view.y.shape[1:3].numel() * int(ties.features.max() + 1) * slots * (1 + size)
-    step = max(1, _WORKING_ENTRIES // (each + view.y[0].numel() * width))
+    per_capture = view.y.shape[1:3].numel() * int(ties.features.max() + 1) * slots * (1 + size)
+    step = max(1, _WORKING_ENTRIES // (per_capture + view.y[0].numel() * width))
     gram, refit, following = torch.zeros(()), torch.zeros(()), []
     for start in range(0, batch, step):
-        own, cross, paths = _products(array, *take((view, fit), slice(start, start + step)))
+        chunk_gram, cross, path_cholesky = _products(
+            array, *take((view, fit), slice(start, start + step))
+        )
         cross = ties.real(cross)
-        following.append(torch.cholesky_solve(cross, paths))
-        gram, refit = gram + own, refit + cross.flatten(0, 1).mT @ following[-1].flatten(0, 1)
+        following.append(torch.cholesky_solve(cross, path_cholesky))
+        gram, refit = (
+            gram + chunk_gram,
+            refit + cross.flatten(0, 1).mT @ following[-1].flatten(0, 1),
+        )
     moves = torch.cat(following).unflatten(1, (size, slots)).transpose(1, 2)
     return ties.both(gram) - refit, moves
 
@@ -93,30 +103,30 @@ def curvature(array: ArrayResponse, view: View, fit: Fit) -> tuple[Tensor, Tenso
 def _products(array: ArrayResponse, view: View, fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
     """Three blocks of the Hessian, with the gains projected out.
 
-    They are that (E, E) of the features, that (B, D L, E) between them and the paths' parameters,
-    and the Cholesky factor (B, D L, D L) of the paths' own.
+    They are the features' block (E, E), the block (B, D L, E) between the paths' parameters and the
+    features, and the Cholesky factor (B, D L, D L) of the paths' block.
     """
     atom, slots, scale = view.atom, fit.params.shape[1], (2 / fit.variance).sqrt()
-    gram, match = (own.to(view.y.dtype) for own in view.normal(fit.params, fit.used, True))
+    gram, match = (block.to(view.y.dtype) for block in view.normal(fit.params, fit.used, True))
     whiten = whitener(gram[..., :slots, :slots], fit.log_power)[0]
     sides, weights = atom.sides(fit.params, True), view.weights.telling
     columns = whole_atoms(atom.geometry, view.measurement, weights, sides)[:, 0].conj()
     columns = columns * fit.used.repeat(1, 1 + atom.size)[:, None, :, None, None]
     features = [
-        (axis, own * scale.view(-1, *[1] * 5))
+        (axis, feature * scale.view(-1, *[1] * 5))
         for side in range(2)
-        for axis, own in _features(array, view, fit, side)
+        for axis, feature in _features(array, view, fit, side)
     ]
     matches = torch.cat(
         [
-            torch.einsum(f"bpckj,bspkjf->bpcs{axis}f", columns, own).flatten(4)
-            for axis, own in features
+            torch.einsum(f"bpckj,bspkjf->bpcs{axis}f", columns, feature).flatten(4)
+            for axis, feature in features
         ],
         4,
     )
     parts = project(gram, matches.flatten(3), whiten)
     inside, across = (
-        own.unflatten(3, matches.shape[3:]) for own in (parts.white, parts.correlation)
+        block.unflatten(3, matches.shape[3:]) for block in (parts.white, parts.correlation)
     )
     inside = inside.flatten(0, 3)
     plain = torch.cat([torch.cat([_gram(*a, *b) for b in features], 1) for a in features])
@@ -125,7 +135,7 @@ def _products(array: ArrayResponse, view: View, fit: Fit) -> tuple[Tensor, Tenso
     cross = torch.einsum("blps,bpdlse->bdle", gains.conj(), across.unflatten(2, (-1, slots)))
     descent, hessian = gauss_newton(project(gram, match, whiten))
     hessian = walled(atom, fit, descent, hessian * scale.square().view(-1, 1, 1))[0]
-    # Far less than the search's own prior, which would hold back a shift of all paths.
+    # This ridge is far weaker than the search's prior, which would resist a shift of all paths.
     hessian = hessian + (1e-3 + 1e-12 * hessian.diagonal(dim1=1, dim2=2)).diag_embed()
     return plain - inside.mH @ inside, cross.flatten(1, 2), torch.linalg.cholesky_ex(hessian).L
 
@@ -134,7 +144,7 @@ def _widths(side: Elements) -> list[int]:
     """How many features an antenna has for its gain, delay, coupling and position."""
     parts = side.phases, side.lags, side.by_distance, side.shifts
     sizes = 1, 1, side.neighbours.shape[1], side.array.rank
-    return [size * own.requires_grad for own, size in zip(parts, sizes, strict=True)]
+    return [size * parameter.requires_grad for parameter, size in zip(parts, sizes, strict=True)]
 
 
 def _gram(first_axis: str, first: Tensor, second_axis: str, second: Tensor) -> Tensor:
@@ -147,29 +157,36 @@ def _gram(first_axis: str, first: Tensor, second_axis: str, second: Tensor) -> T
 
 
 def _features(array: ArrayResponse, view: View, fit: Fit, side: int) -> list[tuple[str, Tensor]]:
-    """One side's (B, S, P, n_rx, n_tx, F), with the axis along which each stands for many."""
+    """One side's features (B, S, P, n_rx, n_tx, F), each with the name of an einsum axis.
+
+    A feature with an axis stands for one feature per antenna along it. The positions' have none.
+    """
     elements, widths = array.sides[side], _widths(array.sides[side])
     ideal = view.atom.sides(fit.params)
-    seen = coupled(array.measurement(), ideal)
+    coupled_steering = coupled(array.measurement(), ideal)
     amplitudes, chains = view.amplitudes(fit.params, fit.gains), elements.chains[..., None, None]
 
-    def made(own: Tensor, factors: Tensor | float = 1.0) -> Tensor:
-        return superpose(own, seen[1 - side], amplitudes * factors)
+    def channel_with(steering: Tensor, factors: Tensor | float = 1.0) -> Tensor:
+        return superpose(steering, coupled_steering[1 - side], amplitudes * factors)
 
-    whole, local, kinds = made(seen[side])[..., None], [], []
+    channel, local, kinds = channel_with(coupled_steering[side])[..., None], [], []
     if widths[0]:
-        local.append(whole)
+        local.append(channel)
     if widths[1]:
-        local.append(-1j * elements.detuning[:, None, None, None] * whole)
+        local.append(-1j * elements.detuning[:, None, None, None] * channel)
     if widths[2]:
-        local.append(chains * made(ideal[side])[:, :, :, elements.neighbours].mT)
+        local.append(chains * channel_with(ideal[side])[:, :, :, elements.neighbours].mT)
     if local:
         kinds.append(("kj"[side], torch.cat(local, -1)))
     if widths[3]:
         rates = -2j * torch.pi * chains.new_tensor(elements.array.cycles) / elements.wavenumber
         cosines = fit.params[..., cosines_of(view, side)].unbind(-1)
-        moved = [made(ideal[side], rates[:, None] * own[:, None, None]) for own in cosines]
+        moved = [
+            channel_with(ideal[side], rates[:, None] * cosine[:, None, None]) for cosine in cosines
+        ]
         heard = torch.einsum("mn,bspnjr->bspmjnr", elements.coupling, torch.stack(moved, -1))
         kinds.append(("", chains * heard.flatten(5)))
     weights = view.weights.whole()[..., None]
-    return [(axis, (own.transpose(3, 4) if side else own) * weights) for axis, own in kinds]
+    return [
+        (axis, (feature.transpose(3, 4) if side else feature) * weights) for axis, feature in kinds
+    ]

@@ -22,11 +22,12 @@ PARTS = {
     "coupling": ("by_distance", "by_pair"),
     "positions": ("shifts",),
 }
-# An element couples to at most so many nearest ones, and an array has about so many pairs.
+# An element couples to at most this many nearest ones, and an array has about this many pairs in
+# all. More would model weaker coupling, at the cost of time and of more unknowns.
 _MOST_NEIGHBOURS, _MOST_PAIRS = 15, 512
-# Pairs share a coupling if their distances agree within this share of the least.
+# Pairs share a coupling if their distances agree within this share of the least distance.
 _SAME_DISTANCE = 1 / 8
-# The `likeness` of phases that are about 30 degrees off.
+# Phases count as nearly nominal above this `likeness`, which is that of errors of about 30 degrees.
 NEARLY_NOMINAL = 0.85
 
 

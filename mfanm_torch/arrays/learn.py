@@ -25,14 +25,20 @@ from .scenes import MOST_PATHS, prior_of
 from .start import diffuse_guesses, guesses, impurity, known_guesses
 from .variety import check_variety
 
+# To save time, the starts are compared on the `_CLEAN_CAPTURES` cleanest captures only. One capture
+# in `_HELD_OUT_EVERY` is held out: more would test the parts better, and leave fewer to learn from.
 _LEAST_CAPTURES, _CLEAN_CAPTURES, _HELD_OUT_EVERY = 6, 40, 4
-# Guesses of the phases. A start ends once it leaves so many times the best one's variance.
+# This many guesses of the phases are tried, each at the cost of a fit. A start is abandoned once
+# its noise variance is this multiple of the best start's.
 _GUESSES, _HOPELESS = 3, 2.0
-# The most paths a capture in each round, and the most steps of the array.
+# Each round has a limit on the paths in a capture and on the array's steps. Early rounds allow few
+# paths, since more would explain away the array's errors.
 _ROUNDS = ((1, 2), (2, 2), (MOST_PATHS, 4), (MOST_PATHS, 4))
-# What a part must gain on the held-out captures or the known angles: in nats, and standard errors.
+# A part is kept only if it gains this many nats on the held-out captures or on the known angles,
+# and on captures also this many standard errors. Lower limits keep more parts that only fit noise.
 _LEAST_HELP, _LEAST_ERRORS = 3.0, 2.0
-# The share of its gain on the other captures that the held-out ones must show.
+# The training captures count as evidence too if the held-out ones show this share of their mean
+# gain.
 _BORNE_OUT = 1 / 3
 RELATIVE = (
     "the angles are relative: a ramp of phase across the array fits as well, so all of them may be "
@@ -101,11 +107,11 @@ def learned(
     numbers = impurities.argsort(stable=True)[:count]
     captures = take(captures, numbers)
     places = torch.arange(count, device=impurities.device)
-    held = places % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
-    held &= ~captures.has_angle | (captures.has_angle.cumsum(0) > _LEAST_CAPTURES)
-    if held.sum() < 2:
-        held[-2:] = True
-    training, testing = (take(captures, rows_where(part)) for part in (~held, held))
+    held_out = places % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
+    held_out &= ~captures.has_angle | (captures.has_angle.cumsum(0) > _LEAST_CAPTURES)
+    if held_out.sum() < 2:
+        held_out[-2:] = True
+    training, testing = (take(captures, rows_where(part)) for part in (~held_out, held_out))
 
     announce("Guessing the phases")
     state = _started(ideal, training)
@@ -148,38 +154,40 @@ def _started(ideal: ArrayResponse, captures: Captures) -> Fitted:
     """The best of a few starts: guessed phases, the nominal array, and a guess with delays."""
     clean = take(captures, slice(_CLEAN_CAPTURES)).without_angles()
     # Delays would hide the squint before it has fixed the shift.
-    prompt = _without(ideal, "delays")
-    first, *others = guesses(prompt, clean, _GUESSES)
-    starts = [*known_guesses(prompt, captures), first, prompt, *others]
-    starts += diffuse_guesses(prompt, captures)
+    undelayed = _without(ideal, "delays")
+    first, *others = guesses(undelayed, clean, _GUESSES)
+    starts = [*known_guesses(undelayed, captures), first, undelayed, *others]
+    starts += diffuse_guesses(undelayed, captures)
     if any(side.lags.requires_grad for side in ideal.sides):
         starts += guesses(ideal, clean, 1)
-    for side in (side for own in starts for side in own.sides):
+    for side in (side for start in starts for side in start.sides):
         side.by_pair.requires_grad_(False)
-    fits = [improved(Fitted.searched(own, clean, 1), 2).again(1) for own in starts]
-    floor = min(own.floor for own in fits)
+    fits = [improved(Fitted.searched(start, clean, 1), 2).again(1) for start in starts]
+    floor = min(fit.floor for fit in fits)
     # Only those that still have a chance are fitted to the end.
-    fits = [own for own in fits if own.floor < _HOPELESS * floor]
-    fits = [improved(replace(own, floor=floor).on(own.array), 3) for own in fits]
+    fits = [fit for fit in fits if fit.floor < _HOPELESS * floor]
+    fits = [improved(replace(fit, floor=floor).on(fit.array), 3) for fit in fits]
     # Several shifts may fit alike. The likeliest is that of nearly nominal phases, and else the
     # first start's, so any other must be clearly better.
-    likeness = [min(side.likeness for side in own.array.sides) for own in fits]
+    likeness = [min(side.likeness for side in fit.array.sides) for fit in fits]
     likeliest = likeness.index(max(likeness)) if max(likeness) > NEARLY_NOMINAL else 0
     costs = [
-        float(_costs(own).sum())
-        + len(clean) * (place != likeliest) * (1 + ("delays" in own.array.learn))
-        for place, own in enumerate(fits)
+        float(_costs(fit).sum())
+        + len(clean) * (place != likeliest) * (1 + ("delays" in fit.array.learn))
+        for place, fit in enumerate(fits)
     ]
     best = fits[costs.index(min(costs))].array
-    best.learn = best.learn  # each pair's own coupling too, which few captures cannot tell
+    # Setting `learn` again frees each pair's coupling, which a few captures could not determine.
+    best.learn = best.learn
     return Fitted.searched(best, captures, 1)
 
 
 def _without(array: ArrayResponse, *parts: str) -> ArrayResponse:
+    """A copy of `array` in which these `parts` are ideal and no longer learned."""
     array = copy.deepcopy(array)
     array.learn = [part for part in array.learn if part not in parts]
-    for own in array.parameters():
-        own.mul_(own.requires_grad)
+    for parameter in array.parameters():
+        parameter.mul_(parameter.requires_grad)
     return array
 
 
@@ -192,12 +200,20 @@ def _helps(test: Fitted, rival: Fitted, trained: Fitted, trained_rival: Fitted) 
 
     Few held-out captures prove little by themselves, so the others count if those bear them out.
     """
-    held, own = _costs(rival) - _costs(test), _costs(trained_rival) - _costs(trained)
-    gains = torch.cat([held, own]) if held.mean() > _BORNE_OUT * own.mean() else held
+    test_gains, training_gains = (
+        _costs(rival) - _costs(test),
+        _costs(trained_rival) - _costs(trained),
+    )
+    gains = (
+        torch.cat([test_gains, training_gains])
+        if test_gains.mean() > _BORNE_OUT * training_gains.mean()
+        else test_gains
+    )
     clear = gains.sum() > _LEAST_ERRORS * (gains - gains.mean()).norm()
     on_angles = trained_rival.angle_cost(trained) - trained.angle_cost(trained)
-    return bool(clear and held.sum() > _LEAST_HELP) or on_angles > _LEAST_HELP
+    return bool(clear and test_gains.sum() > _LEAST_HELP) or on_angles > _LEAST_HELP
 
 
 def _unexplained(state: Fitted) -> float:
+    """The share of the captures' energy that the paths leave unexplained, in dB."""
     return float(10 * (state.fit.rss.sum() / state.view.energy.sum()).clamp(min=1e-30).log10())

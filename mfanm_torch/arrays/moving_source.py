@@ -14,10 +14,13 @@ from ..model.geometry import Geometry, evenly_spread
 from ..model.motion import Motion
 
 MAY_MOVE = "the capture's phase turns steadily from one snapshot to the next"
-# A phase of under so many radians is less than a calibration's usual error.
+# We do not warn about a Doppler phase under this many radians, which is less than a calibration's
+# usual error.
 _HARMLESS_PHASE = 0.02
-# The share of the energy that one Doppler shift must explain, beyond what it does by chance.
+# One Doppler shift must explain this share of the energy, beyond what it does by chance. A lower
+# share follows weaker sources, and more often takes noise for motion.
 _LEAST_SHARE = 0.3
+# The coarse scan uses at most this many frequencies. Each costs an FFT and averages more noise.
 _SCANNED_FREQUENCIES = 8
 
 
@@ -32,7 +35,8 @@ def without_motion(geometry: Geometry, y: np.ndarray) -> np.ndarray:
         return y
     hertz = np.array(geometry.frequencies)
     scaling = np.ones_like(hertz) if geometry.carrier else hertz / hertz.mean()
-    # The antennas' turns cannot widen the range here, as their phases are what is sought.
+    # Only the snapshots' times set the Doppler range. The antennas' sampling times cannot widen it,
+    # since the antennas' phases are the unknowns.
     span = Motion(motion.times, (None, None)).doppler_range(geometry.arrays)
     scenes = y.reshape(-1, *y.shape[-4:])
     found = [_doppler_shift(scene, motion.parts[0], scaling, span) for scene in scenes]
@@ -70,16 +74,16 @@ def _doppler_shift(y: np.ndarray, seconds: np.ndarray, scaling: np.ndarray, span
         turns = np.exp(-2j * np.pi * shift * np.outer(seconds, scaling))
         return float((np.abs(np.einsum("spn,sp->pn", y, turns)) ** 2 / counts).sum() / powers.sum())
 
-    # A coarse scan of the strongest chain, by an FFT of the times snapped to a fine comb.
+    # Scan the strongest chain coarsely, by an FFT after rounding the times to a fine uniform grid.
     step, chain = 1 / (8 * seconds.max()), powers.sum(0).argmax()
-    shifts, tooth = np.arange(-span / 2, span / 2, step), 1 / (16 * span)
-    teeth, heights = np.round(seconds / tooth).astype(int), np.zeros(len(shifts))
+    shifts, time_step = np.arange(-span / 2, span / 2, step), 1 / (16 * span)
+    time_indices, heights = np.round(seconds / time_step).astype(int), np.zeros(len(shifts))
     live = np.flatnonzero(powers[:, chain])
     for index in live[evenly_spread(scaling[live], min(len(live), _SCANNED_FREQUENCIES))]:
-        comb = np.zeros(next_fast_len(16 * int(teeth.max() + 1)), complex)
-        np.add.at(comb, teeth, y[:, index, chain])
-        bins = np.round(shifts * scaling[index] * tooth * len(comb)).astype(int)
-        heights += np.abs(fft(comb)[bins]) ** 2
+        gridded = np.zeros(next_fast_len(16 * int(time_indices.max() + 1)), complex)
+        np.add.at(gridded, time_indices, y[:, index, chain])
+        bins = np.round(shifts * scaling[index] * time_step * len(gridded)).astype(int)
+        heights += np.abs(fft(gridded)[bins]) ** 2
     coarse = shifts[heights.argmax()]
     bounds, options = (coarse - 2 * step, coarse + 2 * step), {"xatol": 1e-4 * step}
     best = minimize_scalar(lambda shift: -explained(shift), bounds=bounds, options=options)
@@ -88,7 +92,11 @@ def _doppler_shift(y: np.ndarray, seconds: np.ndarray, scaling: np.ndarray, span
 
 
 def _warn_if_turning(y: np.ndarray) -> None:
-    """Without times, motion cannot be told from a harmless offset of the source's carrier."""
+    """Warn if the phase turns steadily from one snapshot to the next.
+
+    Without the sampling times, motion cannot be told from a harmless offset of the source's
+    carrier.
+    """
     if y.ndim < 4 or y.shape[-4] < 4 or not y.any():
         return
     earlier, later = y[..., :-1, :, :, :], y[..., 1:, :, :, :]

@@ -27,14 +27,20 @@ from ..paths.objective.view import View
 from ..paths.search.loop import search
 from .moving_source import without_motion
 
+# How often the source and the response are fitted in turn. More rounds converge further, and cost
+# time.
 _ROUNDS = 6
-# Of the walk, against a frequency's mean weight. The last gives a constant.
+# The candidates for the random walk's stiffness (the precision of its steps), relative to a
+# frequency's mean weight. The last is so stiff that the response is constant.
 _STIFFNESS = (*10.0 ** np.arange(-4, 6), 1e9)
-# Cable delays are looked for this many cycles of the band either way.
+# Cable delays are searched up to this many cycles of phase across the band, either way. A wider
+# search finds longer cables, and takes longer.
 _MOST_CYCLES = 32
-# Shares of the capture's energy: what noise may leave, and what a second source must have.
+# We warn if one source leaves more than `_MOST_UNEXPLAINED` of the capture's energy, or if a second
+# source has more than `_LEAST_SECOND` of it. Lower shares warn about more usable captures.
 _MOST_UNEXPLAINED, _LEAST_SECOND = 0.3, 0.02
-# With fewer chains any errors look like an echo. It must leave under this share of its own energy.
+# The test for an echo needs this many chains, since with fewer any errors look like an echo. An
+# echo is believed only if the two-path fit's residual is under this share of the echo's energy.
 _LEAST_CHAINS, _ECHO_LEAVES = 6, 0.1
 
 
@@ -69,8 +75,8 @@ def calibration_from(
     check_geometry(geometry)
     timed, geometry = geometry, replace(geometry, motion=None)
     ideal = _ideal(geometry, (doa, doa_elevation, rx_range), (dod, dod_elevation, tx_range))
-    seen, _ = checked_observation(geometry, capture, None, torch.device("cpu"), mask=mask)
-    y = as_array(seen.y).reshape(np.shape(capture)).astype(np.complex128)
+    observation, _ = checked_observation(geometry, capture, None, torch.device("cpu"), mask=mask)
+    y = as_array(observation.y).reshape(np.shape(capture)).astype(np.complex128)
     if not y.any():
         raise ValueError("the capture is all zero, so it calibrates nothing")
     y = without_motion(timed, y / np.abs(y).max()).reshape(-1, *ideal.shape)
@@ -118,7 +124,7 @@ def _ideal(geometry: Geometry, *directions: tuple[Any, float, float]) -> np.ndar
 
 @dataclass(frozen=True)
 class _Fit:
-    """A `response` (P, N), and the number of values that each chain's has in effect."""
+    """A fitted `response` (P, N). `freedom` is the effective number of values in each chain's."""
 
     response: np.ndarray
     cost: float
@@ -128,7 +134,7 @@ class _Fit:
 
 
 class _Snapshots:
-    """`z` and its `weights` (S, P, N), at rising frequencies `hertz`."""
+    """The capture over the ideal response, `z`, and its `weights` (S, P, N), at rising `hertz`."""
 
     def __init__(self, z: np.ndarray, weights: np.ndarray, hertz: np.ndarray) -> None:
         self.z, self.weights, self.weighted, self.hertz = z, weights, weights * z, hertz
@@ -137,20 +143,20 @@ class _Snapshots:
         self.dof = np.count_nonzero(weights) - np.count_nonzero(weights.any(2))
         self.dof -= self.live.sum() - 1
         self.places = (hertz - hertz.mean()) / (np.ptp(hertz) or 1)
-        # A walk's variance grows with the gap.
+        # A random walk's variance grows with the gap, so distant frequencies are linked less.
         self.links = 1 / np.maximum(np.diff(self.places) * len(hertz), 1e-3)
 
     def source(self, response: np.ndarray) -> np.ndarray:
-        """The best `c` (S, P)."""
-        reach = np.einsum("spn,pn->sp", self.weights, np.abs(response) ** 2)
-        return np.einsum("spn,pn->sp", self.weighted, response.conj()) / np.maximum(reach, 1e-300)
+        """The source `c` (S, P) that fits best in weighted least squares, given the `response`."""
+        energy = np.einsum("spn,pn->sp", self.weights, np.abs(response) ** 2)
+        return np.einsum("spn,pn->sp", self.weighted, response.conj()) / np.maximum(energy, 1e-300)
 
     def residual(self, response: np.ndarray) -> float:
-        left = self.z - self.source(response)[..., None] * response
-        return float((self.weights * np.abs(left) ** 2).sum())
+        residual = self.z - self.source(response)[..., None] * response
+        return float((self.weights * np.abs(residual) ** 2).sum())
 
     def fit(self, delays: bool) -> _Fit:
-        """The source and the response in turn, starting from the strongest chain as the source."""
+        """Alternating least squares, which starts by taking the strongest chain for the source."""
         source = self.z[..., self.strongest]
         # Each chain costs its delay, which is one real number, and a little more for the search.
         penalty = delays * (self.live.sum() - 1) * (1 + math.log(len(self.places)))
@@ -174,17 +180,19 @@ class _Snapshots:
         tried = []
         for stiffness in _STIFFNESS:
             walk, logdet = _smoothed(sums, weights, stiffness * self.links)
-            left = max(self.energy - unit * np.vdot(walk, sums).real, 1e-13 * self.energy)
+            residual = max(self.energy - unit * np.vdot(walk, sums).real, 1e-13 * self.energy)
             # One chain's worth of freedom is the source's.
-            occam = (logdet / chains - len(self.links) * math.log(stiffness)) * (chains - 1)
+            occam_factor = (logdet / chains - len(self.links) * math.log(stiffness)) * (chains - 1)
             penalty = 2.0 * (stiffness != _STIFFNESS[-1])
-            tried.append((self.dof * math.log(left) + occam + penalty, stiffness, walk, logdet))
+            tried.append(
+                (self.dof * math.log(residual) + occam_factor + penalty, stiffness, walk, logdet)
+            )
         cost, stiffness, walk, logdet = min(tried, key=lambda trial: trial[0])
         # The smoother's trace is the slope of its logdet in the weights' scale.
         freedom = (_smoothed(sums, 1.01 * weights, stiffness * self.links)[1] - logdet) / 0.01
-        whole = np.zeros((len(walk), len(self.live)), complex)
-        whole[:, self.live] = walk
-        return cost, whole, freedom / chains, stiffness
+        all_chains = np.zeros((len(walk), len(self.live)), complex)
+        all_chains[:, self.live] = walk
+        return cost, all_chains, freedom / chains, stiffness
 
 
 def _smoothed(sums: np.ndarray, weights: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, float]:
@@ -200,22 +208,22 @@ def cable_rates(sums: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The radians (N,) per unit of `places` (P,) by which each chain's `sums` (P, N) turn."""
     width = np.ptp(places) or 1
     places = places / width
-    reach = min((len(places) - 1) / 2, _MOST_CYCLES)
+    half_width = min((len(places) - 1) / 2, _MOST_CYCLES)
     best, step = np.zeros(sums.shape[1]), 1 / 8
     for _ in range(5):
-        shifts = np.arange(-reach, reach + step / 2, step)
+        shifts = np.arange(-half_width, half_width + step / 2, step)
         turned = sums * np.exp(-2j * np.pi * np.outer(places, best))
         best += shifts[np.abs(np.exp(-2j * np.pi * np.outer(shifts, places)) @ turned).argmax(0)]
-        reach, step = step, step / 8
+        half_width, step = step, step / 8
     return 2 * np.pi * best / width
 
 
 def _doubt(geometry: Geometry, snapshots: _Snapshots, fit: _Fit, ideal: np.ndarray) -> str | None:
-    """Why the capture seems to hold more than one source."""
+    """The reason why the capture seems to hold more than one source, or `None` if it is clean."""
     if (share := fit.residual / snapshots.energy) > _MOST_UNEXPLAINED:
         return f"one source leaves {share:.0%} of it unexplained"
-    left = snapshots.z - snapshots.source(fit.response)[..., None] * fit.response
-    rows = (left * np.sqrt(snapshots.weights)).reshape(-1, left.shape[2])[:, snapshots.live]
+    residual = snapshots.z - snapshots.source(fit.response)[..., None] * fit.response
+    rows = (residual * np.sqrt(snapshots.weights)).reshape(-1, residual.shape[2])[:, snapshots.live]
     values, sizes = np.linalg.svd(rows, compute_uv=False) ** 2, np.array(rows.shape) - [0, 1]
     if sizes.min() > 1:
         noise = values[1:].sum() / np.prod(sizes - 1) * (np.sqrt(sizes).sum() + 2) ** 2
@@ -232,34 +240,38 @@ def _doubt(geometry: Geometry, snapshots: _Snapshots, fit: _Fit, ideal: np.ndarr
 
 
 def _echo(geometry: Geometry, response: np.ndarray, hertz: np.ndarray) -> float:
-    """A second path's share of the first's power, if two explain `response` (P, N) ideally."""
+    """An echo's power over the main path's, if two ideal paths explain `response` (P, N), or 0."""
     if response.shape[1] < _LEAST_CHAINS:
         return 0.0
-    some = evenly_spread(hertz, min(len(hertz), 8))
-    own = geometry.bare.at(hertz[some])
-    y = torch.from_numpy(response[some]).view(1, 1, *own.shape)
-    seen = checked_observation(own, y / y.abs().max(), None, y.device, True)[0]
-    view = View.of(atom_of(own, y.device), seen, y.dtype)
-    two = search(view, PathSet.empty(view), Prior.of(view, 2, 1e-3))
-    weaker, stronger = (two.explained[0] * two.variance).sort().values.tolist()
-    return weaker / stronger * bool(two.rss < _ECHO_LEAVES * weaker)
+    subset = evenly_spread(hertz, min(len(hertz), 8))
+    narrowed = geometry.bare.at(hertz[subset])
+    y = torch.from_numpy(response[subset]).view(1, 1, *narrowed.shape)
+    observation = checked_observation(narrowed, y / y.abs().max(), None, y.device, True)[0]
+    view = View.of(atom_of(narrowed, y.device), observation, y.dtype)
+    two_paths = search(view, PathSet.empty(view), Prior.of(view, 2, 1e-3))
+    weaker, stronger = (two_paths.explained[0] * two_paths.variance).sort().values.tolist()
+    return weaker / stronger * bool(two_paths.rss < _ECHO_LEAVES * weaker)
 
 
 def _factored_if_it_fits(
     snapshots: _Snapshots, fit: _Fit, shape: tuple[int, int, int]
 ) -> np.ndarray:
-    """A receive times a transmit response, which has less noise, unless the capture denies it."""
-    saved = (shape[1] - 1) * (shape[2] - 1) * fit.freedom
-    if not saved:
+    """The response as a receive times a transmit factor, unless that fits clearly worse.
+
+    The product has fewer unknowns, and so picks up less noise.
+    """
+    saved_freedom = (shape[1] - 1) * (shape[2] - 1) * fit.freedom
+    if not saved_freedom:
         return fit.response
     left, values, right = np.linalg.svd(fit.response.reshape(shape), full_matrices=False)
     factored = (left[..., :1] * values[:, :1, None] * right[:, :1]).reshape(fit.response.shape)
     dof = snapshots.dof - (fit.freedom - 1) * (snapshots.live.sum() - 1)
-    allowed = (2 * saved + 4) * fit.residual / max(dof, 1) + 1e-12 * snapshots.energy
+    allowed = (2 * saved_freedom + 4) * fit.residual / max(dof, 1) + 1e-12 * snapshots.energy
     return factored if snapshots.residual(factored) - fit.residual <= allowed else fit.response
 
 
 def _normalised(response: np.ndarray) -> np.ndarray:
+    """The `response` (P, N) with unit RMS at each frequency, and the first live chain's phase 0."""
     power = np.abs(response) ** 2
     # The phase of a chain that is nearly dead would be noise.
     first = np.flatnonzero(power.sum(0) >= 1e-3 * power.sum(0).max())[0]

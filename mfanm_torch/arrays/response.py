@@ -86,11 +86,11 @@ class ArrayResponse(nn.Module):
         """The channel (..., P, n_rx, n_tx) of a far path of gain 1, at angles (...) in radians."""
         given = (doa, doa_elevation, dod, dod_elevation)
         angles = torch.broadcast_tensors(
-            *(torch.as_tensor(own, dtype=torch.float64, device=self._device) for own in given)
+            *(torch.as_tensor(angle, dtype=torch.float64, device=self._device) for angle in given)
         )
         rx, tx = (
-            wave.respond(params_of(wave.array, *own)[..., None, :])
-            for wave, own in zip(self._waves(), (angles[:2], angles[2:]), strict=True)
+            wave.respond(params_of(wave.array, *side_angles)[..., None, :])
+            for wave, side_angles in zip(self._waves(), (angles[:2], angles[2:]), strict=True)
         )
         return self.measurement().calibrated((rx / rx[..., :1]).mT @ (tx / tx[..., :1]))
 
@@ -101,9 +101,9 @@ class ArrayResponse(nn.Module):
         as it stands, so it leads to the nearest optimum. From random phases, start with
         `learn_array`.
         """
-        own = Captures.of(self.nominal, captures, snapshots, mask, self._device)
+        reduced = Captures.of(self.nominal, captures, snapshots, mask, self._device)
         with torch.no_grad():
-            view = view_of(self.geometry, own)
+            view = view_of(self.geometry, reduced)
             paths = find_paths(view, PathSet.empty(view))
         return self.costs(view, paths).sum() / view.entries.sum().clamp(min=1)
 
@@ -145,8 +145,8 @@ class ArrayResponse(nn.Module):
         return self.rx.phases.device
 
     def _waves(self) -> tuple[Any, ...]:
-        each = zip(waves_of(self.nominal), self.sides, strict=True)
-        return tuple(wave.moved(side.moves) for wave, side in each)
+        pairs = zip(waves_of(self.nominal), self.sides, strict=True)
+        return tuple(wave.moved(side.moves) for wave, side in pairs)
 
     def measurement(self) -> Measurement:
         """Each side's chains and coupling, as one matrix."""
@@ -157,8 +157,8 @@ class ArrayResponse(nn.Module):
         constant = not any(side.lags.any() for side in self.sides)
         rx, tx = (side.chains[: 1 if constant else None].cpu().numpy() for side in self.sides)
         rx_coupling, tx_coupling = (
-            own.cpu().numpy() if own.count_nonzero() > len(own) else None
-            for own in (side.coupling for side in self.sides)
+            coupling.cpu().numpy() if coupling.count_nonzero() > len(coupling) else None
+            for coupling in (side.coupling for side in self.sides)
         )
         rx_offsets, tx_offsets = (
             side.offsets.cpu().numpy() if side.shifts.any() else None for side in self.sides

@@ -24,13 +24,19 @@ from .response import ArrayResponse
 # The phases and the lags (n,) of one side.
 Guess = tuple[Tensor, Tensor]
 
+# These limits trade time for the chance of a good start: how many captures are guessed from, how
+# many directions are tried for each on a line, how many directions a guess is scored on, and at how
+# many frequencies.
 _GUESSED_CAPTURES, _MOST_GUESSES, _MOST_DIRECTIONS, _FREQUENCIES = 4, 64, 2048, 6
+# The grids have this many points per resolution cell. Elements count as nearest neighbours within
+# this multiple of the least distance.
 _OVERSAMPLING, _NEAREST = 4, 1.2
-# Guesses with this share of the best one's score are tried too, unless their phases correlate this
-# much with a better one's.
+# Guesses that reach this share of the best score are tried too, unless their phases correlate this
+# much with those of a better guess. Each further guess costs a fit.
 _RUNNER_UP, _ALIKE = 0.8, 0.6
-# Of guesses that fit alike, the one wins that is nearest the nominal array, and else the one that
-# has the paths about broadside. These are their weights, in shares of the energy.
+# Among guesses that fit alike, we prefer the one nearest the nominal array, and then the one whose
+# paths lie near broadside. These are the two preferences' weights, in shares of the energy. Larger
+# weights break ties more firmly, but can outvote the fit.
 _NOMINAL_WEIGHT, _BROADSIDE_WEIGHT = 0.04, 0.02
 
 
@@ -43,9 +49,9 @@ def impurity(captures: Captures) -> Tensor:
     mean = power(y).sum((0, 1, 2)) / captures.mask.sum((0, 1, 2)).clamp(min=1)
     rows = (y / mean.sqrt().clamp(min=1e-30)).flatten(3)
     values = torch.linalg.svdvals(rows.flatten(1, 2)).square()
-    sizes = rows.abs()
-    even = (sizes.sum(3).square() / live.sum(2).clamp(min=1)[:, None]).sum((1, 2))
-    return (2 - (values[:, 0] + even) / values.sum(1)).nan_to_num(torch.inf)
+    magnitudes = rows.abs()
+    level_energy = (magnitudes.sum(3).square() / live.sum(2).clamp(min=1)[:, None]).sum((1, 2))
+    return (2 - (values[:, 0] + level_energy) / values.sum(1)).nan_to_num(torch.inf)
 
 
 def guesses(array: ArrayResponse, clean: Captures, most: int) -> list[ArrayResponse]:
@@ -59,9 +65,10 @@ def guesses(array: ArrayResponse, clean: Captures, most: int) -> list[ArrayRespo
 
 
 def diffuse_guesses(array: ArrayResponse, captures: Captures) -> list[ArrayResponse]:
-    """Over many scenes, neighbours correlate with one sign, the more so the more they couple.
+    """Copies of `array` with the phases that make neighbouring elements correlate with one sign.
 
-    Strong coupling misleads the other guesses, as on a ring whose radios give phases alone.
+    Over many scenes neighbours do so, especially if they couple. This helps where strong
+    coupling misleads the other guesses, as on a ring whose radios give phases alone.
     """
 
     def both_signs(side: Elements, _: PlaneWave, rows: Tensor) -> list[Guess]:
@@ -95,7 +102,10 @@ def _with_guesses(
     captures: Captures,
     guess: Callable[[Elements, PlaneWave, Tensor], list[Guess]],
 ) -> list[ArrayResponse]:
-    """A copy of `array` for each `guess` from a side's levelled rows (B, P, rows, n)."""
+    """A copy of `array` for each guess that `guess` makes from a side's rows (B, P, rows, n).
+
+    The rows are first divided by each antenna's RMS, which becomes the guess of its level.
+    """
     found = {}
     for index, (side, wave) in enumerate(zip(array.sides, waves_of(array.nominal), strict=True)):
         if side.phases.requires_grad:
@@ -103,13 +113,17 @@ def _with_guesses(
             rows = (captures.y if index else captures.y.mT).transpose(1, 2).flatten(2, 3)
             levels = (power(rows).sum((0, 1, 2)) / (rows != 0).any(2).sum((0, 1))).log() / 2
             levels = (levels - levels.nanmean()).nan_to_num()
-            found[index] = [(levels, *own) for own in guess(side, wave, rows / levels.exp())]
+            found[index] = [
+                (levels, *guessed) for guessed in guess(side, wave, rows / levels.exp())
+            ]
     arrays = [copy.deepcopy(array) for _ in range(max(map(len, found.values()), default=1))]
-    for place, own in enumerate(arrays):
-        for index, each in found.items():
-            side = own.sides[index]
+    for place, candidate in enumerate(arrays):
+        for index, side_guesses in found.items():
+            side = candidate.sides[index]
             for values, new in zip(
-                (side.levels, side.phases, side.lags), each[place % len(each)], strict=True
+                (side.levels, side.phases, side.lags),
+                side_guesses[place % len(side_guesses)],
+                strict=True,
             ):
                 values.copy_(new)
             side.unwrap()
@@ -117,6 +131,7 @@ def _with_guesses(
 
 
 def _distinct(tried: list[tuple[float, Tensor, Tensor]], most: int) -> list[Guess]:
+    """The `most` best guesses that score well and differ from each other."""
     tried = sorted(tried, key=lambda trial: -trial[0])
     kept: list[Guess] = []
     for score, phases, lags in tried:
@@ -129,21 +144,25 @@ def _distinct(tried: list[tuple[float, Tensor, Tensor]], most: int) -> list[Gues
 
 def _scored(side: Elements, wave: PlaneWave, y: Tensor) -> list[tuple[float, Tensor, Tensor]]:
     """Each guess's score, phases and lags (n,), from principal components `y` (B, P, n)."""
-    some = evenly_spread(side.detuning.cpu().numpy(), min(_FREQUENCIES, y.shape[1]))
+    subset = evenly_spread(side.detuning.cpu().numpy(), min(_FREQUENCIES, y.shape[1]))
     directions = _grid(wave, _MOST_DIRECTIONS).to(y.device)
-    beams = wave.respond(directions)[some].conj().to(torch.complex64)
-    others = y[:, some].transpose(0, 1).to(torch.complex64)
+    beams = wave.respond(directions)[subset].conj().to(torch.complex64)
+    others = y[:, subset].transpose(0, 1).to(torch.complex64)
     off_axis = directions[:, : side.array.rank].square().sum(1)
     points, tried = _grid(wave, _MOST_GUESSES**wave.array.rank // 16 ** (wave.array.rank - 1)), []
     for capture in y[:_GUESSED_CAPTURES]:
         peak = power(wave.respond(directions).conj() @ capture[..., None]).sum(0).argmax()
         params = torch.cat([directions[peak, None], points.to(y.device)])
         for phases, lags in zip(*_implied(side, wave, capture, params), strict=True):
-            chains = (1j * (phases - side.detuning[some, None] * lags)).exp().to(others.dtype)
+            chains = (1j * (phases - side.detuning[subset, None] * lags)).exp().to(others.dtype)
             heights, places = power(others * chains[:, None].conj() @ beams.mT).sum(0).max(1)
             fit = heights.sum() / (power(others).sum() * side.array.n)
-            ideal = power(chains.mean(1)).mean()
-            score = fit + _NOMINAL_WEIGHT * ideal**8 - _BROADSIDE_WEIGHT * off_axis[places].mean()
+            nominal_likeness = power(chains.mean(1)).mean()
+            score = (
+                fit
+                + _NOMINAL_WEIGHT * nominal_likeness**8
+                - _BROADSIDE_WEIGHT * off_axis[places].mean()
+            )
             tried.append((float(score), phases, lags))
     return tried
 
@@ -152,7 +171,7 @@ def _implied(side: Elements, wave: PlaneWave, y: Tensor, params: Tensor) -> tupl
     """The phases and the lags (G, n) if `y` (P, n) is one path at each of `params` (G, D)."""
     strongest = int(power(y).sum(0).argmax())
     ideal = wave.respond(params).transpose(0, 1)
-    ideal, y = (own * own[..., strongest, None].conj() for own in (ideal, y))
+    ideal, y = (response * response[..., strongest, None].conj() for response in (ideal, y))
     lags = torch.zeros_like(ideal[:, 0].real)
     if side.lags.requires_grad:
         # The capture's own delays, less those that each direction brings.
@@ -165,6 +184,7 @@ def _implied(side: Elements, wave: PlaneWave, y: Tensor, params: Tensor) -> tupl
 
 
 def _grid(wave: PlaneWave, most: int) -> Tensor:
+    """A grid of directions, coarsened until it has at `most` so many points."""
     steps = wave.resolution / _OVERSAMPLING
     while len(grid := wave.grid(steps)) > most:
         steps = 1.2 * steps

@@ -1,4 +1,7 @@
-"""Whether captures can tell an array at all. Held-out ones cannot say, if they show the same."""
+"""Whether the captures vary enough to determine an array.
+
+Held-out captures cannot reveal a lack of variety, since they show the same scene as the rest.
+"""
 
 import torch
 
@@ -6,10 +9,14 @@ from ..paths.objective.evidence import Fit
 from ..paths.objective.view import View
 from .scenes import prior_of
 
+# At least `_LEAST_CLEAR` captures must hold a clear path. The number of paths compared is limited
+# because the comparison's memory grows with its square.
 _LEAST_CLEAR, _MOST_PATHS_COMPARED = 3, 2048
-# Paths within so many resolutions come from one direction. Strong ones have this share.
+# Paths within this many resolution cells count as one direction. A path is strong if it has this
+# share of the energy of its capture's strongest.
 _SAME_DIRECTION, _STRONG = 0.1, 0.1
-# One scene's subspace leaves at most so many times the noise.
+# The captures show one scene if a single subspace leaves under this multiple of the noise variance.
+# A higher limit catches more such sets, and refuses more that are usable.
 _ONE_SUBSPACE = 1.3
 
 
@@ -24,7 +31,10 @@ def check_variety(view: View, fit: Fit) -> None:
     strong = (fit.energies > _STRONG * fit.energies.amax(1, keepdim=True)).sum(1)
     usual = int(strong.double().quantile(0.9))
     # Weak or close paths scatter further, but then one subspace holds all the captures.
-    if _share_beyond(view, fit, usual + 1) < 0.1 or _left_by(view, fit, usual) < _ONE_SUBSPACE:
+    if (
+        _share_beyond(view, fit, usual + 1) < 0.1
+        or _subspace_residual(view, fit, usual) < _ONE_SUBSPACE
+    ):
         raise ValueError(
             "the captures all show the same scene or two, which cannot be told from the array's "
             "errors: add captures with sources in other directions, or for one source at a known "
@@ -34,18 +44,23 @@ def check_variety(view: View, fit: Fit) -> None:
 
 def _share_beyond(view: View, fit: Fit, directions: int) -> float:
     """The share of the paths' energy that does not come from so many `directions`."""
-    params, energies = (own[fit.used][:_MOST_PATHS_COMPARED] for own in (fit.params, fit.energies))
-    near, left = view.atom.near(params[None], params[None], _SAME_DIRECTION)[0].double(), energies
+    params, energies = (
+        field[fit.used][:_MOST_PATHS_COMPARED] for field in (fit.params, fit.energies)
+    )
+    near, remaining = (
+        view.atom.near(params[None], params[None], _SAME_DIRECTION)[0].double(),
+        energies,
+    )
     for _ in range(directions):
-        left = left * (1 - near[(near @ left).argmax()])
-    return float(left.sum() / energies.sum())
+        remaining = remaining * (1 - near[(near @ remaining).argmax()])
+    return float(remaining.sum() / energies.sum())
 
 
-def _left_by(view: View, fit: Fit, rank: int) -> float:
+def _subspace_residual(view: View, fit: Fit, rank: int) -> float:
     """The variance that one subspace of this `rank` a frequency leaves, over that of the fit."""
     rows = view.y.flatten(3).flatten(0, 1).transpose(0, 1)
     sizes = [(rows != 0).any(axis).sum(1) for axis in (1, 2)]
     rank = min(rank, int(sizes[0].max()) // 2, max(1, int(sizes[1].max()) // 5))
     dof = ((sizes[0] - rank).clamp(min=0) * (sizes[1] - rank).clamp(min=0)).sum()
-    left = torch.linalg.svdvals(rows)[:, rank:].square().sum() / dof
-    return float(left / (fit.rss.sum() / fit.dof.sum()))
+    variance = torch.linalg.svdvals(rows)[:, rank:].square().sum() / dof
+    return float(variance / (fit.rss.sum() / fit.dof.sum()))
