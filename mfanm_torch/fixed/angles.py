@@ -8,7 +8,8 @@ from ..model.geometry import Geometry
 from ..solvers.layout import Layout
 from ..solvers.relaxation.table import Table
 
-# Of a sine. Differences over less would be lost to rounding in single precision.
+# The least step of a sine in the finite differences. Shorter ones would be lost to rounding in
+# single precision.
 _LEAST_STEP = 1e-3
 
 
@@ -48,7 +49,9 @@ class Angles(nn.Module):
     def _directions(self, params: Tensor) -> tuple[Tensor, ...]:
         """Azimuths and elevations (B, L, 2, n) of both sides' parameters (B, L, D, n)."""
         if self.alike:
-            # Like lines go through together, in half the calls.
+            # Identical lines are processed together, in half the calls.
             return direction_of(self.frames[0], params[..., None]).unbind(-1)[:2]
-        each = zip(self.frames, params.mT.split([own.rank for own in self.frames], 3), strict=True)
-        return torch.stack([direction_of(*side) for side in each], 2).unbind(-1)[:2]
+        sides = zip(
+            self.frames, params.mT.split([frame.rank for frame in self.frames], 3), strict=True
+        )
+        return torch.stack([direction_of(*side) for side in sides], 2).unbind(-1)[:2]

@@ -16,10 +16,13 @@ from ..solvers.relaxation.problem import Problem
 from ..solvers.relaxation.table import Table
 from .tuning import Tuning
 
-# All are for the failures of `fixed`. Lobes make dips too, and outrank weak paths. A deep dip may
-# hide two paths.
+# Each line offers several dips for each path, because grating lobes make dips too and can outrank
+# weak paths. The deepest few also get a twin on either side, because a deep dip may hide two paths.
+# More candidates miss fewer paths, and make the pairing slower.
 _DIPS_PER_PATH, _LEAST_DIPS, _TWINNED_DIPS = 3, 6, 2
+# A finer grid separates closer dips, and makes the spectrum's table larger.
 _POINTS_PER_RESOLUTION = 8
+# Each doubling brings `_inverse_square` nearer the true inverse, and costs two matrix products.
 _DOUBLINGS = 5
 
 
@@ -35,7 +38,8 @@ class Spectrum(nn.Module):
         grid = np.arange(-1, steps + 1) * self.spacing - width / 2
         if not side.alias_period:
             grid = np.r_[grid[2], grid[1:], grid[-2]]
-        # The moments can put a path's mass on its lobe, where the data would still tell.
+        # The moments can put a path's mass on its grating lobe even where the data tell the two
+        # apart, so the lobes become candidates too.
         self.lobes = highest_lobes(side, 1)[1:]
         self.grid = Table(torch.tensor(grid[1:-1]))
         self.masses = Table(unit_masses(lift, torch.tensor(grid)).T)
@@ -57,7 +61,7 @@ class Spectrum(nn.Module):
         sines = (grid + vertex * (self.spacing / 2)).gather(2, deepest)
         twinned, offset = sines[..., :_TWINNED_DIPS], tuning.value("twin", sines) * self.resolution
         return torch.cat(
-            [sines, twinned - offset, twinned + offset, *(sines + own for own in self.lobes)], 2
+            [sines, twinned - offset, twinned + offset, *(sines + lobe for lobe in self.lobes)], 2
         )
 
 
@@ -75,7 +79,7 @@ class Candidates(nn.Module):
     ) -> list[Tensor]:
         """Each line's sines (B, K) for `count` paths. A single antenna has one, 0."""
         if self.alike:
-            # Like arrays go through together, in half the calls.
+            # Identical arrays are processed together, in half the calls.
             both = self.spectra[0](problem.lifts[0], torch.stack(moments, 1), count, tuning)
             return list(both.unbind(1))
         sines = [torch.zeros_like(moments[0][:, :1])] * 2

@@ -28,11 +28,14 @@ from .tuning import Tuning
 from .waves import Waves
 from .zeros import live_antennas, live_blocks
 
-# A share of the RMS. An estimate of the noise would cost more than a layer, and gain little.
+# The noise level that the layers assume, as a share of the RMS. Estimating it would cost more than
+# a layer, and gain little.
 _ASSUMED_NOISE = 0.1
-# Pairing keeps what was measured, and takes only the rest from the network's channel.
+# The weight of the network's channel against a measurement, when gaps are filled for the pairing.
+# It is small, so that the pairing keeps what was measured and takes only the rest from the network.
 _FILLING_ODDS = 0.1
-# A share of an atom's energy. It keeps paths that cancel each other from looking needed.
+# The ridge while pruning, as a share of an atom's energy. It keeps paths that cancel each other
+# from looking needed.
 _PRUNING_RIDGE = 1e-2
 
 
@@ -62,7 +65,8 @@ class Chain(nn.Module):
         layout = served_layout(network.geometry)
         # The network's own problem may be on the meta device, where it has no values.
         problem = Problem(layout.lines, network.norm)
-        # The layers and the pairing take a slightly irregular panel for its grid. The fit does not.
+        # The layers and the pairing treat a slightly irregular panel as its regular grid. The fit
+        # uses the true positions.
         self.regular = network.geometry == geometry
         if not self.regular:
             ours, theirs = (
@@ -137,17 +141,20 @@ class Chain(nn.Module):
         With `at_most`, counting starts from a model with `spare` paths more than are reported.
         """
         fit, most = start.fit, pairs_for(n_paths + spare)
-        again = self.pairing.lobes > 1 and steps > 0
-        sines = self.pairing(self.waves, start.target, candidates, most - 2 if again else most)
+        pairs_twice = self.pairing.lobes > 1 and steps > 0
+        sines = self.pairing(
+            self.waves, start.target, candidates, most - 2 if pairs_twice else most
+        )
         ridge, length = (tuning.value(name, sines) for name in ("ridge", "length"))
         if steps:
             sines = fit.step(sines, None, ridge[0], length[0]).sines
-        if again:
+        if pairs_twice:
             # Only precise sines tell a path from its lobes. The spare pairs come in here.
             sines = self.pairing(self.waves, start.target, self.pairing.with_lobes(sines), most)
             if steps > 2:
-                # They have had no step yet. Pruned as they are, two close paths can be left so far
-                # from their sines that the remaining steps do not get there.
+                # The spare pairs have had no step yet. If they were pruned now, two close paths
+                # could be left so far from their sines that the remaining steps would not reach
+                # them.
                 sines = fit.step(sines, None, ridge[0]).sines
         sines = fit.pruned(sines, n_paths + spare, _PRUNING_RIDGE)[0]
         freedom = _freedom(start, n_paths + spare)
@@ -179,7 +186,8 @@ class Chain(nn.Module):
     ) -> Fields:
         fit, sensing, slots = start.fit, start.fit.sensing, sines.shape[1]
         sines = self.pairing.wrapped(sines).clamp(-1, 1)
-        # The share of the energy that is left over stands for the noise, over the paths' power.
+        # The unexplained share of the energy estimates the ratio of noise to path power, which is
+        # the ridge of a linear MMSE estimate of the gains.
         ridge = LEAST_RIDGE + last.unexplained / sensing.powers.shape[1:].numel()
         gains = self.waves.at_first_elements(sines, fit.gains(sines, used, ridge) * fit.gain_unit)
         channel = stages.forward(sensing.antennas, self.waves.channel(sines, gains))
@@ -206,9 +214,10 @@ class Chain(nn.Module):
 
 
 def pairs_for(n_paths: int) -> int:
-    """A lobe that overlaps two paths explains more than either, and is needless once both are in.
+    """How many pairs the pairing picks for `n_paths` paths.
 
-    So more pairs are picked than there are paths, and more so the more paths can overlap.
+    A lobe that overlaps two paths explains more than either, and becomes needless once both are in.
+    So there are spare pairs, and more of them the more paths can overlap.
     """
     return n_paths + 2 + n_paths // 5
 
@@ -218,5 +227,5 @@ def _freedom(start: Start, n_paths: int) -> Tensor:
     y, mask = start.y, start.fit.mask
     counts = torch.arange(n_paths + 1, dtype=y.dtype, device=y.device)
     entries = y.shape[3] * y.shape[4] if mask is None else mask.sum((3, 4))
-    left = (live_blocks(y) * entries - counts).clamp(min=0.0)
-    return left.sum((1, 2)) - counts * (start.fit.rows.seen / 2)
+    block_freedom = (live_blocks(y) * entries - counts).clamp(min=0.0)
+    return block_freedom.sum((1, 2)) - counts * (start.fit.rows.seen / 2)

@@ -13,10 +13,13 @@ from .fitting import LEAST_RIDGE, Fit
 
 Number = TypeVar("Number", float, Tensor)
 
+# The chance that noise is counted as a path. A lower one misses more weak paths.
 _FALSE_ALARM = 1e-3
-# A share of the energy. Under it, the ridge and unfinished steps would pass for more paths.
+# A path must explain about this share of the energy. Below it, the ridge and unfinished steps would
+# pass for more paths.
 _LEAST_GAIN = 1e-4
-# About the energy, in noise variances, of a peak that is counted. Peaks are narrower the higher.
+# The typical energy, in noise variances, of a peak that is just counted. Higher peaks are narrower,
+# so this sets how many independent places the noise has.
 _PEAK = 20.0
 # The largest model that is fitted only to learn the noise level. Each of its paths costs a step.
 _MOST_PROBED = 8
@@ -77,17 +80,17 @@ class Counting:
             residuals.append(unexplained)
         after = torch.stack(residuals[::-1], 1).detach()
         before = pad(after[:, :-1], (1, 0), value=1.0)
-        gains = (freedom[:, :-1] - freedom[:, 1:] - fit.rows.seen / 2).clamp(min=1.0)
-        penalty = self._penalty(gains)
+        n_gains = (freedom[:, :-1] - freedom[:, 1:] - fit.rows.seen / 2).clamp(min=1.0)
+        penalty = self._penalty(n_gains)
         # This is Bartlett's scale for an unknown noise level.
-        scale = (freedom[:, 1:] + (gains - 1) / 2) * (freedom[:, 1:] > 0)
+        scale = (freedom[:, 1:] + (n_gains - 1) / 2) * (freedom[:, 1:] > 0)
         floor = _LEAST_GAIN * scale / penalty + 1e-12
         evidence = scale * (before.maximum(floor) / after.maximum(floor)).log()
         count = pad((penalty - evidence).cumsum(1), (1, 0)).argmin(1)
         if slots > bound:
             accepted = count[:, None]
             share = after.maximum(floor) / pad(after, (1, 0), value=1.0).gather(1, accepted)
-            margins = self._group_margins(share, freedom, accepted, gains[:, :1], fit.rows.seen)
+            margins = self._group_margins(share, freedom, accepted, n_gains[:, :1], fit.rows.seen)
             best = pad(margins, (1, 0)).argmax(1)
             count = count.maximum(best).clamp(max=bound)
         places = (bound - count.clamp(min=1))[:, None, None, None].expand(-1, 1, bound, 2)
@@ -96,17 +99,19 @@ class Counting:
     def _penalty(self, gains: Number) -> Number:
         """The energy, in noise variances, that a path with so many `gains` must explain to count.
 
-        Of noise they explain a Gamma variable, and this is Wilson and Hilferty's quantile of it.
+        The energy that they explain in pure noise is Gamma distributed, and this is Wilson and
+        Hilferty's approximation of its quantile.
         """
         return gains * (1 - 1 / (9 * gains) + self.rarity / (3 * gains**0.5)) ** 3
 
     def _group_margins(
         self, share: Tensor, freedom: Tensor, accepted: Tensor, gains: Tensor, n_sines: int
     ) -> Tensor:
-        """For models of 1 to L paths: how much rarer (B, L) than a false alarm it is, in nats, that
-        noise lets the paths past the `accepted` count (B, 1) explain as much as they do together.
+        """The margins (B, L), in nats, by which models of 1 to L paths beat a false alarm.
 
-        A group can pass where its paths fail one by one, each against the others as its noise.
+        A margin says how unlikely it is that noise lets the paths past the `accepted` count (B, 1)
+        explain as much as they do together. Such a group can pass where its paths fail one by one,
+        because each of them then sees the others as noise.
 
         Args:
             share: (B, L) each model's residual energy, over that of the accepted model.
@@ -116,7 +121,8 @@ class Counting:
         added = sizes - accepted.to(share.dtype)
         total, kept = freedom.gather(1, accepted), freedom[:, 1:]
         possible = (added > 0) & (kept >= 1) & (share * total < kept)
-        # Of noise, the share is a Beta variable. This is the saddle-point estimate of its tail.
+        # In pure noise the share is Beta distributed. This is the saddle-point estimate of its
+        # tail.
         kept, taken = kept.clamp(min=1.0), (total - kept).clamp(min=1.0)
         total = kept + taken
         mean, rest = kept / total, (1 - share).clamp(min=1e-12)

@@ -41,6 +41,7 @@ from .sensing import Sensing
 from .tuning import Tuning
 from .zeros import has_dead_antenna
 
+# A bound on `steps`, since every step is unrolled into a compiled or exported graph.
 _MOST_STEPS = 100
 
 
@@ -88,7 +89,7 @@ class FixedEstimator(nn.Module):
         """The paths of complex `y` (..., P, n_rx, n_tx). The keywords are those of `Estimator`."""
         seen, batch_shape = self.observed(y, snapshots, mask, pilots)
         if is_captured() and not _under_autocast(seen.y):
-            # A context would stand in the graph as a block that nothing is fused across.
+            # A compiler cannot fuse operations across a context manager, so we avoid one here.
             fields = self._fields(seen)
         else:
             with computing(seen, self.parameters()):
@@ -184,11 +185,11 @@ class FixedEstimator(nn.Module):
         blocks = seen.y.shape[1] * self.geometry.n_freq
         layers = 4 * (problem.entries + (seen.y.shape[1] - 1) * problem.block_entries)
         pairs = blocks * 24 * self.chain.pairing.lobes * slots**2
-        whole = (
+        needs_whole_atoms = (
             seen.mask is not None or seen.measurement.paired or not self.chain.antennas.separable
         )
         entries = max(seen.y.shape[3:].numel(), self.geometry.n_rx * self.geometry.n_tx)
-        return max(layers, pairs, blocks * 48 * slots * entries * whole)
+        return max(layers, pairs, blocks * 48 * slots * entries * needs_whole_atoms)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the network and the chain's own numbers to a safetensors file, atomically."""

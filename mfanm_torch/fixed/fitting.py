@@ -12,11 +12,14 @@ from .sensing import Sensing
 from .sweeps import inverted, ridged, strongest, swept
 from .waves import Rows, Waves
 
-# A share of an atom's energy. Paths that alias at one frequency make its Gram matrix singular.
+# The least ridge, as a share of an atom's energy. Paths that alias at one frequency would otherwise
+# make its Gram matrix singular. A larger ridge biases the gains.
 LEAST_RIDGE = 1e-5
-# The RMS phase, in radians, that a step may move. Past it the linearisation says nothing.
+# A step may move the phases by at most this many radians RMS, since the linearisation fails beyond
+# that.
 _REACH = 0.7
-# Of the Hessian's inverse. Close paths make it ill-conditioned. For `tight`.
+# The Hessian's inverse is a series whose length is doubled this often, at one matrix product each.
+# Close paths make the Hessian ill-conditioned, and a shorter series would damp their steps.
 _HESSIAN_DOUBLINGS = 10
 
 
@@ -26,7 +29,7 @@ class Step:
 
     Attributes:
         sines: (B, L, 2) after it.
-        inverse: (B, D L, D L) that of half the misfit's Hessian, per `Rows.units`.
+        inverse: (B, D L, D L) the inverse of half the misfit's Hessian, per `Rows.units`.
         unexplained: (B,) the share of the energy that the paths left before it.
     """
 
@@ -50,7 +53,7 @@ class Fit:
         self.sensing, self.mask, self.snapshots = sensing, mask, y.shape[1]
         self.rows: Rows = waves.on_arrays if turned is None else waves.on_lines
         self.separable = mask is None and sensing.sides is not None and not sensing.paired
-        # It gives a measured atom about unit length, as the sweeps need.
+        # This weight gives a measured atom about unit length, which the sweeps need.
         antennas = waves.on_arrays.widths[0] * waves.on_arrays.widths[1] / 4
         self.weight = (antennas * len(sensing.powers) / sensing.powers.sum()).sqrt()
         self.gain_unit = self.weight / antennas**0.5
@@ -87,7 +90,7 @@ class Fit:
         inverse = inverted(hessian, _HESSIAN_DOUBLINGS)
         move = (length * (inverse @ descent)).clamp(-_REACH, _REACH).reshape(-1, seen, slots)
         sines = sines.addcmul(move.mT, self.rows.units.at(sines.dtype))
-        return Step(sines, inverse, _left(normal[:, :, :atoms], gains))
+        return Step(sines, inverse, _unexplained(normal[:, :, :atoms], gains))
 
     def pruned(self, sines: Tensor, count: int, ridge: float) -> tuple[Tensor, Tensor]:
         """`count` of the paths, without those that the others make up for.
@@ -97,7 +100,7 @@ class Fit:
         normal = self._normal(sines.detach(), False, None).detach()
         table = swept(ridged(normal, ridge), sines.shape[1], self.rows.parts)
         kept = picked(sines, strongest(table, self.rows.parts, count)) if count else sines
-        return kept, _left(normal, table[..., table.shape[2] :])
+        return kept, _unexplained(normal, table[..., table.shape[2] :])
 
     def gains(self, sines: Tensor, used: Tensor | None, ridge: Tensor) -> Tensor:
         """The gains (B, S, L, P, 2) at the arrays' centres, in `gain_unit`s. `ridge` is (B,)."""
@@ -116,8 +119,8 @@ class Fit:
             rx = rx * self.weight
             if self.sensing.sides is not None:
                 rx, tx = (
-                    stages.forward(own, rows.unflatten(-1, (-1, 2))).flatten(-2)
-                    for own, rows in zip(self.sensing.sides, (rx, tx), strict=True)
+                    stages.forward(side_stages, rows.unflatten(-1, (-1, 2))).flatten(-2)
+                    for side_stages, rows in zip(self.sensing.sides, (rx, tx), strict=True)
                 )
         if not self.separable:
             atoms = self._whole_atoms(rx, tx)
@@ -147,6 +150,6 @@ class Fit:
         return (atoms[:, :, None] * mask.flatten(3)[:, :, :, None]).flatten(1, 2)
 
 
-def _left(normal: Tensor, gains: Tensor) -> Tensor:
+def _unexplained(normal: Tensor, gains: Tensor) -> Tensor:
     """The share (B,) of the energy that `gains` leave, given the atoms' rows of their table."""
     return (1 - (normal[..., -gains.shape[3] :] * gains).sum((1, 2, 3))).clamp(min=0)

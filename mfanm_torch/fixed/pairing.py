@@ -14,7 +14,8 @@ from .candidates import highest_lobes
 from .stages import Product, Stage, times_j
 from .waves import Waves, turn
 
-# The grating lobes that join a refined sine. For `crowded` in `fixed`.
+# This many grating lobes on each side join a refined sine as candidates. More help crowded scenes,
+# and multiply the pairs to compare.
 _MOST_LOBES = 3
 # Keeps a pair that aliases with a chosen one at some frequency from dividing by zero.
 _NOVELTY_GUARD = 1e-3
@@ -49,15 +50,15 @@ class Pairing(nn.Module):
         self.turn = nn.ModuleList([Table(product.left), Table(product.right)])
 
     def turned(self, channel: Tensor) -> Target:
-        """That of a channel (B, S, P, rows, columns, 2) on the lines, as 2 S real snapshots."""
+        """The target for a channel (B, S, P, rows, columns, 2) on the lines: 2 S real snapshots."""
         left, right = tables_at(self.turn, channel.dtype)
         channel = Product(left, right).forward(channel)
         return Target(channel.permute(0, 2, 1, 5, 3, 4).flatten(2, 3), None)
 
     def with_lobes(self, sines: Tensor) -> list[Tensor]:
         """Each line's candidates (B, K): the `sines` (B, L, 2) of some pairs, and their lobes."""
-        each = zip(sines.mT.split(1, 1), tables_at(self.shifts, sines.dtype), strict=True)
-        return [(own + shifts[:, None]).flatten(1) for own, shifts in each]
+        lines = zip(sines.mT.split(1, 1), tables_at(self.shifts, sines.dtype), strict=True)
+        return [(line_sines + shifts[:, None]).flatten(1) for line_sines, shifts in lines]
 
     def forward(self, waves: Waves, target: Target, candidates: list[Tensor], count: int) -> Tensor:
         """`count` pairs (B, count, 2) of the lines' `candidates` (B, K), the best first."""
@@ -76,8 +77,8 @@ class Pairing(nn.Module):
             )
         parts = 1 if target.sides is None else 2
         places = _greedy(target.y.detach(), responses[0], responses[1], parts, count)
-        each = zip(candidates, places, strict=True)
-        return torch.stack([own.gather(1, at) for own, at in each], -1)
+        lines = zip(candidates, places, strict=True)
+        return torch.stack([line_sines.gather(1, chosen) for line_sines, chosen in lines], -1)
 
     def wrapped(self, sines: Tensor) -> Tensor:
         """The sines (..., 2) nearest broadside that look the same."""
@@ -95,12 +96,15 @@ def _greedy(y: Tensor, rx: Tensor, tx: Tensor, parts: int, count: int) -> tuple[
     the rows are complex, and every quantity over the pairs is a real row and an imaginary one.
     """
     width = tx.shape[2]
-    probes = [torch.cat([own, times_j(own)], 2) if parts == 2 else own for own in (rx, tx)]
+    probes = [
+        torch.cat([steering, times_j(steering)], 2) if parts == 2 else steering
+        for steering in (rx, tx)
+    ]
     beams = (y.flatten(2, 3) @ tx.mT).unflatten(2, y.shape[2:4])
     match = (probes[0][:, :, None] @ beams).unflatten(3, (parts, -1)).flatten(4).flatten(2, 3)
     grams = rx @ probes[0].mT, tx @ probes[1].mT
     factor: list[Tensor] = []
-    # The share of each pair that the chosen ones leave.
+    # The share of each pair's energy that lies outside the span of the chosen pairs.
     novelty = match.new_full((), 1 + _NOVELTY_GUARD)
     chosen = [match.square().sum((1, 2), keepdim=True).argmax(3, keepdim=True)]
     for _ in range(count - 1):

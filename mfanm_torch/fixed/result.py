@@ -72,7 +72,7 @@ def paths_of(fields: Iterable[Tensor]) -> FixedPaths:
 def with_complex_fields(fields: Fields, snapshots: bool) -> tuple[Tensor, ...]:
     """The `FIELDS` in their order, as `FixedPaths` holds them."""
     joined = {name: as_complex(fields[name]) for name in COMPLEX_FIELDS}
-    fields = fields | {name: own if snapshots else own[:, 0] for name, own in joined.items()}
+    fields = fields | {name: field if snapshots else field[:, 0] for name, field in joined.items()}
     return tuple(fields[name] for name in FIELDS)
 
 

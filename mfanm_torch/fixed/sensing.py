@@ -18,7 +18,8 @@ from ..solvers.relaxation.table import Table, tables_at
 from . import stages
 from .stages import Product, Scaling, Selection, Stage
 
-# Of conjugate gradients, where entries of the channel mix. For `fixed`'s beams and uneven lines.
+# The steps of conjugate gradients in each layer, where beams or uneven lines mix the channel's
+# entries. More steps solve the data term more exactly, and each costs a product with `K^H K`.
 _GRADIENT_STEPS = 5
 
 
@@ -53,9 +54,9 @@ class Antennas(nn.Module):
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__()
-        own = Measurement.of(geometry, None, torch.device("cpu"), torch.complex128)
-        own, gain = of_unit_gain(own, torch.complex128)
-        self.gain, tables = float(gain), own.tables
+        measurement = Measurement.of(geometry, None, torch.device("cpu"), torch.complex128)
+        measurement, gain = of_unit_gain(measurement, torch.complex128)
+        self.gain, tables = float(gain), measurement.tables
         self.names = list(tables)
         self.separable = not geometry.calibration or geometry.calibration.factors is not None
         if geometry.calibration and geometry.calibration.factors:
@@ -63,15 +64,15 @@ class Antennas(nn.Module):
                 if (chain != 1).any():
                     chain = chain.expand(-1, geometry.shape[1 + side])
                     tables[f"chain{side}"] = chain / chain.abs().max()
-        self.tables = nn.ModuleDict({name: Table(as_real(own)) for name, own in tables.items()})
+        self.tables = nn.ModuleDict({name: Table(as_real(table)) for name, table in tables.items()})
 
     def sensing(self, embedding: Embedding, pilots: Measurement, like: Tensor) -> Sensing:
-        """That of these antennas, then the beams of `pilots`, in the real dtype of `like`."""
+        """The sensing by these antennas and the beams of `pilots`, in the real dtype of `like`."""
         dtype = torch.complex128 if like.dtype == torch.float64 else torch.complex64
         values = map(as_complex, tables_at(self.tables.values(), like.dtype))
         tables: dict = dict(zip(self.tables, values, strict=True))
         pilots, beam_gain = of_unit_gain(pilots, dtype)
-        own = replace(pilots, **{name: tables[name] for name in self.names})
+        measurement = replace(pilots, **{name: tables[name] for name in self.names})
 
         def product(rows: Tensor | None, columns: Tensor | None, width: int) -> list[Stage]:
             if rows is None and columns is None:
@@ -80,17 +81,23 @@ class Antennas(nn.Module):
             return [Product.of(rows, same if columns is None else columns)]
 
         n_tx, line_width = embedding.antennas[1], embedding.lines.n_tx
-        antennas = product(own.rx_coupling, own.tx_coupling, n_tx) + _scaling(own.calibration)
-        if own.paired:
+        antennas = product(measurement.rx_coupling, measurement.tx_coupling, n_tx) + _scaling(
+            measurement.calibration
+        )
+        if measurement.paired:
             sums = torch.ones(1, 1, n_tx, dtype=dtype, device=like.device)
-            beams = product(own.rx, None, n_tx) + _scaling(own.tx) + product(None, sums, n_tx)
+            beams = (
+                product(measurement.rx, None, n_tx)
+                + _scaling(measurement.tx)
+                + product(None, sums, n_tx)
+            )
         else:
-            beams = product(own.rx, own.tx, n_tx)
+            beams = product(measurement.rx, measurement.tx, n_tx)
         matrices = [
             _chained(
-                (own.rx, own.tx)[side],
+                (measurement.rx, measurement.tx)[side],
                 tables[f"chain{side}"].diag_embed() if f"chain{side}" in tables else None,
-                own.couplings[side],
+                measurement.couplings[side],
             )
             for side in range(2)
         ]
@@ -98,7 +105,11 @@ class Antennas(nn.Module):
             embedding.mixer(i, dtype)[None] if embedding.interpolates else None for i in (0, 1)
         ]
         lines = _selection(embedding)
-        if self.separable and not own.paired and (own.mixes or embedding.interpolates):
+        if (
+            self.separable
+            and not measurement.paired
+            and (measurement.mixes or embedding.interpolates)
+        ):
             width = line_width if embedding.interpolates else n_tx
             lines += product(
                 _chained(matrices[0], mixers[0]), _chained(matrices[1], mixers[1]), width
@@ -111,16 +122,16 @@ class Antennas(nn.Module):
             antennas,
             beams,
             sides if self.separable else None,
-            own.gains(like),
+            measurement.gains(like),
             self.gain,
             beam_gain,
-            own.paired,
-            embedding.complete and not own.tables,
+            measurement.paired,
+            embedding.complete and not measurement.tables,
         )
 
 
 def _chained(*matrices: Tensor | None) -> Tensor | None:
-    """The product of those that are there."""
+    """The product of the `matrices` that are not `None`, or `None` if all are."""
     product = None
     for matrix in matrices:
         if matrix is not None:
@@ -140,7 +151,7 @@ def _selection(embedding: Embedding) -> list[Stage]:
 
 
 def data_term(sensing: Sensing, y: Tensor, mask: Tensor | None, mean_weight: Tensor) -> DataTerm:
-    """That of `y` (B, S, P, K, J, 2), which is 0 where `mask` (B, ..., 1) is.
+    """The data term of `y` (B, S, P, K, J, 2), which is 0 where `mask` (B, ..., 1) is.
 
     `mean_weight` (B,) is the mean of `sensing.powers` over what was measured.
     """
@@ -164,8 +175,8 @@ def data_term(sensing: Sensing, y: Tensor, mask: Tensor | None, mean_weight: Ten
 
 def _normal(sensing: Sensing, mask: Tensor | None, x: Tensor) -> Tensor:
     """`K^H K x`."""
-    seen = stages.forward(sensing.lines, x)
-    return stages.adjoint(sensing.lines, seen if mask is None else seen * mask)
+    measured = stages.forward(sensing.lines, x)
+    return stages.adjoint(sensing.lines, measured if mask is None else measured * mask)
 
 
 @dataclass(frozen=True)
@@ -192,15 +203,15 @@ class _Iterative(DataTerm):
         x = target.unflatten(1, self.back.shape[1:3])
         odds = per_channel(odds, x)
         direction = residual = self.back - _normal(self.sensing, self.mask, x)
-        size = _inner(residual, residual)
+        residual_energy = _inner(residual, residual)
         # Once the residual is gone, the steps must fade smoothly rather than divide 0 by 0.
-        guard = 1e-6 * size + 1e-12
+        guard = 1e-6 * residual_energy + 1e-12
         for _ in range(_GRADIENT_STEPS):
             image = _normal(self.sensing, self.mask, direction).addcmul(odds, direction)
-            length = size / (_inner(direction, image) + guard)
+            length = residual_energy / (_inner(direction, image) + guard)
             x, residual = x.addcmul(length, direction), residual.addcmul(-length, image)
-            before, size = size, _inner(residual, residual)
-            direction = residual.addcmul(size / (before + guard), direction)
+            previous_energy, residual_energy = residual_energy, _inner(residual, residual)
+            direction = residual.addcmul(residual_energy / (previous_energy + guard), direction)
         return x.flatten(1, 2)
 
 

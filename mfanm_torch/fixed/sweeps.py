@@ -13,6 +13,7 @@ from ..solvers.relaxation.arithmetic import identity, without_product
 
 # Keeps the pivots of a path or a frequency that is not there from 0.
 _LEAST_PIVOT = 1e-9
+# A loss so large that a column which is already dropped is never picked again.
 _NEVER = 1e9
 
 
@@ -46,33 +47,34 @@ def swept(table: Tensor, count: int, parts: int = 1) -> Tensor:
     """
     eye = identity(table)
     for k in range(count):
-        own = slice(k, k + (parts - 1) * count + 1, count)
-        rows = table[..., own, :]
+        pivot_rows = slice(k, k + (parts - 1) * count + 1, count)
+        rows = table[..., pivot_rows, :]
         # Less its unit vector, the pivot's row also writes its own row and column of the result.
-        table = _eliminated(table, rows - eye[own], rows[..., :1, k : k + 1])
+        table = _eliminated(table, rows - eye[pivot_rows], rows[..., :1, k : k + 1])
     return table
 
 
 def strongest(table: Tensor, parts: int, count: int) -> Tensor:
-    """The places (B, count) of the columns that the others make up for least.
+    """The indices (B, count) of the columns whose removal would raise the residual most.
 
-    `table` (B, G, M, M + R) is swept whole, and G groups share their columns. These are dropped
-    one by one, since two copies of a column make each other needless.
+    `table` (B, G, M, M + R) is swept whole, and G groups share their columns. This is backward
+    elimination: columns are dropped one by one, since two copies of a column make each other look
+    needless.
     """
     size, eye = table.shape[2], identity(table)
     table, slots = 2 * eye - table, size // parts
     order = torch.arange(slots, device=table.device)[:, None]
-    gone = torch.zeros_like(table[:1, :1, :slots, :1])
-    for left in range(slots, count, -1):
-        pivots = (table * eye)[:, :, :slots].sum(3, keepdim=True) + gone
+    dropped = torch.zeros_like(table[:1, :1, :slots, :1])
+    for remaining in range(slots, count, -1):
+        pivots = (table * eye)[:, :, :slots].sum(3, keepdim=True) + dropped
         gains = table[..., size:].square().sum(3, keepdim=True).unflatten(2, (parts, -1)).sum(2)
         losses = (gains / pivots).sum(1, keepdim=True)
-        if left == count + 1:
+        if remaining == count + 1:
             break
-        weakest = (order == (losses + _NEVER * gone).argmin(2, keepdim=True)).to(table.dtype)
-        rows = torch.cat([weakest.mT @ own for own in table.split(slots, 2)], 2)
-        table, gone = _eliminated(table, rows, weakest.mT @ pivots), gone + weakest
-    return (losses - _NEVER * gone).flatten(1).topk(count).indices
+        weakest = (order == (losses + _NEVER * dropped).argmin(2, keepdim=True)).to(table.dtype)
+        rows = torch.cat([weakest.mT @ part_rows for part_rows in table.split(slots, 2)], 2)
+        table, dropped = _eliminated(table, rows, weakest.mT @ pivots), dropped + weakest
+    return (losses - _NEVER * dropped).flatten(1).topk(count).indices
 
 
 def _eliminated(table: Tensor, rows: Tensor, pivot: Tensor) -> Tensor:

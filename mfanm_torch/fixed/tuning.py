@@ -10,7 +10,7 @@ from ..solvers import checkpoint
 
 
 class Tuning(nn.Module):
-    """Pure numbers, so they carry over between geometries. They start frozen.
+    """The learned numbers, which start frozen. They have no units, so they suit any geometry.
 
     Pairs are for the first two Gauss-Newton steps. The last of several steps is always a plain
     one, so that no training can bias the result.
@@ -31,7 +31,7 @@ class Tuning(nn.Module):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Tuning":
-        """Those in a network's file, or the untrained ones if it has none."""
+        """The numbers in a network's file, or the untrained ones if it has none."""
         tuning, stored = cls(), checkpoint.read(path).chain
         shapes = {name: tensor.shape for name, tensor in tuning.state_dict().items()}
         if stored and shapes != {name: tensor.shape for name, tensor in stored.items()}:
@@ -44,10 +44,10 @@ class Tuning(nn.Module):
         return getattr(self, f"log_{name}").to(like.dtype).exp()
 
     def schedule(self) -> dict[str, list[float]]:
-        """The same for all of them, as lists."""
+        """Every number by name, with the logarithm undone, as lists."""
         return {
-            name.removeprefix("log_"): own.detach().exp().flatten().tolist()
-            for name, own in self.named_parameters()
+            name.removeprefix("log_"): parameter.detach().exp().flatten().tolist()
+            for name, parameter in self.named_parameters()
         }
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:

@@ -29,22 +29,22 @@ class Rows(nn.Module):
 
     def __init__(self, slopes: list[np.ndarray], parts: int) -> None:
         super().__init__()
-        self.parts, self.widths = parts, [parts * own.shape[-1] for own in slopes]
-        rates = np.sqrt(sum(np.mean(own**2, (0, 2)) for own in slopes))
+        self.parts, self.widths = parts, [parts * side_slopes.shape[-1] for side_slopes in slopes]
+        rates = np.sqrt(sum(np.mean(side_slopes**2, (0, 2)) for side_slopes in slopes))
         self.seen = int(np.count_nonzero(rates))
         offsets, sizes = [], []
-        for side, own in enumerate(slopes):
-            n, own = own.shape[-1], own.repeat(parts, -1)
+        for side, side_slopes in enumerate(slopes):
+            n, side_slopes = side_slopes.shape[-1], side_slopes.repeat(parts, -1)
             # A quarter of a turn makes a sine its derivative, and a response j times itself.
             start = np.tile([_QUARTER, 0], n) if parts == 2 else np.full(n, _QUARTER / 2)
-            turns, factors = [0], [np.ones_like(own[:, 0])]
+            turns, factors = [0], [np.ones_like(side_slopes[:, 0])]
             for index in np.flatnonzero(rates):
-                turns.append(int(own[:, index].any()))
-                factors.append(own[:, index] / rates[index] if turns[-1] else factors[0])
+                turns.append(int(side_slopes[:, index].any()))
+                factors.append(side_slopes[:, index] / rates[index] if turns[-1] else factors[0])
             quarters = np.add.outer(turns, np.arange(parts) * (side == 0)).reshape(-1, 1, 1)
             offsets.append(start + _QUARTER * quarters)
             sizes.append(np.stack(factors, 1).repeat(parts, 1)[:, :, None] * (2 / parts / n) ** 0.5)
-        joined = [np.concatenate(own, -1) for own in (slopes, offsets, sizes)]
+        joined = [np.concatenate(per_side, -1) for per_side in (slopes, offsets, sizes)]
         self.tables = tables_of([joined[0].repeat(parts, -1), *joined[1:]])
         self.units = Table(torch.tensor((rates > 0) / np.where(rates > 0, rates, 1)))
 
@@ -76,9 +76,11 @@ class Waves(nn.Module):
         sides = layout.lines.sides
         on_lines = [np.eye(2)[i, :, None] * side.slopes[:, None] for i, side in enumerate(sides)]
         self.on_lines, self.on_arrays = Rows(on_lines, 1), Rows(slopes, 2)
-        self.of_lines = tables_of(own[:, side, None] for side, own in enumerate(slopes))
+        self.of_lines = tables_of(
+            side_slopes[:, side, None] for side, side_slopes in enumerate(slopes)
+        )
         first = (slopes[0][..., :1] + slopes[1][..., :1]).transpose(2, 1, 0)[0]
-        rx, tx = (own - own[..., :1] for own in slopes)
+        rx, tx = (side_slopes - side_slopes[..., :1] for side_slopes in slopes)
         quarters = _QUARTER * (np.arange(3)[:, None, None] + np.tile([1, 0], tx.shape[-1]))
         self.tables = tables_of([first, rx, tx.repeat(2, -1), quarters])
 
