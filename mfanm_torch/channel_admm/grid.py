@@ -20,7 +20,7 @@ from ..model.antennas.directions import direction_of
 from ..model.channel import phasor, power
 from ..model.factors.atom import waves_of
 from ..model.geometry import Geometry, evenly_spread
-from ..solvers.layout import _grid as panel_grid
+from ..solvers.layout import panel_grid
 
 OVERSAMPLING = 2
 # Directions whose squared coherence is above this are neighbours. On a line, that is one on each

@@ -16,9 +16,14 @@ from .data_term import DataTerm, Decomposed
 from .implicit import state_at_optimum
 from .relaxation.problem import Cones, Variables
 
+# After this many steps the penalties change from those that start well to those that suit the
+# neighbourhood of the optimum.
 _OPENING_STEPS = 8
+# The penalties are first adapted at this step, and then at steps that grow by about this factor.
+# Each change erases Anderson's history, so more frequent ones would cost acceleration.
 _FIRST_REVIEW = 36
 _REVIEW_GROWTH = 1.3
+# The adaptive penalties stay within this range, in the units of `Problem.penalty_units`.
 _RHO_RANGE = (1e-3, 1e4)
 
 
@@ -98,12 +103,12 @@ class ADMM(Solver):
         run.state = step.advance(self.problem, run.data, run.tau, points, penalties)
 
     def _review_penalties(self, run: _Run) -> tuple[Tensor, ...]:
-        """Move each penalty toward how far its multiplier went over how far its cone went."""
-        now, then, penalties = run.state, run.reviewed, []
+        """Move each penalty toward the ratio of its multiplier's change to its cone's change."""
+        now, previous, penalties = run.state, run.reviewed, []
         for i, unit in enumerate(self.problem.penalty_units(now.dual.shape[1])):
             rho = now.penalties[i]
-            multiplier = energy(step.multiplier(now, i) - step.multiplier(then, i))
-            cone = energy(now.z[i] - then.z[i])
+            multiplier = energy(step.multiplier(now, i) - step.multiplier(previous, i))
+            cone = energy(now.z[i] - previous.z[i])
             balanced = ((multiplier + 1e-30) / (cone + 1e-30 / rho**2)).sqrt()
             change = (balanced / rho).sqrt().clamp(0.25, 4)
             penalties.append((rho * change).clamp(unit * _RHO_RANGE[0], unit * _RHO_RANGE[1]))
@@ -112,6 +117,7 @@ class ADMM(Solver):
 
 
 def _accelerated(run: _Run, points: Cones, penalties: tuple[Tensor, ...], iteration: int) -> Cones:
+    """The points to project after Anderson's extrapolation, which restarts if penalties change."""
     history = run.history
     image = step.flatten(points, penalties)
     if penalties is not run.state.penalties:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+# How many past steps the extrapolation mixes. More usually save iterations, and each costs two
+# stored copies of the state.
 _MEMORY = 12
 
 

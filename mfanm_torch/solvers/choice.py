@@ -10,7 +10,8 @@ from .embedding import SOLVER_FREQUENCIES
 from .embedding import thinned as thinned
 from .unrolled import UnrolledADMM, default_network
 
-# The network that only starts the search runs on so many frequencies. More cost time in proportion.
+# The network that only starts the search runs on this many frequencies. More would cost time in
+# proportion.
 _STARTER_FREQUENCIES = 4
 
 

@@ -26,13 +26,14 @@ from ..model.measurement.operator import Measurement
 from .embedding import Embedding
 from .relaxation.arithmetic import as_complex
 
-# The first guess damps what is measured with less than this share of the mean weight.
+# The first guess is a ridge fit, which damps whatever is measured with less than this share of the
+# mean weight. A lower share amplifies more noise, and a higher one shrinks more signal.
 GUESS_DAMPING = 0.1
 
 
 @dataclass(frozen=True)
 class DataTerm(ABC):
-    """`guess` is a first `X`, of unit RMS."""
+    """What a solver's step needs of the data. `guess` is a first `X`, of unit RMS."""
 
     guess: Tensor
 
@@ -51,7 +52,7 @@ class Decomposed(DataTerm):
 
     @abstractmethod
     def equations(self) -> tuple[Tensor, Tensor]:
-        """`R` and `v` (B, S P, M), with `norm(v - R x)` the misfit of each block that `X` can cure.
+        """`R` and `v` (B, S P, M), where `norm(v - R x)` is the misfit that a block can reduce.
 
         `R` is (B, S P, M, rows columns), or has one column if it is that diagonal.
         """
@@ -64,7 +65,7 @@ class Decomposed(DataTerm):
 def data_term(
     embedding: Embedding, measurement: Measurement, y: Tensor, mask: Tensor | None
 ) -> Decomposed:
-    """That of `y` (B, S, P, K, J), which is 0 where `mask` is false."""
+    """The data term of `y` (B, S, P, K, J), which is 0 where `mask` is false."""
     mixes = measurement.mixes or embedding.interpolates
     if not mixes and embedding.complete and mask is None and measurement.calibration is None:
         return whole_channel(embedding, embedding.adjoint(y).flatten(1, 2))
@@ -92,10 +93,10 @@ def entrywise_fit(known: Tensor, weights: Tensor | None, target: Tensor, odds: T
 
 
 def path_energies(measurement: Measurement, y: Tensor, mask: Tensor | None) -> Tensor:
-    """What is measured (B, S P) of a path of unit gain, on average over its directions."""
-    each = measurement.gains(y)
-    each = (each if mask is None else each * mask).sum((-2, -1))
-    return each.expand(y.shape[:3]).flatten(1)
+    """The measured energy (B, S P) of a path of unit gain, on average over its directions."""
+    energies = measurement.gains(y)
+    energies = (energies if mask is None else energies * mask).sum((-2, -1))
+    return energies.expand(y.shape[:3]).flatten(1)
 
 
 def working_entries(embedding: Embedding, measurement: Measurement, mask: Tensor | None) -> int:
@@ -185,19 +186,19 @@ class _Mixed(Decomposed):
             (first, left), (second, right) = (torch.linalg.eigh(gram) for gram in grams)
         values = first.clamp(min=0)[..., None] * second.clamp(min=0)[..., None, :]
         left, right, values = (
-            own.expand(y.shape[0], -1, -1, -1, -1) for own in (left, right, values)
+            part.expand(y.shape[0], -1, -1, -1, -1) for part in (left, right, values)
         )
         n_freq, *sizes = embedding.lines.shape
-        nothing = y.real.new_zeros(y.shape[0], y.shape[1] * n_freq, *sizes, 2)
-        return cls(nothing, y, mask, left, right, values, embedding, measurement)
+        zero_guess = y.real.new_zeros(y.shape[0], y.shape[1] * n_freq, *sizes, 2)
+        return cls(zero_guess, y, mask, left, right, values, embedding, measurement)
 
     def fit(self, target: Tensor, odds: Tensor) -> Tensor:
         misfit = self.y - self._forward(as_complex(target).unflatten(1, self.y.shape[1:3]))
         return target + as_real(self._adjoint(self._solve(misfit, odds))).flatten(1, 2)
 
     def on_measurements(self, dual: Tensor) -> Tensor:
-        seen = self._forward(dual.unflatten(1, self.y.shape[1:3]))
-        return self._solve(seen, seen.real.new_zeros(seen.shape[0]))
+        measured = self._forward(dual.unflatten(1, self.y.shape[1:3]))
+        return self._solve(measured, measured.real.new_zeros(measured.shape[0]))
 
     def equations(self) -> tuple[Tensor, Tensor]:
         n_freq, rows, columns = self.embedding.lines.shape
@@ -230,6 +231,7 @@ class _Mixed(Decomposed):
         return y if self.mask is None else y * self.mask
 
     def _analysed(self, y: Tensor) -> Tensor:
+        """`y` in the basis of the eigenvectors of `K K^H`."""
         return (
             self.left.mH.resolve_conj()
             @ y.flatten(-2).unflatten(-1, self.values.shape[-2:])
@@ -250,7 +252,8 @@ class _Mixed(Decomposed):
 
         answer = inverted(misfit)
         # Eigenvectors have no derivative where eigenvalues repeat, as with orthonormal beams. So
-        # they are constants, and each correction makes one more order of derivatives right.
+        # they are held constant, and each round of iterative refinement makes one more order of
+        # derivatives right.
         for _ in range(2 * needs_gradient(self.measurement.rx, self.measurement.tx)):
             answer = answer + inverted(
                 misfit - self._forward(self._adjoint(answer)) - odds * answer

@@ -20,7 +20,10 @@ from . import conic
 from .embedding import whole_embedding
 from .relaxation.first_order import with_first_derivative_only
 
+# SCS's iteration limit, which bounds the time spent on a problem that does not converge.
 _MOST_ITERATIONS = 100_000
+# Our check of optimality allows this multiple of the tolerance, since SCS measures its residuals in
+# another norm, and after scaling the problem.
 _RESIDUAL_SLACK = 100
 # The condition number past which a coupling's inverse would be mostly rounding.
 _WORST_COUPLING = 1e8
@@ -56,7 +59,8 @@ class DualSDP(nn.Module):
                 "the dual of ADMM or ExactSDP gives a bound"
             )
         if any(
-            own and np.linalg.cond(own.values).max() > _WORST_COUPLING for own in geometry.couplings
+            coupling and np.linalg.cond(coupling.values).max() > _WORST_COUPLING
+            for coupling in geometry.couplings
         ):
             raise ValueError(
                 "DualSDP needs every entry of the channel, but the coupling is singular"
@@ -138,9 +142,9 @@ def _compiled(geometry: Geometry) -> Any:
         spreads.append([scipy.sparse.csr_array(np.eye(order)[:, row]) for row in places])
 
     for p in range(n_freq):
-        own = q[2 * p * n_rx * n_tx : 2 * (p + 1) * n_rx * n_tx]
+        block = q[2 * p * n_rx * n_tx : 2 * (p + 1) * n_rx * n_tx]
         re, im = (
-            spreads[0][p] @ cp.reshape(own[part::2], (n_rx, n_tx), order="C") @ spreads[1][p].T
+            spreads[0][p] @ cp.reshape(block[part::2], (n_rx, n_tx), order="C") @ spreads[1][p].T
             for part in range(2)
         )
         real = cp.bmat([[corners[0][0], re], [re.T, corners[1][0]]])

@@ -14,7 +14,7 @@ SOLVER_FREQUENCIES = 16
 
 
 def unserved(geometry: Geometry) -> str | None:
-    """Why no solver serves the geometry, even on `SOLVER_FREQUENCIES` of its frequencies."""
+    """Why no solver serves the geometry, even on `SOLVER_FREQUENCIES` frequencies, or `None`."""
     try:
         layout_of(geometry)
         check_size(layout_of(thinned(geometry, SOLVER_FREQUENCIES)).lines, "l2")
@@ -36,7 +36,8 @@ def thinned(geometry: Geometry, most: int) -> Geometry:
         return geometry
     hertz = np.sort(geometry.frequencies)
     harmonic = hertz[0] * len(hertz) == hertz[-1] and (np.diff(hertz) == hertz[0]).all()
-    # The lowest bins of an FFT hardly see the array.
+    # The lowest bins of an FFT have such long waves that they hardly resolve angles, so they are
+    # chosen only if the aperture spans half a wavelength at the highest of them.
     aperture = max(2 * array.levers.max(initial=0) for array in geometry.arrays)
     if harmonic and not geometry.carrier and aperture * hertz[most - 1] > geometry.speed / 2:
         # The lowest harmonics keep the small lift that a spread over all of them would lose.
@@ -62,7 +63,7 @@ class Embedding(WithConstants):
 
     @property
     def interpolates(self) -> bool:
-        """If not, every real entry is one of the lines' own."""
+        """Whether the real entries are interpolated. If not, each is an entry of the lines."""
         return len(self.mixers) > 0
 
     @property

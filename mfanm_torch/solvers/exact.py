@@ -33,8 +33,11 @@ from .relaxation.problem import Cones, Problem, Variables
 # SCS measures its residuals in another norm than ours, and after scaling the problem.
 _RESIDUAL_SLACK = 100
 # Where an eigenvalue is about to change sign, the gradient's error is 1,000 times the solution's.
+# So the tolerance is this much finer when a gradient is needed, which costs iterations.
 _GRADIENT_MARGIN = 10
+# Larger calls keep more cores busy, and need more memory.
 _CHANNELS_PER_CALL = 64
+# The objective's scale, relative to the penalties' unit. It sets how soon SCS converges.
 _COST_SCALE = 0.1
 
 
@@ -140,8 +143,8 @@ def _variables(problem: Problem, blocks: int, flat: Tensor) -> Variables:
 def _turns(problem: Problem, like: Tensor) -> Tensor:
     """The factors on a block's entries that take its eighth of a turn off `X` again."""
     _, n_rx, n_tx = problem.geometry.shape
-    each = [1] * n_rx + [cmath.exp(-0.25j * math.pi)] * n_tx
-    turns = torch.tensor(each, dtype=torch.complex128, device=like.device)
+    phasors = [1] * n_rx + [cmath.exp(-0.25j * math.pi)] * n_tx
+    turns = torch.tensor(phasors, dtype=torch.complex128, device=like.device)
     return turns[:, None] * turns.conj()
 
 
@@ -203,9 +206,9 @@ def _applied(matrices: Any, unknowns: Any, shape: tuple[int, int, int]) -> Any:
     equation = block * rows + row
     entry = block * width + column if width > 1 else equation
     total = 0
-    for own, other in np.ndindex(2, 2):
-        signs = np.full(len(entry), -1.0 if own and other else 1.0)
-        places = (2 * equation + (own ^ other), np.arange(len(entry)))
+    for matrix_part, unknown_part in np.ndindex(2, 2):
+        signs = np.full(len(entry), -1.0 if matrix_part and unknown_part else 1.0)
+        places = (2 * equation + (matrix_part ^ unknown_part), np.arange(len(entry)))
         sums = scipy.sparse.csr_array((signs, places), shape=(2 * blocks * rows, len(entry)))
-        total += sums @ cp.multiply(matrices[own::2], unknowns[2 * entry + other])
+        total += sums @ cp.multiply(matrices[matrix_part::2], unknowns[2 * entry + unknown_part])
     return total

@@ -18,6 +18,8 @@ from .data_term import DataTerm
 from .relaxation.first_order import first_order
 from .relaxation.problem import Cones, Problem
 
+# The limit on the backward pass's iterations. A lower one saves time on hard channels, and leaves
+# their gradients less accurate.
 _MOST_STEPS = 3000
 
 
@@ -92,14 +94,14 @@ def _adjoint(
     size = gradient.norm(dim=1, keepdim=True).clamp(min=1e-300)
     source = gradient / size
     history, adjoint, best = History.empty(source), source, source
-    least = torch.full_like(size[:, 0], torch.inf)
+    least_error = torch.full_like(size[:, 0], torch.inf)
     for iteration in range(most_steps):
         following = source + torch.autograd.grad(image, probe, adjoint, retain_graph=True)[0]
-        miss = energy(following - adjoint).sqrt()
+        error = energy(following - adjoint).sqrt()
         # A channel that has met the tolerance keeps its answer, whatever its batch mates need.
-        better = (miss < least) & (least > 10 * tol)
-        best, least = choose(better, (following, miss), (best, least))
-        if (least <= 10 * tol).all():
+        better = (error < least_error) & (least_error > 10 * tol)
+        best, least_error = choose(better, (following, error), (best, least_error))
+        if (least_error <= 10 * tol).all():
             break
         adjoint = history.extrapolate(following, following - adjoint, iteration)
     return best * size

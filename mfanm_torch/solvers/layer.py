@@ -103,7 +103,7 @@ class ADMMLayer(nn.Module):
         return log_rho.to(tau.dtype).exp()
 
     def _projection(self, cone: int, dtype: torch.dtype) -> step.Projection:
-        """That of the packed blocks (0), or of the symmetric `T` cones (1)."""
+        """The projection of the packed blocks (0), or of the symmetric `T` cones (1)."""
         if self.sign_steps is None:
             return project_psd if cone else project_packed
         product = torch.matmul if cone else packed_product

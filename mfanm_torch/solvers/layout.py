@@ -11,9 +11,11 @@ from ..model.antennas.array import Array, Domain
 from ..model.antennas.line import common_step
 from ..model.geometry import Geometry
 
-# Relative to the array's length. It allows for positions that were written with six digits.
+# Positions count as on a grid within this share of the array's length, which allows for positions
+# that were written with six digits.
 _ROUNDING = 1e-5
-# In wavelengths. A panel whose elements are further from a grid is too unlike it to start from.
+# The largest offset from a grid, in wavelengths. A panel whose elements are further off is too
+# unlike the grid for a solution on that to be a useful start.
 _MOST_OFFSET = 0.2
 # Kaiser's design for errors of -60 dB: the window's shape, and its half-width times the guard band.
 _KAISER_BETA, _KAISER_REACH = 6.2, 2.0
@@ -116,10 +118,10 @@ def _line(array: Array) -> _Line:
 
 
 def on_its_grid(geometry: Geometry) -> Geometry:
-    """The same, but if one array is nearly a full panel, with its elements moved onto the grid."""
+    """The geometry, with the elements of any nearly regular full panel moved onto its grid."""
     positions = list(geometry.positions)
     for side, array in enumerate(geometry.arrays):
-        if array.rank == 2 and (grid := _grid(array)) and not grid.exact:
+        if array.rank == 2 and (grid := panel_grid(array)) and not grid.exact:
             points = geometry.points(side).mean(0) + grid.places @ array.axes
             if grid.offset * array.cycles.max() <= _MOST_OFFSET:
                 positions[side] = tuple(map(tuple, points.tolist()))
@@ -127,7 +129,7 @@ def on_its_grid(geometry: Geometry) -> Geometry:
 
 
 @dataclass(frozen=True, eq=False)
-class _Grid:
+class PanelGrid:
     """The elements' rows and columns `index` (n, 2) on a grid of these `steps` (2, 2), in metres.
 
     The grid's own points are at `places`, at most `offset` from the elements along any axis.
@@ -140,7 +142,7 @@ class _Grid:
     exact: bool
 
 
-def _grid(array: Array) -> _Grid | None:
+def panel_grid(array: Array) -> PanelGrid | None:
     """The grid that fits a plane's elements best, if they fill it."""
     corner = array.places[np.linalg.norm(array.places, axis=1).argmax()]
     offsets = array.places - corner
@@ -155,14 +157,14 @@ def _grid(array: Array) -> _Grid | None:
     for _ in range(5):
         cells = np.round(pairs @ np.linalg.pinv(steps))
         like = [(cells == unit).all(1) for unit in np.eye(2)]
-        if not all(own.any() for own in like):
+        if not all(matching.any() for matching in like):
             return None
-        steps = np.array([pairs[own].mean(0) for own in like])
-        for own, sign in product((0, 1), (1, -1)):
+        steps = np.array([pairs[matching].mean(0) for matching in like])
+        for axis, sign in product((0, 1), (1, -1)):
             # The errors may have made a diagonal look like a side.
-            side = steps[own] + sign * steps[1 - own]
-            if np.linalg.norm(side) < 0.9 * np.linalg.norm(steps[own]):
-                steps[own] = side
+            side = steps[axis] + sign * steps[1 - axis]
+            if np.linalg.norm(side) < 0.9 * np.linalg.norm(steps[axis]):
+                steps[axis] = side
     cells = array.places @ np.linalg.pinv(steps)
     # A line of an even number of points has its centre between two.
     halves = (np.cos(2 * np.pi * cells).mean(0) < 0) / 2
@@ -174,12 +176,12 @@ def _grid(array: Array) -> _Grid | None:
     steps = np.linalg.lstsq(centred, array.places, rcond=None)[0]
     offset = float(np.abs(centred @ steps - array.places).max())
     exact = offset <= _ROUNDING * float(np.linalg.norm(2 * corner))
-    return _Grid(index, steps, centred @ steps, offset, exact)
+    return PanelGrid(index, steps, centred @ steps, offset, exact)
 
 
 def _panel(array: Array) -> tuple[_Line, _Line, np.ndarray]:
     """The rows and the columns of a full rectangular grid, and the `turn`."""
-    grid = _grid(array)
+    grid = panel_grid(array)
     if grid is None or not grid.exact:
         raise ValueError(
             f"the relaxation needs lines or a full rectangular panel, and the {array.name} array "

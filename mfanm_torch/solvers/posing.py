@@ -16,7 +16,8 @@ from .embedding import Embedding
 from .relaxation.arithmetic import as_complex
 from .relaxation.problem import noise_weight
 
-# Weights that differ by less than this share leave the noise on `X` as good as white.
+# If the measurement's weights differ by less than this share, the noise on `X` is treated as white,
+# and the estimate for a whole channel is used.
 _EVEN = 0.02
 
 
@@ -83,7 +84,7 @@ def of_unit_gain(
 def _noise_of(
     geometry: Geometry, measurement: Measurement, y: Tensor, mask: Tensor | None, data: Decomposed
 ) -> Tensor:
-    """Where `y` amounts to a whole channel in white noise, that channel's estimate holds."""
+    """The noise level (B,): by a whole channel's estimate if `y` amounts to one, or by pursuit."""
     least, largest = data.weight_range()
     whole = as_complex(data.fit(torch.zeros_like(data.guess), torch.zeros_like(least)))
     weight = path_energies(measurement, y, mask).sum(1) / whole.shape[1:].numel()

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .layer import STEP_PARAMETERS
 
-# A subclass's tensor of up to so many entries gets a column for each, and a larger one its RMS.
+# A subclass's tensor of up to this many entries gets a column for each. A larger one gets one
+# column, its RMS.
 _MOST_LISTED = 4
 
 

@@ -116,7 +116,7 @@ def advance(
 
 
 def _projected(projection: Projection, cones: Cones) -> Cones:
-    """Like cones go through together, in half the calls."""
+    """Each cone's projection. Two of equal shape are projected together, in half the calls."""
     if len(cones) == 2 and cones[0].shape[1:] == cones[1].shape[1:]:
         return projection(torch.cat(cones, 1)).split(cones[0].shape[1], 1)
     return tuple(map(projection, cones))
@@ -134,20 +134,20 @@ def residual(state: State, cones: Cones) -> Tensor:
     `M(x) - Z` is the primal residual, and `rho` times it bounds the dual one.
     """
     zero = torch.zeros_like(state.penalties[0])
-    primal, size, dual, force = zero, zero, zero, zero
+    primal, size, dual, multiplier_size = zero, zero, zero, zero
     for m, z, w, rho in zip(cones, state.z, state.w, state.penalties, strict=True):
-        miss = energy(m - z)
-        primal, size = primal + miss, size + energy(z)
-        dual, force = dual + rho**2 * miss, force + rho**2 * energy(z - w)
+        violation = energy(m - z)
+        primal, size = primal + violation, size + energy(z)
+        dual, multiplier_size = dual + rho**2 * violation, multiplier_size + rho**2 * energy(z - w)
     # The input has unit RMS, which sets the scale when the optimum is 0.
     size = size.clamp(min=state.x.channel.shape[1:-1].numel())
-    return torch.maximum(primal / size, dual / force.clamp(min=1e-30)).sqrt()
+    return torch.maximum(primal / size, dual / multiplier_size.clamp(min=1e-30)).sqrt()
 
 
 def flatten(cones: Cones, penalties: tuple[Tensor, ...]) -> Tensor:
     """One real vector per channel, in the metric in which the step is non-expansive."""
-    each = zip(cones, penalties, strict=True)
-    return torch.cat([cone.flatten(1) * rho.sqrt()[:, None] for cone, rho in each], dim=1)
+    pairs = zip(cones, penalties, strict=True)
+    return torch.cat([cone.flatten(1) * rho.sqrt()[:, None] for cone, rho in pairs], dim=1)
 
 
 def unflatten(flat: Tensor, like: Cones, penalties: tuple[Tensor, ...]) -> Cones:

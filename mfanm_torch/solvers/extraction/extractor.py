@@ -22,9 +22,11 @@ from .pairing import OnLines
 from .reading import read_solution
 from .seeds import paired_sines
 
-# Without a count, a path must explain this share of the solution's energy, and so many are tried.
+# Without a given count, a path must explain this share of the solution's energy, and at most this
+# many paths are tried. A lower share keeps weaker paths, and also more false ones.
 _LEAST_SHARE, _MOST_UNCOUNTED = 1e-2, 16
-# An eigenvalue under this share of the largest is no path's: the root of `_LEAST_SHARE`, halved.
+# An eigenvalue under this share of the largest is not counted as a path. Masses are amplitudes, so
+# this is the square root of `_LEAST_SHARE`, halved for a margin.
 _LEAST_MASS = 0.05
 
 
@@ -102,7 +104,7 @@ class VandermondeExtractor(nn.Module):
 
     @torch.no_grad()
     def _count(self, moments: Moments, channel: Tensor, noise_share: Tensor | None) -> Tensor:
-        """From the moments' rank down, until every path explains more than noise could."""
+        """The count (B,), lowered from the moments' rank until each path stands out from noise."""
         channel = channel.to(torch.complex128)
         total = energy(channel)
         count = torch.zeros_like(total, dtype=torch.long)
@@ -113,7 +115,8 @@ class VandermondeExtractor(nn.Module):
         entries = self.geometry.n_rx * self.geometry.n_tx
         count = (count + 1).clamp(max=min(_MOST_UNCOUNTED, max(entries // 2, 1))) * (total > 0)
         share = 0 * total if noise_share is None else noise_share.flatten()
-        # The norm has shrunk a true path, and left less still of a false one.
+        # The norm shrinks a true path, and a false one even more, so the threshold can lie below
+        # the share that noise would reach.
         least_share = (0.7 * share).clamp(min=_LEAST_SHARE)
         rows = rows_where(count > 0)
         while len(rows):

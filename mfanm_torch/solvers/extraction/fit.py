@@ -22,7 +22,8 @@ from ...model.measurement.projection import (
 from ...slots import picked, slots_in_use
 from ..embedding import Embedding
 
-# A share of an atom's energy. Paths that alias at one frequency make its Gram matrix singular.
+# The ridge, as a share of an atom's energy. Paths that alias at one frequency would otherwise make
+# its Gram matrix singular. A larger ridge biases the gains.
 _RIDGE = 1e-6
 # Gauss-Newton steps, and Marquardt's damping of each. More steps seldom change a count.
 _STEPS, _DAMPING = 4, 1e-3

@@ -17,10 +17,12 @@ from ...model.measurement.normal import real_gram
 from ...model.measurement.projection import pruned
 from ...slots import resized, slots_in_use
 
-# A pair is a near-copy when the chosen paths leave less than this share of it unexplained.
+# A pair is a near-copy, and is not chosen, when the chosen paths leave less than this share of it
+# unexplained. A lower share separates closer paths, and admits more duplicates.
 _LEAST_NOVELTY = 0.03
 # These keep a pair that aliases at one frequency from dividing by zero.
 _NOVELTY_GUARD, _RIDGE = 1e-3, 1e-4
+# This many spare pairs are chosen and then pruned. More undo more greedy mistakes, and cost time.
 _EXTRA_PAIRS = 2
 
 # One side's sines (B, K), and which of them are valid.
@@ -50,7 +52,7 @@ def pair_greedily(
 def pair_thoroughly(
     data: OnLines, candidates: list[Candidates], count: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The sines (B, L, 2) of `count` (B,) pairs that no search will repair, and how many there are.
+    """The sines (B, L, 2) of `count` (B,) pairs, and how many, where no search will follow.
 
     A grating lobe that overlaps two paths explains more than either, so a greedy choice takes it
     first. It becomes needless once both are in: hence too many pairs are chosen, and pruned back.
@@ -109,9 +111,11 @@ def _paired(
     slots = max(int(most.max()), 1)
 
     def run(
-        most: Tensor, data: OnLines, sides: tuple[Candidates, ...], *own: Tensor
+        most: Tensor, data: OnLines, sides: tuple[Candidates, ...], *chunk_settings: Tensor
     ) -> tuple[Tensor, ...]:
-        return tuple(resized(part, slots) for part in choose(_all_pairs(data, sides), most, *own))
+        return tuple(
+            resized(part, slots) for part in choose(_all_pairs(data, sides), most, *chunk_settings)
+        )
 
     entries = data.y.shape[1:3].numel() * rx.shape[1] * tx.shape[1] * slots
     with torch.no_grad():
@@ -132,8 +136,10 @@ def _all_pairs(data: OnLines, candidates: tuple[Candidates, ...]) -> _Pairs:
     y, snapshots = data.y.flatten(1, 2), data.y.shape[1]
     # Each snapshot has gains of its own, as each frequency has.
     rx, tx = (
-        phasor((own.repeat(snapshots, 1)[:, None] * sines[:, None, :, None]).to(y.real.dtype))
-        for own, sines in zip(slopes, (rx_sines, tx_sines), strict=True)
+        phasor(
+            (side_slopes.repeat(snapshots, 1)[:, None] * sines[:, None, :, None]).to(y.real.dtype)
+        )
+        for side_slopes, sines in zip(slopes, (rx_sines, tx_sines), strict=True)
     )
     # Real and imaginary parts apart, since complex products cost several times more.
     match = torch.view_as_real((rx.conj() @ y @ tx.mH).flatten(2)).mT.contiguous()
@@ -177,21 +183,23 @@ def _picks(pairs: _Pairs) -> Iterator[tuple[Tensor, Tensor]]:
 
 def _grow(pairs: _Pairs, most: Tensor, least_energy: Tensor | float) -> tuple[Tensor, ...]:
     """The greedy choice (B, L), its count (B,), and what each pair explains (B, L)."""
-    count, going = torch.zeros_like(most), most > 0
+    count, growing = torch.zeros_like(most), most > 0
     chosen: list[Tensor] = []
     explained: list[Tensor] = []
     for step, (best, index) in enumerate(_picks(pairs)):
-        going = going & (best[:, 0] > least_energy) & (step < most)
-        count = count + going
+        growing = growing & (best[:, 0] > least_energy) & (step < most)
+        count = count + growing
         chosen.append(index)
-        explained.append(best * going[:, None])
-        if not (going & (step + 1 < most)).any():
+        explained.append(best * growing[:, None])
+        if not (growing & (step + 1 < most)).any():
             break
     return torch.cat(chosen, 1), count, torch.cat(explained, 1)
 
 
 def _fitted(pairs: _Pairs, chosen: Tensor, used: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The `overlaps` of the pairs in use, their inverse Gram matrices (B, P, L, L) and the two
+    """The least-squares fit on the pairs in use.
+
+    Returns their `overlaps`, their inverse Gram matrices (B, P, L, L), and the real and imaginary
     parts of their gains (B, P, L, 2). The last two are in double precision.
     """
     overlaps = pairs.overlaps(chosen).mul_(used[:, None, :, None])
@@ -225,9 +233,11 @@ def _exchange(pairs: _Pairs, chosen: Tensor, count: Tensor) -> Tensor:
     )
     # Indices: channel, frequency, pair that goes, pair that comes.
     freed = directions @ overlaps
-    left = pairs.match - gains.mT @ overlaps
+    residual_match = pairs.match - gains.mT @ overlaps
     novelty = (1 - overlaps.mul_(length).mul_(freed).sum(2, keepdim=True)).clamp_(min=0)
-    real, imag = (left[:, :, i, None].addcmul(freed, along[..., i, None]) for i in range(2))
+    real, imag = (
+        residual_match[:, :, i, None].addcmul(freed, along[..., i, None]) for i in range(2)
+    )
     energies = _energies(pairs, real, imag, novelty.addcmul(freed, freed))
     advantage = (energies - energies.gather(2, chosen[..., None])) * used[..., None]
     best, index = advantage.flatten(1).max(1, keepdim=True)

@@ -35,7 +35,7 @@ class Relaxed:
 def read_solution(
     solution: Solution, geometry: Geometry, embedding: Embedding, problem: Problem
 ) -> Relaxed:
-    """That of a `solution` on this geometry, or `ValueError`."""
+    """The moments and the ideal channel of a `solution` on this geometry, or `ValueError`."""
     if not isinstance(solution, Solution):
         raise ValueError(f"expected a solver's Solution, got {type(solution).__name__}")
     matrices, ideal = (solution.toeplitz_rx, solution.toeplitz_tx), solution._on_lines

@@ -15,7 +15,10 @@ from . import vandermonde
 from .pairing import Candidates, OnLines, pair_greedily, pair_thoroughly
 from .reading import Relaxed
 
+# The signal subspace is also tried with this many more dimensions than there are paths. More catch
+# weaker paths, and add false candidates.
 _SPARE_CANDIDATES = 2
+# An eigenvalue under this share of the largest marks an empty dimension, which gives no candidate.
 _EMPTY_WEIGHT = 1e-4
 
 
@@ -44,7 +47,7 @@ def solver_paths(
 def paired_sines(
     problem: Problem, moments: Moments, lines: OnLines, count: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The same, as sines (B, L, 2) on the two lines."""
+    """As `solver_paths`, but with sines (B, L, 2) on the two lines."""
     # A subspace of the right size is the most accurate; a larger one catches weak paths.
     return pair_thoroughly(
         lines, _candidates(problem, moments, count, (0, _SPARE_CANDIDATES)), count
@@ -62,9 +65,10 @@ def starting_paths(
     candidates = _candidates(solver.problem, relaxed.moments, count, (_SPARE_CANDIDATES,))
     total = energy(lines.y)
     sines, found, explained = pair_greedily(lines, candidates, count, 1e-12 * total)
-    spare = lines.y.shape[1:].numel() - found * lines.y.shape[1:3].numel()
-    # Near the noise, a scan finds the next path more often than the candidates hold it.
-    variance = (total - explained.sum(1)).maximum(1e-3 * total) / spare.clamp(min=1)
+    residual_dof = lines.y.shape[1:].numel() - found * lines.y.shape[1:3].numel()
+    # Near the noise, the search's scan finds the next path more often than the candidates hold it,
+    # so only the paths that stand clear of the noise are kept.
+    variance = (total - explained.sum(1)).maximum(1e-3 * total) / residual_dof.clamp(min=1)
     snr = (explained / (variance * lines.y.shape[1:3].numel())[:, None]).nan_to_num().double()
     found = found.minimum((snr > peak[:, None]).cumprod(1).sum(1))
     return solver.embedding.params(sines), found, snr.clamp(min=1)
@@ -76,11 +80,11 @@ def _candidates(
     """Both sides' candidates, from subspaces that are larger than `count` (B,) by the `spares`."""
     rx, tx = problem.geometry.sides
     if rx == tx:
-        # Like arrays go through as one batch, in half the calls.
+        # Identical arrays are processed as one batch, in half the calls.
         both = _of_side(problem.lifts[0], torch.cat(moments), count.repeat(2), spares)
         return list(zip(*(part.unflatten(0, (2, -1)) for part in both), strict=True))
-    nothing = moments[0].new_zeros(len(moments[0]), 1, dtype=torch.float64)
-    candidates = [(nothing, nothing == 0)] * 2
+    zero_sine = moments[0].new_zeros(len(moments[0]), 1, dtype=torch.float64)
+    candidates = [(zero_sine, zero_sine == 0)] * 2
     for (side, lift), t in zip(problem.arrays, moments, strict=True):
         candidates[side] = _of_side(lift, t, count, spares)
     return candidates
@@ -92,7 +96,8 @@ def _of_side(lift: Lift, t: Tensor, rank: Tensor, spares: tuple[int, ...]) -> Ca
     filled = (spectrum.weights > _EMPTY_WEIGHT * spectrum.weights[:, :1]).sum(1).maximum(rank)
     sets = [vandermonde.sines(lift, spectrum, filled.minimum(rank + spare)) for spare in spares]
     if shifts := line_shifts(lift.side):
-        # The moments can put a path's mass on its lobe, where the data would still tell.
+        # The moments can put a path's mass on its grating lobe even where the data tell the two
+        # apart, so the lobes become candidates too.
         lobes = sets[-1][0] - shifts[0] * sets[-1][0].sign()
         sets.append((lobes, sets[-1][1] & (lobes.abs() <= 1)))
     sines, valid = (torch.cat(parts, 1) for parts in zip(*sets, strict=True))

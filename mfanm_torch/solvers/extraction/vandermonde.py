@@ -10,8 +10,9 @@ from ...slots import slots_in_use
 from ..relaxation.lifts import HarmonicLift, Lift
 from ..relaxation.toeplitz import pool, spread
 
-# Subspace iteration converges as the eigenvalue after its last vector over the one in question,
-# to the power of twice the sweeps. Guard vectors lower that ratio.
+# Subspace iteration's error falls as the ratio of the first eigenvalue left out to the wanted one,
+# raised to twice the number of sweeps. Guard vectors lower that ratio. More of either is more
+# accurate, and slower.
 _GUARDS, _SWEEPS = 1, 2
 
 
@@ -63,7 +64,7 @@ def decompose(lift: Lift, t: Tensor, leading: int | None = None) -> Spectrum:
 
 def _dominant(matrix: Tensor, width: int) -> tuple[Tensor, Tensor]:
     """The `width` eigenpairs of largest magnitude, in ascending order, by subspace iteration."""
-    # Chirps, as they overlap with every path's response.
+    # The starting vectors are chirps, because those overlap with every path's response.
     index = torch.arange(1, matrix.shape[-1] + 1, dtype=matrix.dtype, device=matrix.device)
     basis = (index[:, None].square() * index[:width].sqrt()).cos()
     square = matrix @ matrix

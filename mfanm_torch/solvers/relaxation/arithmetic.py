@@ -77,7 +77,9 @@ def unit_vector(place: int, like: Tensor) -> Tensor:
 
 
 def _may_overwrite(*operands: Tensor) -> bool:
-    """Memory traffic costs a layer as much as its products do, but whatever records the operations
-    wants each result apart.
+    """Whether the operands may be updated in place.
+
+    That saves memory traffic, which costs a layer as much as its products do. But autograd, tracers
+    and dispatch modes need every result in a tensor of its own.
     """
     return not (is_captured() or is_in_torch_dispatch_mode() or needs_gradient(*operands))

@@ -15,7 +15,9 @@ def first_order(gradient: Tensor, *sources: Tensor) -> Tensor:
 
 
 def with_first_derivative_only(values: Tensor) -> Tensor:
-    """`values`, for use in a formula whose other factors stand still only to first order."""
+    """`values`, guarded against a second derivative, for a formula that is right only to first
+    order.
+    """
     return _Guarded.apply(values)
 
 

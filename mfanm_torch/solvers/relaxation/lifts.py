@@ -22,8 +22,10 @@ from .arithmetic import packed
 from .table import Table, WithConstants
 from .toeplitz import diagonal_lengths, lags_of, pool, spread, toeplitz
 
+# The Bessel series is cut where its terms fall below this. A lower limit makes the lift more exact,
+# and its matrix larger.
 _CHEBYSHEV_TAIL = 1e-7
-# Up to so many moments, one product with a table makes a cone sooner than indexing does.
+# Up to this many moments, one product with a table builds a cone faster than indexing does.
 _DENSE_MOMENTS = 80
 
 

@@ -128,8 +128,9 @@ class Problem(WithConstants):
         return tuple(x.moments[self.lifted.index(side)] for side, _ in self.arrays)
 
     def guess_measure(self, y: Tensor) -> Measure:
-        """The measure nearest to each frequency's covariances. It is exact for one `l2` path
-        whose gains have equal modulus.
+        """The measure nearest to each frequency's covariances.
+
+        It is exact for one `l2` path whose gains have equal modulus.
         """
         real, imag = (part.contiguous() for part in y.unbind(-1))
         plus, minus = real + imag, real - imag
@@ -137,10 +138,13 @@ class Problem(WithConstants):
         covariances = real @ minus.mT + imag @ plus.mT, plus.mT @ real - minus.mT @ imag
         rms = (2 * y.square().flatten(2).mean(2, keepdim=True) + 1e-6).sqrt()
         corners = [
-            pool(own, lags_of(n, y.device) + n - 1, 2 * n - 1) / (rms * other)
-            for own, n, other in zip(covariances, y.shape[2:4], y.shape[3:1:-1], strict=True)
+            pool(covariance, lags_of(n, y.device) + n - 1, 2 * n - 1) / (rms * other_n)
+            for covariance, n, other_n in zip(
+                covariances, y.shape[2:4], y.shape[3:1:-1], strict=True
+            )
         ]
-        # Penalties so high that the costs do not count; the lower one damps unobserved moments.
+        # These penalties are so high that the costs do not count. The lower one damps the moments
+        # that are not observed.
         high = y.new_full((y.shape[0],), 1e6)
         low = high * (y.shape[1] // self.geometry.n_freq / 100)
         return self._fit_sums([corners] * self.families, None, (high, *[low] * len(self.lifted)))
@@ -152,15 +156,15 @@ class Problem(WithConstants):
 
     def cones(self, x: Variables) -> Cones:
         """`M(x)`."""
-        own = [lift.lags(t) for lift, t in zip(self.lifts, x.moments, strict=True)]
+        lifted_lags = [lift.lags(t) for lift, t in zip(self.lifts, x.moments, strict=True)]
         if (n_snapshots := x.channel.shape[1] // self.geometry.n_freq) > 1:
-            own = [lags.repeat(1, n_snapshots, 1) for lags in own]
+            lifted_lags = [lags.repeat(1, n_snapshots, 1) for lags in lifted_lags]
         if self.norm == "linf":
-            corners = [(own[0], own[1])]
+            corners = [(lifted_lags[0], lifted_lags[1])]
         else:
             corners = [
                 (free, lags) if side else (lags, free)
-                for side, lags, free in zip(self.lifted, own, x.free, strict=True)
+                for side, lags, free in zip(self.lifted, lifted_lags, x.free, strict=True)
             ]
         channel = math.sqrt(2) * x.channel.flatten(2)
         entries = torch.cat([part for lags in corners for part in (*lags, channel)], -1)
@@ -171,7 +175,10 @@ class Problem(WithConstants):
         """The `X` and the measure that minimise `value + sum penalty/2 norm(M(x) - target)^2`."""
         _, n_rx, n_tx = self.geometry.shape
         sizes = [2 * n_rx - 1, 2 * n_tx - 1, 2 * n_rx * n_tx]
-        sums = [own.split(sizes, -1) for own in pool(targets[0], self.places, sum(sizes)).unbind(1)]
+        sums = [
+            family.split(sizes, -1)
+            for family in pool(targets[0], self.places, sum(sizes)).unbind(1)
+        ]
         channel = sums[0][2] if self.families == 1 else sums[0][2] + sums[1][2]
         channel = channel.unflatten(-1, (n_rx, n_tx, 2)) * (math.sqrt(0.5) / self.families)
         return channel, self._fit_sums(sums, targets[1:], penalties)
@@ -189,10 +196,10 @@ class Problem(WithConstants):
         moments, free = [], []
         for index, (side, lift) in enumerate(zip(self.lifted, self.lifts, strict=True)):
             corners, rho_cone = sums[index % self.families], penalties[1 + index][:, None]
-            own = corners[side]
+            diagonal_sums = corners[side]
             if n_snapshots > 1:
-                own = own.unflatten(1, (n_snapshots, -1)).sum(1)
-            pulled = lift.lags_adjoint(own)
+                diagonal_sums = diagonal_sums.unflatten(1, (n_snapshots, -1)).sum(1)
+            pulled = lift.lags_adjoint(diagonal_sums)
             right = (-moment_cost * unit_vector(0, pulled)).addcmul(rho, pulled)
             if cones is not None:
                 right = right.addcmul(rho_cone, lift.cone_adjoint(cones[index]))
