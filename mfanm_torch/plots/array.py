@@ -17,7 +17,9 @@ _FLOOR_DB = -45
 @torch.no_grad()
 def plot_array(path: str, array: ArrayResponse, source: str) -> None:
     """For each side with an array: its chains, its coupling and its elements' offsets."""
-    sides = [(name, own) for name, own in (("rx", array.rx), ("tx", array.tx)) if own.array.n > 1]
+    sides = [
+        (name, side) for name, side in (("rx", array.rx), ("tx", array.tx)) if side.array.n > 1
+    ]
     figure = new_figure(f"The array of {Path(source).name}", 11 * len(sides))
     for (name, side), part in zip(
         sides, figure.subfigures(1, len(sides), squeeze=False)[0], strict=True

@@ -17,14 +17,15 @@ from ..model.measurement.inputs import checked_observation, to_unit_rms
 from ..paths.objective.view import View
 from ..paths.search.scan import pilots_of, unit_back, unskewed
 
+# Beams are formed in chunks of about this many entries, which trades memory for speed.
 _WORKING_ENTRIES = 2**22
 
 
 def view_of(geometry: Geometry, y: Any, **measured: Any) -> View:
-    """That of one channel, with free gains. `measured` are `snapshots`, `mask` and `pilots`."""
-    seen, _ = checked_observation(geometry, y, None, torch.device("cpu"), **measured)
-    unit = replace(seen, y=to_unit_rms(seen.y.to(torch.complex128), None)[0])
-    return View.of(atom_of(geometry, seen.y.device), unit, seen.y.dtype).compressed()
+    """One channel's view, with free gains. `measured` are `snapshots`, `mask` and `pilots`."""
+    observation, _ = checked_observation(geometry, y, None, torch.device("cpu"), **measured)
+    unit = replace(observation, y=to_unit_rms(observation.y.to(torch.complex128), None)[0])
+    return View.of(atom_of(geometry, observation.y.device), unit, observation.y.dtype).compressed()
 
 
 @torch.no_grad()
@@ -49,6 +50,6 @@ def beam_power(view: View, rx_params: Tensor, tx_params: Tensor, doppler: Any = 
     total = view.energy.new_zeros(len(rx_params), len(tx_params))
     for snapshot in snapshots:
         beams = rx(snapshot.mT[:, None])[0].mT.split(rows, 2)
-        own = torch.cat([power(tx(part)[0]).sum((0, 1)) for part in beams])
-        total = total.maximum(own) if geometry.motion else total + own
+        snapshot_power = torch.cat([power(tx(part)[0]).sum((0, 1)) for part in beams])
+        total = total.maximum(snapshot_power) if geometry.motion else total + snapshot_power
     return total / view.energy.clamp(min=1e-300)

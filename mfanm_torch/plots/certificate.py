@@ -10,6 +10,7 @@ from ..model.antennas.directions import direction_of
 from . import new_figure, save_figure
 from .maps import Records, column, draw_maps, maps_of
 
+# The contour lies just above 1, so that rounding at the paths themselves draws none.
 _ABOVE_ONE = 1 + 1e-6
 
 

@@ -16,7 +16,10 @@ from ..model.factors.atom import waves_of
 from ..model.geometry import Geometry
 
 _ANGLES, _RANGES = ("doa", "dod"), ("rx_range_m", "tx_range_m")
+# The field is evaluated in chunks of about this many points, which trades memory for speed.
 _POINTS_AT_ONCE = 2**22
+# A map shows the highest value with the other array aimed at this many paths, and focused at this
+# many paths' ranges. More show more paths' peaks, and take longer to draw.
 _MOST_PARTNERS, _MOST_FOCI = 6, 2
 
 # From each side's parameters (G, n_params) to values (G_rx, G_tx).
@@ -63,7 +66,10 @@ def maps_of(geometry: Geometry, field: Field, paths: Records) -> list[Map]:
             _in_parts(
                 geometry,
                 field,
-                *(_focused(*own, focus) for own in zip(grids, arrays, found, strict=True)),
+                *(
+                    _focused(*one_side, focus)
+                    for one_side in zip(grids, arrays, found, strict=True)
+                ),
             )
             for focus in foci
         )
@@ -97,30 +103,39 @@ def draw_maps(
 ) -> list[Any]:
     """Each map's axes, with room for `spare` more. The colour bar shows values up to `top`."""
     drawn, image = [], None
-    for index, own in enumerate(maps, 1):
-        axes: Any = figure.add_subplot(1, len(maps) + spare, index, polar=own.polar)
-        titles = [f"{name[:3].upper()}{name[3:].replace('_', ' ')} (degrees)" for name in own.names]
-        if own.y is None:
-            axes.plot(own.x, own.values, color="dimgrey", zorder=0)
+    for index, angle_map in enumerate(maps, 1):
+        axes: Any = figure.add_subplot(1, len(maps) + spare, index, polar=angle_map.polar)
+        titles = [
+            f"{name[:3].upper()}{name[3:].replace('_', ' ')} (degrees)" for name in angle_map.names
+        ]
+        if angle_map.y is None:
+            axes.plot(angle_map.x, angle_map.values, color="dimgrey", zorder=0)
             axes.set(xlabel=titles[0], ylabel=label)
         else:
             image = axes.pcolormesh(
-                own.across(own.x), own.y, own.values, shading="gouraud", rasterized=True, **style
+                angle_map.across(angle_map.x),
+                angle_map.y,
+                angle_map.values,
+                shading="gouraud",
+                rasterized=True,
+                **style,
             )
             axes.set(
-                xlabel=titles[0], ylabel=titles[1], ylim=(own.y.min().round(), own.y.max().round())
+                xlabel=titles[0],
+                ylabel=titles[1],
+                ylim=(angle_map.y.min().round(), angle_map.y.max().round()),
             )
             axes.yaxis.set_major_locator(MultipleLocator(30))
-        if own.polar:
+        if angle_map.polar:
             ticks = range(0, 360, 30)
             axes.set_thetagrids(ticks, [str(180 - (180 - tick) % 360) for tick in ticks])
-            up = 1 if own.y is not None and own.y.max() > 0 else -1
+            up = 1 if angle_map.y is not None and angle_map.y.max() > 0 else -1
             axes.set(rlim=(90 * up, 0), rticks=[30 * up, 60 * up], ylabel="")
             axes.set_xlabel(f"{titles[0]}; its elevation rises toward the centre")
             axes.grid(alpha=0.4)
         else:
-            axes.set_xlim(own.x.min().round(), own.x.max().round())
-            axes.xaxis.set_major_locator(MultipleLocator(30 if np.ptp(own.x) < 200 else 60))
+            axes.set_xlim(angle_map.x.min().round(), angle_map.x.max().round())
+            axes.xaxis.set_major_locator(MultipleLocator(30 if np.ptp(angle_map.x) < 200 else 60))
         drawn.append(axes)
     if image is not None:
         figure.colorbar(image, ax=drawn, label=label).ax.set_ylim(top=top)
@@ -202,5 +217,8 @@ def _plane_grid(array: Array) -> tuple[np.ndarray, np.ndarray, Tensor]:
         and _is_level(array)
     ):
         elevations = -elevations
-    mesh = (torch.from_numpy(np.radians(own).ravel()) for own in np.meshgrid(azimuths, elevations))
+    mesh = (
+        torch.from_numpy(np.radians(degrees).ravel())
+        for degrees in np.meshgrid(azimuths, elevations)
+    )
     return azimuths, elevations, params_of(array, *mesh)[:, :2]

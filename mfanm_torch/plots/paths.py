@@ -14,7 +14,9 @@ from .beamformer import beam_power, view_of
 from .maps import Map, Records, column, draw_maps, maps_of
 from .motion import doppler_power
 
+# The beam power is shown down to this level under its peak.
 _FLOOR_DB = -30
+# Only this many of the strongest paths get a range label, or a Doppler filter in the background.
 _MOST_LABELS = 8
 
 
@@ -27,16 +29,18 @@ def plot_paths(
     doppler = column(paths[:_MOST_LABELS], "doppler_hz") if paths else (0.0,)
     maps = maps_of(data.geometry, lambda rx, tx: beam_power(view, rx, tx, doppler), paths)
     figure = new_figure(f"Paths of {Path(source).name}", 2.4 + 5 * (len(maps) + moving))
-    maps = [replace(own, values=_decibels(own.values)) for own in maps]
+    maps = [replace(angle_map, values=_decibels(angle_map.values)) for angle_map in maps]
     # Speech in a room has only a few dB of contrast.
-    floor = min(-3.0, *(own.values.min() for own in maps))
+    floor = min(-3.0, *(angle_map.values.min() for angle_map in maps))
     style: dict[str, Any] = {"cmap": "Greys", "vmin": floor, "vmax": -floor / 5}
     drawn = draw_maps(figure, maps, "Beam power (dB)", 0, moving, **style)
     if moving:
         axes = figure.add_subplot(1, len(maps) + 1, len(maps) + 1)
         _draw_motion(axes, view, paths, earliest_delay)
     if paths:
-        dots = [_draw_paths(axes, own, paths) for axes, own in zip(drawn, maps, strict=True)]
+        dots = [
+            _draw_paths(axes, angle_map, paths) for axes, angle_map in zip(drawn, maps, strict=True)
+        ]
         if dots[0].get_array() is not None:
             figure.colorbar(dots[0], ax=drawn, label="Delay (ns)")
         for level in (0, -10, -20):
@@ -53,7 +57,7 @@ def marker_area(decibels: Any) -> Any:
 
 
 def _scaled(data: Measured, each_frequency: bool) -> torch.Tensor:
-    """`y` at unit size. If the fit weighed the frequencies, a loud few must not hide the rest."""
+    """`y` at unit RMS, at each frequency if asked, so that a few loud ones do not hide the rest."""
     y = np.nan_to_num(data.y).astype(complex)
     frequency = int(data.snapshots)
     others = tuple(axis for axis in range(y.ndim) if axis != frequency or not each_frequency)
@@ -95,24 +99,27 @@ def _draw_motion(axes: Any, view: View, paths: Records, earliest_delay: float) -
         axes.hlines(y, x - bars, x + bars, "c", zorder=4)
 
 
-def _draw_paths(axes: Any, own: Map, paths: Records) -> Any:
+def _draw_paths(axes: Any, angle_map: Map, paths: Records) -> Any:
     powers = column(paths, "power_db") - column(paths, "power_db").max()
-    x, middle = column(paths, f"{own.names[0]}_deg"), own.x.mean()
-    x = own.across(middle + (x - middle + 180) % 360 - 180)
-    y = powers if own.y is None else column(paths, f"{own.names[1]}_deg")
-    bars = [np.minimum(2 * column(paths, f"{name}_std_deg"), 180) for name in own.names]
+    x, middle = column(paths, f"{angle_map.names[0]}_deg"), angle_map.x.mean()
+    x = angle_map.across(middle + (x - middle + 180) % 360 - 180)
+    y = powers if angle_map.y is None else column(paths, f"{angle_map.names[1]}_deg")
+    bars = [np.minimum(2 * column(paths, f"{name}_std_deg"), 180) for name in angle_map.names]
     dots = _dots(axes, x, y, paths)
-    if own.y is None:
+    if angle_map.y is None:
         axes.margins(y=0.08)
     else:
         # Past the rim, a polar plot would fold a bar back through its centre.
         axes.vlines(
-            x, *np.clip([y - bars[1], y + bars[1]], own.y.min(), own.y.max()), "c", zorder=4
+            x,
+            *np.clip([y - bars[1], y + bars[1]], angle_map.y.min(), angle_map.y.max()),
+            "c",
+            zorder=4,
         )
-    reach = own.across(bars[0]) * np.linspace(-1, 1, 31)[:, None]
-    axes.plot(x + reach, y + 0 * reach, "c", zorder=4, scalex=False, clip_on=not own.polar)
-    for index, path in enumerate(paths[: _MOST_LABELS * bool(own.ranges)]):
-        ranges = (path[name] for name in own.ranges)
+    reach = angle_map.across(bars[0]) * np.linspace(-1, 1, 31)[:, None]
+    axes.plot(x + reach, y + 0 * reach, "c", zorder=4, scalex=False, clip_on=not angle_map.polar)
+    for index, path in enumerate(paths[: _MOST_LABELS * bool(angle_map.ranges)]):
+        ranges = (path[name] for name in angle_map.ranges)
         axes.annotate(
             ", ".join("far" if metres is None else f"{metres:.3g} m" for metres in ranges),
             (x[index], y[index]),
