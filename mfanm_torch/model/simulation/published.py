@@ -71,16 +71,16 @@ def simulate_clusters(
         amplitudes.gather(1, order)[..., None] * (-2j * math.pi * lags[..., None] * hertz).exp()
     )
     clean, gains = [], []
-    for own, gain in zip(params, central, strict=True):
-        waves = waves_of(geometry)[0].respond(own) * gain.T[..., None]
+    for ray_params, gain in zip(params, central, strict=True):
+        waves = waves_of(geometry)[0].respond(ray_params) * gain.T[..., None]
         clean.append(waves.sum(1)[..., None])
         gains.append(waves[..., 0].T)
 
     signs = rng.choice([-1.0, 1.0], (n_beams, geometry.n_rx))
     beams = torch.from_numpy(signs / math.sqrt(geometry.n_rx))
     noise_std = lags.new_full((batch,), float(10 ** (-snr / 20)))
-    seen = beams.to(central.dtype) @ torch.stack(clean)
-    y = seen + noise_std[0] * _complex_normal(rng, *seen.shape)
+    measured = beams.to(central.dtype) @ torch.stack(clean)
+    y = measured + noise_std[0] * _complex_normal(rng, *measured.shape)
     channels = Channels(
         y,
         torch.stack(clean),

@@ -42,8 +42,8 @@ class PublishedScenario(Scenario):
         """Draw channels; `changes` may set `snr_db`, `n_beams` and `dtype`."""
         if fixed := sorted(changes.keys() - {"snr_db", "n_beams", "dtype"}):
             raise ValueError(f"a published scenario cannot change its {', '.join(fixed)}")
-        own: dict[str, Any] = {"n_beams": self.n_beams, "snr_db": self.snr_db}
-        return simulate_clusters(self.geometry, batch, seed=seed, **(own | changes))
+        defaults: dict[str, Any] = {"n_beams": self.n_beams, "snr_db": self.snr_db}
+        return simulate_clusters(self.geometry, batch, seed=seed, **(defaults | changes))
 
 
 def radio_geometry(n_rx: int, n_tx: int, n_freq: int, bandwidth: float = 5.6e9) -> Geometry:

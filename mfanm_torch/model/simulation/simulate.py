@@ -29,7 +29,9 @@ from .clusters import draw_rays
 from .collation import joined_channels, shared_pilots
 
 GAIN_MODELS = ("fading", "equal", "delayed")
+# A direction is drawn at most this often before we conclude that the paths do not fit.
 _MOST_DRAWS = 1000
+# Channels are made in chunks of about this many entries, which trades memory for speed.
 _RESPONSES_AT_ONCE = 2**23
 
 
@@ -178,16 +180,18 @@ def simulate(
 
     ideal = _ideal_channels(geometry, rx, tx, amplitudes, doppler)
     clean = measurement.calibrated(ideal)
-    seen = measurement.beamed(clean)
-    noise_std = power(seen).mean((1, 2, 3, 4)).sqrt() * torch.from_numpy(
+    measured = measurement.beamed(clean)
+    noise_std = power(measured).mean((1, 2, 3, 4)).sqrt() * torch.from_numpy(
         np.array(10 ** (-snr / 20))
     )
-    y = seen + per_channel(noise_std, seen) * torch.from_numpy(_complex_normal(rng, seen.shape))
+    y = measured + per_channel(noise_std, measured) * torch.from_numpy(
+        _complex_normal(rng, measured.shape)
+    )
     y = y[..., 0] if measurement.paired else y
     if snapshots is None:
         y, clean, amplitudes = y[:, 0], clean[:, 0], amplitudes[:, 0]
     (doa, rx_elevation, rx_range), (dod, tx_elevation, tx_range) = (
-        _direction(array, own) for array, own in zip(geometry.arrays, (rx, tx), strict=True)
+        _direction(array, params) for array, params in zip(geometry.arrays, (rx, tx), strict=True)
     )
     extras = (rx_elevation, tx_elevation, rx_range, tx_range)
     doppler = None if doppler is None else doppler[:, 0]
@@ -324,7 +328,9 @@ def _cosine_pairs(
                     sector.azimuth or (-np.pi, np.pi),
                     sector.elevation or (-np.pi / 2, np.pi / 2),
                 )
-                angles = (torch.from_numpy(rng.uniform(*own, len(rows))) for own in limits)
+                angles = (
+                    torch.from_numpy(rng.uniform(*interval, len(rows))) for interval in limits
+                )
                 drawn = params_of(wave.array, *angles)[:, :2].numpy() @ np.array([1, 1j])
             else:
                 drawn = max_sine * np.sqrt(rng.uniform(size=len(rows))) * turn
