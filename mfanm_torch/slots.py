@@ -54,7 +54,11 @@ def centred(values: Tensor, weights: Tensor) -> Tensor:
 
 
 def lowest_of(owners: Tensor, costs: Tensor, ceiling: Tensor) -> tuple[Tensor, Tensor]:
-    """The channels that own (T,) one of `costs` (T,) under their `ceiling` (B,), and its place."""
+    """The channels whose lowest trial cost is under their `ceiling` (B,), and those trials'
+    indices.
+
+    `owners` (T,) gives the channel to which each of the `costs` (T,) belongs.
+    """
     costs, order = costs.nan_to_num(torch.inf), torch.arange(len(owners), device=owners.device)
     least = ceiling.scatter_reduce(0, owners, costs, "amin")
     winning = order.masked_fill((costs > least[owners]) | (costs >= ceiling[owners]), len(owners))

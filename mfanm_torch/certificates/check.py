@@ -12,7 +12,9 @@ from .polynomial import Jet, Polynomial
 
 # Equalities must hold to this, and strict inequalities by more than it.
 _ROUNDING = 1e-9
+# A peak at a path must curve down by more than this, in scaled coordinates, to count as strict.
 _LEAST_CURVATURE = 1e-5
+# The atoms are independent if their normalised Gram matrix has no eigenvalue under this.
 _LEAST_INDEPENDENCE = 1e-8
 
 

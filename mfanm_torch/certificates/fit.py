@@ -14,8 +14,9 @@ from ..solvers.relaxation.problem import noise_weight
 from .gap import duality_gaps
 from .polynomial import Polynomial
 
-# Noise alone correlates with some path by about `tau`, and so does the optimum's residual. One that
-# reaches this many times `tau` still holds a path. Lower sees weaker paths, and accuses more noise.
+# Noise alone correlates with some path by about `tau`, and so does the optimum's residual. A
+# residual that reaches this many times `tau` still holds a path. A lower limit notices weaker
+# paths, and more often takes noise for one.
 _EXCESS = 1.5
 # A residual under this share of the energy is a solver's tolerance, even if `y` has no noise.
 _NEGLIGIBLE = 1e-6
@@ -31,7 +32,7 @@ class DataFit:
     unexplained: float | None = None
 
     def verdict(self, on_paths: str) -> str:
-        """The verdict `on_paths`, after the warning that they are not those of `y`, if so."""
+        """The verdict `on_paths`, preceded by a warning if the paths do not explain `y`."""
         if self.explains_y is not False:
             return on_paths
         gap = "" if self.gap is None else f", and the duality gap is {100 * self.gap:.3g}%"

@@ -10,6 +10,7 @@ from ..solvers.admm import ADMM
 from ..solvers.relaxation.problem import noise_weight
 from .polynomial import Polynomial
 
+# The rounds of reweighted least squares. Fewer are faster, and leave `angle_gap` a looser bound.
 _SHRINK_STEPS = 200
 
 

@@ -12,11 +12,16 @@ from ..batching import concatenate, take
 from ..model.channel import phasor, power
 from ..model.geometry import Geometry
 
-# The first cells' half-width, in radians of the fastest phase.
+# The first cells' half-width, in radians of the fastest phase. Smaller cells make the first grid
+# larger, and need fewer subdivisions.
 _FIRST_CELL = 0.35
+# Subdivision gives up after this many halvings, or with this many open cells. Higher limits decide
+# closer cases, at the cost of time and memory.
 _MOST_LEVELS = 24
 _MOST_CELLS = 400_000
+# Points are evaluated in chunks of about this many entries, which trades memory for speed.
 _CHUNK_ENTRIES = 2**19
+# The orders of the derivatives of `chi` by the two sines that a `Jet` needs.
 _ORDERS = ((0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
 
 
@@ -129,13 +134,13 @@ class Polynomial:
 
     def supremum(self, tolerance: float = 1e-6) -> float:
         """An upper bound on `norm(chi)` over all sines, normally within `tolerance` of the peak."""
-        seen, closed, still_open = 0.0, 0.0, 0.0
+        highest, closed, still_open = 0.0, 0.0, 0.0
 
         def open_cells(jet: Jet, half_width: Tensor) -> Tensor:
-            nonlocal seen, closed, still_open
+            nonlocal highest, closed, still_open
             bounds = self.upper_bounds(jet, half_width)
-            seen, still_open = max(seen, float(jet.value.max())), float(bounds.max())
-            closed = seen * (1 + tolerance)
+            highest, still_open = max(highest, float(jet.value.max())), float(bounds.max())
+            closed = highest * (1 + tolerance)
             return bounds > closed
 
         finished = self.subdivide(open_cells)
