@@ -1,5 +1,7 @@
 """`mfanm channel`, and the channel network in the other commands."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -70,3 +72,14 @@ def test_export_and_schedule_take_a_channel_network(mfanm, capture, tmp_path):
     found = torch.export.load(tmp_path / "net.pt2").module()(y)["channel"]
     torch.testing.assert_close(found, network(y).channel)
     assert f"{network.schedule()['rho'][0]:.3f}" in mfanm("schedule", stored)[1]
+
+
+def test_the_manuals_examples_take_out_noise(root, capsys):
+    manual = (root / "docs" / "channel.md").read_text("utf-8")
+    denoising, own_weights = re.findall(r"```python\n(.*?)```", manual, re.S)
+    exec(denoising, {})
+    before, after = map(int, re.findall(r"(-\d+) dB", capsys.readouterr().out))
+    assert after < before - 6
+    exec(own_weights, scope := {})
+    drawn = scope["drawn"]
+    assert (scope["network"](drawn.y).channel - drawn.clean).norm() < (drawn.y - drawn.clean).norm()
