@@ -327,3 +327,22 @@ def test_the_dummy_head(real_data):
     geometry, y = load_channels(path, rx_pattern=path, whole_pattern=True)
     paths = Estimator(geometry)(y)
     np.testing.assert_allclose(paths.doa.rad2deg(), np.load(path)["true_doa_deg"], atol=1)
+
+
+@pytest.mark.parametrize("n_paths", [1, None])
+def test_a_source_just_above_a_level_ring_leaves_its_plane(n_paths):
+    turn = np.arange(6) * np.pi / 3
+
+    def response(azimuth, elevation):
+        ahead = 0.04 * np.cos(elevation) * np.cos(azimuth[:, None] - turn[:, None, None])
+        return np.exp(2j * np.pi * 2000 / 343 * ahead)
+
+    angles = np.radians(np.arange(0, 360, 10)), np.radians(np.arange(-90, 91, 10))
+    ring = Geometry.from_positions(0.04 * np.c_[np.cos(turn), np.sin(turn)], None, [2000], 343)
+    ring = ring.with_pattern(Pattern(response(*angles)[None], *angles, whole=True))
+    elevations = np.array([0.06, 0.1, 0.15])
+    y = response(np.linspace(0.1, 6, 6)[1:4], elevations).transpose(1, 2, 0)[:, :, None, :, None]
+    paths = Estimator(ring)(y, n_paths)
+    np.testing.assert_allclose(
+        paths.doa_elevation, np.tile(elevations[:, None], (3, 1, 1)), atol=2e-3
+    )

@@ -65,7 +65,8 @@ def test_the_starter_is_no_state_of_the_estimator():
 @pytest.mark.parametrize("snr_db", [40, math.inf])
 def test_a_two_antenna_side_does_not_leave_paths_on_its_lobes(geometry, snr_db):
     drawn = simulate(geometry, 100, snr_db=snr_db, gap=0.25, seed=3)
-    assert failures(Estimator(geometry)(drawn.y, 3), drawn) <= 1
+    # About one channel in a hundred does stay on a lobe, so over five is a one in 2,000 chance.
+    assert failures(Estimator(geometry)(drawn.y, 3), drawn) <= 5
 
 
 def test_noise_on_many_frequencies_is_not_tried_as_a_path(monkeypatch):

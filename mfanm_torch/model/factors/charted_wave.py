@@ -17,8 +17,9 @@ from .base import Factor
 from .beams import Beams, GridBeams
 from .plane_wave import PlaneWave
 
-# A path in a mirror's plane has its image this far across, from where it may move on.
-_ACROSS = 1e-3
+# In radians: a path this near a mirror's plane is in it. The response has no slope across the plane
+# there, so no step leads out. Its image is put further across, from where it may move on.
+_IN_PLANE, _ACROSS = 1e-2, 0.05
 # From this squared coherence a lobe is an image too. For the poles of the cylinders of `spheres`.
 _HIGH_LOBE = 0.6
 
@@ -84,7 +85,7 @@ class ChartedWave(PlaneWave):
         normals, pointing = params.new_tensor(self.array.mirrors), self.chart.pointing(params)
         heights = pointing @ normals.T
         nudge = _ACROSS * (1 - 2 * (heights < -1e-9))
-        across = heights + heights.where(heights.abs() > _ACROSS, nudge)
+        across = heights + heights.where(heights.abs() > _IN_PLANE, nudge)
         images = normalize(pointing[..., None, :] - across[..., None] * normals, dim=-1)
         nearer_level = images[..., 2].abs() < pointing[..., 2:].abs() - 1e-9
         usual = nearer_level if self.array.orientation.tilted else heights < -1e-9

@@ -160,13 +160,18 @@ class ChirpBeams:
     """Matched filters for evenly spaced `params` (G, 1), by a chirp-z transform at each frequency.
 
     The times stand at `places` (S,) of a comb whose teeth are `step` seconds apart. Uneven times
-    need a comb far longer than the data, so the work goes in pieces.
+    are shared between the two nearest teeth. Their comb is far longer than the data, so the work
+    goes in pieces.
     """
 
     def __init__(self, factor: Doppler, params: Tensor, places: np.ndarray, step: float) -> None:
         self.factor, self.params, self.count = factor, params, len(params)
-        self._size = next_fast_len(int(places.max()) + self.count)
-        self._places = torch.tensor(places, dtype=torch.long, device=params.device)
+        teeth, rest = np.divmod(places, 1)
+        self._step, self._is_shared, self._shares = step, bool(rest.any()), np.ones(len(places))
+        if self._is_shared:
+            teeth, self._shares = np.r_[teeth, teeth + 1], np.r_[1 - rest, rest]
+        self._size = next_fast_len(int(teeth.max()) + self.count)
+        self._places = torch.tensor(teeth, dtype=torch.long, device=params.device)
         spacing = float(params[1, 0] - params[0, 0])
         self._chirps = np.pi * factor.scaling[:, None] * spacing * step / factor.span
         n_freq, width = len(factor.scaling), max(1, _PIECE_ENTRIES // self._size)
@@ -186,7 +191,8 @@ class ChirpBeams:
             pieces = zip(rows[band].split(most, 1), outputs[band].split(most, 1), strict=True)
             for piece, output in pieces:
                 comb = piece.new_zeros(*piece.shape[:2], self._size)
-                spectrum = torch.fft.fft(comb.index_add_(-1, self._places, piece * before))
+                terms = (piece.repeat(1, 1, 2) if self._is_shared else piece) * before
+                spectrum = torch.fft.fft(comb.index_add_(-1, self._places, terms))
                 output.copy_(torch.fft.ifft(spectrum.mul_(kernel))[..., : self.count] * after)
         return outputs.unflatten(1, values.shape[1:3]), self.params[None]
 
@@ -197,10 +203,13 @@ class ChirpBeams:
         middle, lags = (self.count - 1) / 2, np.arange(self._size)
         lags = np.where(lags < self.count, lags, lags - self._size) - middle
         first = self.factor.rates[band, self.factor.seconds.argmin(), None]
+        # Sharing is a triangular filter, whose droop is taken out again.
+        cycles = self.factor.scaling[band, None] * shifts * self._step / self.factor.span
+        droop = np.sinc(cycles) ** 2 if self._is_shared else 1
         tables = (
-            np.exp(-1j * chirps * self._places.cpu().numpy() ** 2),
+            np.exp(-1j * chirps * self._places.cpu().numpy() ** 2) * self._shares,
             np.fft.fft(np.exp(1j * chirps * lags**2)),
-            np.exp(-1j * (chirps * (np.arange(self.count) - middle) ** 2 + first * shifts)),
+            np.exp(-1j * (chirps * (np.arange(self.count) - middle) ** 2 + first * shifts)) / droop,
         )
         return tuple(
             torch.tensor(table[:, None], dtype=torch.complex64, device=self.params.device)
@@ -212,10 +221,10 @@ class ChirpBeams:
 def _beams(factor: Doppler, device: torch.device) -> Beams:
     """The cheaper of a table, whose cost grows with the square of the times, and a transform."""
     params = factor.grid(factor.resolution / factor.oversampling).to(device)
-    # Uneven times snap to a comb so fine that phases err by under 0.1 rad.
+    # For uneven times the comb is so fine that the outputs err by 2% at the most.
     width = max(factor.width, factor.parameters[0].span)
-    step = factor.step or factor.span / (16 * width * factor.scaling.max())
-    places = np.round((factor.seconds - factor.seconds.min()) / step)
+    step = factor.step or factor.span / (4 * width * factor.scaling.max())
+    places = factor.teeth if factor.step else (factor.seconds - factor.seconds.min()) / step
     size = places.max() + len(params)
     if len(places) * len(params) < _TRANSFORM_COST * size * math.log2(size):
         return GridBeams(factor, params)

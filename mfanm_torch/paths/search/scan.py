@@ -21,7 +21,7 @@ _CELLS, _LEAST_KEPT = 2**13, 8
 _SNAPSHOTS_PER_MAP = 4
 # It grows so many times at the most. More would keep weaker targets, in gigabytes of memory.
 _MOST_GROWTH = 128
-_CACHE_ENTRIES = 2**18
+_CACHE_ENTRIES, _BAND_ENTRIES = 2**18, 2**22
 _CELLS_PER_PEAK = 8
 # Under this share of an atom, the other paths leave too little of it to judge.
 _LEAST_SPARSITY = 0.02
@@ -123,21 +123,27 @@ def _swept(view: View, back: Tensor, measured: Tensor, own: int) -> tuple[Tensor
         # Pooling leaves so much less of each cell that it can afford more.
         most = max(_LEAST_KEPT, room * (16 if factor.axis < Axis.RX else 1) // beams.count)
         if values.shape[5] > most:
-            kept = power(values[:, :, :own]).sum((0, 2, 3, 4)).topk(most).indices
+            kept = _cell_energies(values[:, :, :own]).topk(most).indices
             values = values.take_along_dim(kept[None, :, None, None, None], 5)
         axis = {Axis.SNAPSHOT: 2, Axis.RX: 3, Axis.TX: 4}.get(factor.axis)
         rows = values[..., None] if axis is None else values.unsqueeze(6).transpose(axis, 6)
         pilots = pilots_of(view, factor)
-        formed, points = beams.formed(rows.flatten(2, 5), measured, pilots)
-        formed = formed.unflatten(2, rows.shape[2:6])
+        values, points = beams.formed(rows.flatten(2, 5), measured, pilots)
+        values = values.unflatten(2, rows.shape[2:6])
         if pilots is not None and cells and factor.axis in next(iter(cells)).array_rates:
-            formed = formed * _regained(factor, points, pilots, cells, kept)[:, None, None, None]
-        values, count = unskewed(factor, points, formed.flatten(5)), beams.count
+            values = values * _regained(factor, points, pilots, cells, kept)[:, None, None, None]
+        values, count = unskewed(factor, points, values.flatten(5)), beams.count
         if factor.axis == Axis.SNAPSHOT:
             room *= min(max(1, own // _SNAPSHOTS_PER_MAP), _MOST_GROWTH)
         cells[factor] = points, kept
     squares = torch.view_as_real(values).square().sum(0)
     return (squares[..., 0] + squares[..., 1]).flatten(1, 3).unflatten(2, (-1, count)), cells
+
+
+def _cell_energies(values: Tensor) -> Tensor:
+    """The energies (b, H) of `values` (P, b, S, n_rx, n_tx, H), without a copy of them all."""
+    bands = values.split(max(1, _BAND_ENTRIES // values[0].numel()))
+    return torch.stack([power(band).sum((0, 2, 3, 4)) for band in bands]).sum(0)
 
 
 def unskewed(factor: Factor, points: Tensor, values: Tensor) -> Tensor:
