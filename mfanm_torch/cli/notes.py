@@ -27,7 +27,8 @@ def allowances(results: Results, data: Measured) -> list[str]:
         text.format(_where(results[name])) for name, text in texts.items() if results[name].any()
     ]
     limit = data.geometry.doppler_range / 2
-    if data.geometry.motion and (fast := (np.abs(results["doppler_hz"]) > limit).any(1)).any():
+    fast = np.asarray((np.abs(results.get("doppler_hz", [[0]])) > limit).any(1))
+    if fast.any():
         found.append(
             f"A path is past the Doppler range of +-{limit:.5g} Hz{_where(fast)}. Its shift was "
             "told from how it changes across the band."

@@ -54,7 +54,8 @@ def _highest(view: View, values: Tensor, params: Tensor) -> Tensor:
     shift = params[..., atom.array_size, None]
     aliases = torch.cat([shift, doppler.mirrors(shift)[0][:, 0]], 1)
     at_aliases = power(beam @ doppler.respond(aliases).mH).sum((1, 2))
-    formed, grid = doppler.beams(atom.device).formed(beam.transpose(0, 1).cfloat(), view.measured)
+    rows = beam.transpose(0, 1).to(torch.complex64)
+    formed, grid = doppler.beams(atom.device).formed(rows, view.measured)
     energies = torch.cat([at_aliases, power(formed).sum((0, 2))], 1)
     shifts = torch.cat([aliases, grid.expand(len(aliases), -1, -1)], 1)[..., 0]
     within = shifts.abs() <= doppler.width / 2
