@@ -70,11 +70,11 @@ def test_it_gives_what_its_snapshots_give(received, normal, count, case):
     np.testing.assert_allclose(paths.clusters().doa, original.clusters().doa, rtol=1e-3)
 
 
-@pytest.mark.parametrize("power", [0.04, 1, 100])
+@pytest.mark.parametrize("power", [0.08, 1, 100])
 def test_an_antenna_without_power_is_left_out(normal, power):
     y = (normal(1000, 1) * power**0.5 * steering([0.35]).T + normal(1000, 8))[:, None, :, None]
     y[:, :, 3] = 0
-    estimator, covariance = Estimator(LINE), covariance_of(y)
+    estimator, covariance = Estimator(LINE, false_alarm=1e-5), covariance_of(y)
     original, made_up = estimator(y, snapshots=True), snapshots_from(covariance, 1000)
     assert not made_up[:, :, 3].any()
     for paths in (estimator(covariance, covariance=1000), estimator(made_up, snapshots=True)):

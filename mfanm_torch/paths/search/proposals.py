@@ -10,6 +10,7 @@ from ...model.channel import energy
 from ...slots import leading, rank_of
 from ..objective.evidence import Fit, PathSet, contribution, noise_dof
 from ..objective.prior import Prior
+from ..objective.scoring import MANY_SNAPSHOTS
 from ..objective.view import View
 from .candidates import lobes, peaks
 from .moves import Additions, additions, coupling, gain_of, split, splits
@@ -205,12 +206,18 @@ def _uncopying(every: Standing, allowed: Tensor) -> list[Trial]:
 
 def _dropping(some: Standing) -> list[Trial]:
     """Drops that may pay once the other paths have moved to make up for them."""
-    fit, own = some.fit, some.fit.own_share().masked_fill(~some.fit.used, torch.inf)
-    values = some.prior.values(some.view, fit).masked_fill(own > _DOUBTFUL_SHARE, torch.inf)
+    fit, share = some.fit, some.fit.own_share().masked_fill(~some.fit.used, torch.inf)
+    # Paths below the noise never seem to stand in for each other. Very many snapshots show such
+    # paths, and there a close pair is in doubt too.
+    close = (some.view.atom.near(fit.params, fit.params, 0.5) & fit.used[:, None]).sum(2) > 1
+    doubtful = (share <= _DOUBTFUL_SHARE) | close & (some.view.snapshots > MANY_SNAPSHOTS)[:, None]
+    values = some.prior.values(some.view, fit).masked_fill(~doubtful, torch.inf)
     cheapest = values.isfinite() & (rank_of(-values) == 0)
-    grouped = rows_where(own.amin(1) < 1 - _GROUP)
-    others = _merging(*take((some, own), grouped)) if len(grouped) else []
-    middle = (rank_of(-own) == 0) & (own < _SQUEEZED_SHARE) & (fit.count <= _LARGEST_GROUP)[:, None]
+    grouped = rows_where(share.amin(1) < 1 - _GROUP)
+    others = _merging(*take((some, share), grouped)) if len(grouped) else []
+    middle = (
+        (rank_of(-share) == 0) & (share < _SQUEEZED_SHARE) & (fit.count <= _LARGEST_GROUP)[:, None]
+    )
     if (squeezed := (middle & ~cheapest).any(1) & (fit.count > 2)).any():
         others += some.trial(squeezed, fit.without(middle))
     return some.trial(cheapest.any(1), fit.without(cheapest)) + others
