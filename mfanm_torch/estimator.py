@@ -11,10 +11,10 @@ from torch import nn
 from .batching import uncompiled
 from .model.antennas.array import Domain
 from .model.antennas.lobes import ambiguity
-from .model.checks import finite_number, one_of, positive_number
+from .model.checks import one_of, positive_number
 from .model.factors.atom import atom_of
 from .model.factors.doppler import FAST_RANGES
-from .model.geometry import Geometry, check_geometry
+from .model.geometry import Geometry, check_geometry, checked_earliest_delay
 from .model.measurement.covariance import observed_covariance
 from .model.measurement.inputs import Observation, checked_observation, computing
 from .model.measurement.pilots import Pilots
@@ -79,12 +79,7 @@ class Estimator(nn.Module):
             raise ValueError(
                 f"false_alarm is a probability, and must be below 1, got {false_alarm}"
             )
-        self.earliest_delay = finite_number("earliest_delay", earliest_delay)
-        if abs(self.earliest_delay) > 1e6 * geometry.delay_range:
-            raise ValueError(
-                f"earliest_delay = {earliest_delay:g} s is far beyond the delay range of "
-                f"{geometry.delay_range:.3g} s: is it in seconds?"
-            )
+        self.earliest_delay = checked_earliest_delay(geometry, earliest_delay)
         self.geometry, self.refine, self.delays = geometry, refine, delays
         self.assume_ideal = assume_ideal
         if solver is None and not refine:

@@ -46,6 +46,8 @@ _IDLE_WARNINGS = (
     ".*your dataloader is not resumable",
     # A resumed run has a new folder on purpose.
     "The dirpath has changed",
+    # Random geometries include tiny ones on purpose, and the log shows how well training goes.
+    ".*measurements cannot tell noise",
 )
 
 

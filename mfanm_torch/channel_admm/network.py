@@ -17,8 +17,8 @@ from ..batching import collect, is_captured, over_chunks, uncompiled, unflatten
 from ..fixed.export import Signature
 from ..limits import MAX_LAYERS
 from ..model.channel import as_real
-from ..model.checks import finite_number, one_of, whole_number
-from ..model.geometry import Geometry, check_geometry
+from ..model.checks import one_of, whole_number
+from ..model.geometry import Geometry, check_geometry, checked_earliest_delay
 from ..model.measurement.inputs import Observation, checked_observation, computing
 from ..model.measurement.operator import Measurement
 from ..model.measurement.pilots import Pilots
@@ -76,10 +76,13 @@ class ChannelADMM(nn.Module):
         layer: LayerType = ChannelLayer,
     ) -> None:
         super().__init__()
+        check_geometry(geometry)
         one_of("weights", weights, ("learned", "equal"))
         count = whole_number("layers", layers, 1, MAX_LAYERS)
         self.geometry, self.weights = geometry, weights
-        self.earliest_delay = _checked_delay(geometry, earliest_delay)
+        if earliest_delay is not None:
+            earliest_delay = checked_earliest_delay(geometry, earliest_delay)
+        self.earliest_delay = earliest_delay
         grid_of(geometry, self.earliest_delay)
         self.layers = nn.ModuleList(
             _new_layer(layer, weights, index == 0) for index in range(count)
@@ -163,11 +166,9 @@ class ChannelADMM(nn.Module):
 
     def on(self, geometry: Geometry) -> "ChannelADMM":
         """A network for another geometry that shares this one's layers, and so its training."""
+        check_geometry(geometry)
         other = copy.copy(self)
-        other.geometry, other.earliest_delay = (
-            geometry,
-            _checked_delay(geometry, self.earliest_delay),
-        )
+        other.geometry = geometry
         grid = other._grid
         if self.site is not None:
             check_signature(self.site.signature, grid)
@@ -383,19 +384,6 @@ def _fitted_anew(network: ChannelADMM, seen: Observation, depth: int) -> Iterato
     with computing(seen, ()):
         chunks = network._in_chunks(seen, [depth])
     return (fits[0] for fits in chunks)
-
-
-def _checked_delay(geometry: Geometry, earliest_delay: float | None) -> float | None:
-    check_geometry(geometry)
-    if earliest_delay is None:
-        return None
-    seconds = finite_number("earliest_delay", earliest_delay)
-    if abs(seconds) > 1e6 * geometry.delay_range:
-        raise ValueError(
-            f"earliest_delay = {seconds:g} s is far beyond the delay range of "
-            f"{geometry.delay_range:.3g} s: is it in seconds?"
-        )
-    return seconds
 
 
 def _new_layer(layer: LayerType, weights: str, first: bool) -> ChannelLayer:

@@ -23,7 +23,7 @@ from .antennas.positions import (
 )
 from .antennas.sector import Sector
 from .antennas.table import Table
-from .checks import positive_number, real_array, whole_number
+from .checks import finite_number, positive_number, real_array, whole_number
 from .measurement.calibration import Calibration
 from .motion import Motion
 
@@ -388,6 +388,17 @@ def _placement(rx: np.ndarray, tx: np.ndarray) -> dict[str, Any]:
             for points, step in sides
         ),
     }
+
+
+def checked_earliest_delay(geometry: Geometry, earliest_delay: Any) -> float:
+    """The seconds at which a range of delays is to start, or `ValueError`."""
+    seconds = finite_number("earliest_delay", earliest_delay)
+    if abs(seconds) > 1e6 * geometry.delay_range:
+        raise ValueError(
+            f"earliest_delay = {seconds:g} s is far beyond the delay range of "
+            f"{geometry.delay_range:.3g} s: is it in seconds?"
+        )
+    return seconds
 
 
 def _checked_sizes(n_rx: int, n_tx: int, n_freq: int) -> tuple[int, int]:

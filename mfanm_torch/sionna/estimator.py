@@ -8,9 +8,10 @@ import torch
 from sionna.phy.ofdm import BaseChannelEstimator
 from torch import Tensor
 
-from ..channel_admm.network import ChannelADMM, _checked_delay
+from ..channel_admm.network import ChannelADMM
 from ..model.channel import power
 from ..model.checks import finite_number
+from ..model.geometry import checked_earliest_delay
 from .convert import polarisations, to_geometry
 from .doppler import Spectra, unseen_drift
 from .lattice import Lattice
@@ -64,7 +65,8 @@ class PathChannelEstimator(BaseChannelEstimator):
             resource_grid.fft_size,
         ]
         geometry = to_geometry(array, None, spacing * bins, carrier)
-        earliest_delay = _checked_delay(geometry, earliest_delay)
+        if earliest_delay is not None:
+            earliest_delay = checked_earliest_delay(geometry, earliest_delay)
         self._lattice_of = partial(
             Lattice.of, array=geometry, spacing=spacing, earliest_delay=earliest_delay
         )

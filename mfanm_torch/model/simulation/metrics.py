@@ -71,7 +71,7 @@ def sine_errors(doa: Tensor, dod: Tensor, true_doa: Tensor, true_dod: Tensor) ->
     True angles of NaN are padding, or an absent side.
     """
     found, truth = (
-        torch.stack(pair, -1).detach().double().sin().cpu()
+        torch.stack(pair, -1).detach().cpu().double().sin()
         for pair in ((doa, dod), (true_doa, true_dod))
     )
     sides = truth.isfinite().flatten(0, 1).any(0)
@@ -96,7 +96,7 @@ def _cosines(geometry: Geometry, paths: Any) -> Tensor:
         azimuth, elevation = getattr(paths, name), getattr(paths, f"{name}_elevation", None)
         cosines = direction_cosines(array, params_of(array, azimuth, elevation))
         sides.append(cosines.masked_fill(azimuth.isnan()[..., None], math.nan))
-    return torch.cat(sides, -1).detach().double().cpu()
+    return torch.cat(sides, -1).detach().cpu().double()
 
 
 def _matched(found: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
