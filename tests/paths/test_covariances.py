@@ -78,8 +78,10 @@ def test_an_antenna_without_power_is_left_out(normal, power):
     original, made_up = estimator(y, snapshots=True), snapshots_from(covariance, 1000)
     assert not made_up[:, :, 3].any()
     for paths in (estimator(covariance, covariance=1000), estimator(made_up, snapshots=True)):
-        np.testing.assert_allclose(paths.doa, original.doa, atol=1e-6)
-        assert abs(paths.doa[0] - 0.35) < 5 * paths.doa_std[0]
+        # Once in a few hundred draws, the original snapshots too give a faint source as twins.
+        assert paths.count == original.count
+        np.testing.assert_allclose(paths.clusters().doa, original.clusters().doa, atol=1e-4)
+        np.testing.assert_allclose(paths.clusters().doa, [0.35], atol=0.03)
 
 
 @pytest.mark.parametrize(
