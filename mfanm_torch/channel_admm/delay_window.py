@@ -13,7 +13,11 @@ _ON_A_COMB = 0.98
 _CUTS = 64
 # Power this share of a period from a cut counts half. An impulse response starts at once and then
 # decays, so a cut keeps further from what comes before it than from what follows.
-_CLEAR_BEFORE, _CLEAR_AFTER = 0.1, 0.02
+_CLEAR_BEFORE, _CLEAR_AFTER = 0.05, 0.01
+# Most channels start at about 0, and one that fills the circle does not show its start. So a cut
+# that is `_FAR` from the usual one must spare this share of the power. More suits long channels,
+# and less suits weak paths that come well before 0.
+_USUAL_CUT, _FAR, _SHARE_TO_MOVE = -0.04, 0.25, 0.1
 # A channel's mean delay is taken to lie no earlier than this share of a period before 0.
 _EARLIEST_MEAN = 0.25
 
@@ -30,11 +34,13 @@ def comb_stride(combs: Tensor, measured: Tensor) -> Tensor:
 def quiet_start(profile: Tensor, stride: Tensor) -> Tensor:
     """Where (B,) to cut the circle, for a power `profile` (B, D) that repeats `stride` times."""
     profile = profile - profile.amin(1, keepdim=True)
+    profile = profile / (profile.sum(1, keepdim=True) + 1e-20)
     places = _fractions(profile.shape[1], profile) * stride[:, None]
     cuts = _fractions(_CUTS, profile)
     after = _wrapped(places[:, :, None] - cuts)
     closeness = 1 / (1 + (after / _CLEAR_AFTER) ** 4) + 1 / (1 + ((1 - after) / _CLEAR_BEFORE) ** 2)
-    cut = cuts[(profile[:, None] @ closeness)[:, 0].argmin(1)]
+    unusual = ((_wrapped(cuts - _USUAL_CUT + 0.5) - 0.5).abs() / _FAR).clamp(max=1.0)
+    cut = cuts[((profile[:, None] @ closeness)[:, 0] + _SHARE_TO_MOVE * unusual).argmin(1)]
     # Squares keep the noise in the many empty cells from drawing the mean to the middle.
     weights = profile.square()
     spread = (weights * _wrapped(places - cut[:, None])).sum(1) / (weights.sum(1) + 1e-30)

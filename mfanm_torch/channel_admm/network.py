@@ -58,7 +58,8 @@ class ChannelADMM(nn.Module):
         layers: the number of steps, each a `ChannelLayer` with a learned penalty.
         weights: "equal" is the plain atomic norm. "learned" takes each atom's weight from the data.
         earliest_delay: the seconds at which the range of delays starts. `None` cuts the circle of
-            delays where each channel has the least power. It matters between measured frequencies.
+            delays where each channel has the least power, or just before 0 if no place is clearly
+            quieter. It matters only between the measured frequencies.
         layer: the class of the layers: `ChannelLayer`, or a subclass with your own method.
 
     Attributes:
