@@ -27,6 +27,7 @@ FALSE_ALARM = 0.1
 _SETS = ("UMi", "UMa", "CDL-C", "CDL-D", "specular")
 # After so many steps, twice as many change no error by 0.05 dB.
 _CONVERGED_STEPS = 96
+_TUNING_ROUNDS = 240
 
 
 @dataclass(frozen=True)
@@ -148,9 +149,7 @@ def _what_learning_buys(
         "penalties alone": tune(_equal_steps(8, settings, like=fixed), ("log_rho",), shared=False),
         "equal weights": ChannelADMM.pretrained(cdl.GEOMETRY, "channel-equal"),
         "learned weights": ChannelADMM.pretrained(cdl.GEOMETRY),
-        f"converged, {steps} steps": tune(
-            _equal_steps(steps, settings, like=fixed), ("log_threshold",), shared=True
-        ),
+        f"converged, {steps} steps": _converged(y, clean, _equal_steps(steps, settings)),
     }
     rows: dict[str, Columns] = {}
     for name, channels in sets.items():
@@ -184,6 +183,18 @@ def _equal_steps(steps: int, settings: Settings, like: ChannelADMM | None = None
     return network.to(settings.device)
 
 
+def _converged(y: Tensor, clean: Tensor, network: ChannelADMM) -> ChannelADMM:
+    """The network with its best threshold, which is all that the optimum depends on."""
+
+    def error_with(log_threshold: Tensor) -> float:
+        for layer in network.layers:
+            layer.get_parameter("log_threshold").data.fill_(log_threshold)
+        return float(relative_error_db(network(y).channel, clean).mean())
+
+    error_with(min(torch.linspace(0, 1.6, 9), key=error_with))
+    return network
+
+
 @torch.enable_grad()
 def _tuned(
     y: Tensor,
@@ -200,8 +211,7 @@ def _tuned(
             parameter = (network.layers[0] if shared else layer).get_parameter(name)
             setattr(layer, name, parameter.requires_grad_())
     optimizer = torch.optim.Adam([p for p in network.parameters() if p.requires_grad], 0.1)
-    # A step costs in proportion to the layers, and one shared number is soon found.
-    rounds = settings.size(max(16, 640 // len(network.layers)), 1)
+    rounds = settings.size(_TUNING_ROUNDS, 1)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, rounds)
     parts = max(1, len(y) // 4)
     for index in range(rounds):
