@@ -2,7 +2,7 @@ PYTHON ?= python3
 TESTS ?= -n 2
 BIN := .venv/bin
 
-.PHONY: demo test pytest lint bench exports floors installs
+.PHONY: demo quick test pytest lint bench exports floors installs
 
 # Both jobs: a link's paths, and a rich channel's error before and after the network.
 demo: .venv/.installed
@@ -11,6 +11,13 @@ demo: .venv/.installed
 	$(BIN)/mfanm simulate build/clustered.npz --clustered --channels 4 --snr 10 \
 		--frequencies 28GHz:28.031GHz:32
 	$(BIN)/mfanm channel build/clustered.npz --truth
+
+# About a minute: ruff, and the tests of the core that start no further process.
+quick: .venv/.installed
+	$(BIN)/ruff check .
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -q -k "not onnx" tests/model tests/files \
+		tests/solvers tests/channel_admm tests/evaluation tests/fixed/test_statements.py \
+		tests/paths/test_estimator.py tests/paths/test_evidence.py tests/paths/test_factors.py
 
 # The linters use one core, so they run beside the tests.
 test: .venv/.installed
