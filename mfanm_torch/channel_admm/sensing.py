@@ -65,16 +65,7 @@ class Sensing:
         )
         antennas_alone, antenna_gain = of_unit_gain(antennas_alone, dtype)
         powers, antenna_powers = scaled.gains(like), antennas_alone.gains(like)
-        antennas = _product(*scaled.couplings, scaled) + _scaling(scaled.calibration)
-        if scaled.paired:
-            sums = like.new_ones(1, 1, scaled.channel_shape[2]).to(dtype)
-            beams = (
-                _product(scaled.rx, None, scaled)
-                + _scaling(scaled.tx)
-                + _product(None, sums, scaled)
-            )
-        else:
-            beams = _product(scaled.rx, scaled.tx, scaled)
+        antennas, beams = stages.of_measurement(scaled)
         level = powers.mean()
         if scaled.tables:
             beams.append(Scaling.of(level.rsqrt(), 0 * level))
@@ -147,17 +138,6 @@ def _system(
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum((-3, -2, -1), keepdim=True)
-
-
-def _product(rows: Tensor | None, columns: Tensor | None, measurement: Measurement) -> list[Stage]:
-    if rows is not None and columns is None:
-        n_tx = measurement.channel_shape[2]
-        columns = torch.eye(n_tx, dtype=rows.dtype, device=rows.device)[None]
-    return [] if columns is None else [Product.of(rows, columns)]
-
-
-def _scaling(factors: Tensor | None) -> list[Stage]:
-    return [] if factors is None else [Scaling.of(factors.real, factors.imag)]
 
 
 def _direction_gains(grid: Grid, measurement: Measurement, like: Tensor) -> Tensor:

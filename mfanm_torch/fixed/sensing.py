@@ -16,7 +16,7 @@ from ..solvers.posing import of_unit_gain
 from ..solvers.relaxation.arithmetic import as_complex
 from ..solvers.relaxation.table import Table, tables_at
 from . import stages
-from .stages import Product, Scaling, Selection, Stage
+from .stages import Product, Selection, Stage, product
 
 # The steps of conjugate gradients in each layer, where beams or uneven lines mix the channel's
 # entries. More steps solve the data term more exactly, and each costs a product with `K^H K`.
@@ -74,25 +74,8 @@ class Antennas(nn.Module):
         pilots, beam_gain = of_unit_gain(pilots, dtype)
         measurement = replace(pilots, **{name: tables[name] for name in self.names})
 
-        def product(rows: Tensor | None, columns: Tensor | None, width: int) -> list[Stage]:
-            if rows is None and columns is None:
-                return []
-            same = torch.eye(width, dtype=dtype, device=like.device)[None]
-            return [Product.of(rows, same if columns is None else columns)]
-
         n_tx, line_width = embedding.antennas[1], embedding.lines.n_tx
-        antennas = product(measurement.rx_coupling, measurement.tx_coupling, n_tx) + _scaling(
-            measurement.calibration
-        )
-        if measurement.paired:
-            sums = torch.ones(1, 1, n_tx, dtype=dtype, device=like.device)
-            beams = (
-                product(measurement.rx, None, n_tx)
-                + _scaling(measurement.tx)
-                + product(None, sums, n_tx)
-            )
-        else:
-            beams = product(measurement.rx, measurement.tx, n_tx)
+        antennas, beams = stages.of_measurement(measurement)
         matrices = [
             _chained(
                 (measurement.rx, measurement.tx)[side],
@@ -132,15 +115,11 @@ class Antennas(nn.Module):
 
 def _chained(*matrices: Tensor | None) -> Tensor | None:
     """The product of the `matrices` that are not `None`, or `None` if all are."""
-    product = None
+    chain = None
     for matrix in matrices:
         if matrix is not None:
-            product = matrix if product is None else product @ matrix
-    return product
-
-
-def _scaling(factors: Tensor | None) -> list[Stage]:
-    return [] if factors is None else [Scaling.of(factors.real, factors.imag)]
+            chain = matrix if chain is None else chain @ matrix
+    return chain
 
 
 def _selection(embedding: Embedding) -> list[Stage]:

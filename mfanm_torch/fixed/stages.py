@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..model.channel import as_real
+from ..model.measurement.operator import Measurement
 from ..solvers.relaxation.toeplitz import pool, spread
 
 
@@ -74,6 +75,28 @@ class Selection:
 
 
 Stage = Product | Scaling | Selection
+
+
+def product(rows: Tensor | None, columns: Tensor | None, width: int) -> list[Stage]:
+    """`rows @ X @ columns^T` for an `X` of `width` columns, where `None` stands for no change."""
+    if rows is not None and columns is None:
+        columns = torch.eye(width, dtype=rows.dtype, device=rows.device)[None]
+    return [] if columns is None else [Product.of(rows, columns)]
+
+
+def of_measurement(measurement: Measurement) -> tuple[list[Stage], list[Stage]]:
+    """The stages from the ideal channel to the calibrated one, and on to what is measured."""
+    n_tx, rx, tx = measurement.channel_shape[2], measurement.rx, measurement.tx
+    antennas = product(*measurement.couplings, n_tx) + _scaling(measurement.calibration)
+    if not measurement.paired:
+        return antennas, product(rx, tx, n_tx)
+    assert tx is not None
+    sums = tx.new_ones(1, 1, n_tx)
+    return antennas, product(rx, None, n_tx) + _scaling(tx) + product(None, sums, n_tx)
+
+
+def _scaling(factors: Tensor | None) -> list[Stage]:
+    return [] if factors is None else [Scaling.of(factors.real, factors.imag)]
 
 
 def forward(stages: Iterable[Stage], x: Tensor) -> Tensor:
