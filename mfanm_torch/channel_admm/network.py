@@ -23,6 +23,7 @@ from ..model.measurement.inputs import Observation, checked_observation, computi
 from ..model.measurement.operator import Measurement
 from ..model.measurement.pilots import Pilots
 from ..solvers import checkpoint
+from ..solvers.layer_classes import class_name, require_class, warn_of_other_class
 from ..solvers.relaxation.arithmetic import as_complex
 from . import export
 from .dictionary import Tables, tables_of
@@ -132,7 +133,9 @@ class ChannelADMM(nn.Module):
                 earliest_delay=earliest,
                 layer=layer,
             )
-        _check_class(path, settings["layer"], network._layer_name)
+        given = class_name(network.layers, ChannelLayer)
+        require_class(path, settings["layer"], given, "ChannelADMM")
+        warn_of_other_class(path, settings["layer"], given, stacklevel=3)
         kept = {
             name: values for name, values in tensors.items() if site or not name.startswith("site.")
         }
@@ -150,7 +153,7 @@ class ChannelADMM(nn.Module):
             "layers": len(self.layers),
             "weights": self.weights,
             "earliest_delay": self.earliest_delay,
-            "layer": self._layer_name,
+            "layer": class_name(self.layers, ChannelLayer),
             "config": self.training_config,
         }
         checkpoint.write_channel_network(path, settings, self.state_dict())
@@ -354,12 +357,6 @@ class ChannelADMM(nn.Module):
         """It shows the module's device and precision."""
         return self.readout.noise.weight
 
-    @property
-    def _layer_name(self) -> str | None:
-        """The name of the layers' class, if that is the user's own."""
-        names = {type(layer).__name__ for layer in self.layers if type(layer) is not ChannelLayer}
-        return " and ".join(sorted(names)) or None
-
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         if (signature := state.get(f"{prefix}site.signature")) is not None:
             check_signature(signature, self._grid)
@@ -392,17 +389,3 @@ def _new_layer(layer: LayerType, weights: str, first: bool) -> ChannelLayer:
     if not isinstance(made, ChannelLayer):
         raise ValueError(f"layer must be the class ChannelLayer or a subclass of it, got {layer!r}")
     return made
-
-
-def _check_class(path: str | os.PathLike[str], stored: str | None, given: str | None) -> None:
-    if stored and not given:
-        raise ValueError(
-            f"{path} was saved with layers of the class {stored!r}, whose code is not in the file: "
-            "load it in Python, with ChannelADMM.load(path, geometry, layer=that_class)"
-        )
-    if stored and stored != given:
-        warnings.warn(
-            f"{path} was saved with layers of the class {stored!r}, and is loaded as {given!r}: "
-            "the result is the saved network's only if the two compute the same",
-            stacklevel=3,
-        )

@@ -101,8 +101,8 @@ def pose(
     # Any noise far above the channel gives the same answer; the cap only avoids overflow.
     noise = floor if noise_std is None else (noise_std / peak).clamp(max=1e3).square()
     level = noise.maximum(LEAST_NOISE * total)
-    heard = (mask[..., 0] * sensing.powers).flatten(1).sum(1).clamp(min=1e-6)
-    atom_energy = heard * stride / cells
+    measured_power = (mask[..., 0] * sensing.powers).flatten(1).sum(1).clamp(min=1e-6)
+    atom_energy = measured_power * stride / cells
     scale = (level * atom_energy).sqrt()
     resolved = math.ceil(grid.delays.size / OVERSAMPLING) * math.prod(grid.geometry.shape[1:])
     share = count * stride / (y.shape[1] * resolved)

@@ -52,10 +52,10 @@ class Readout(nn.Module):
         assert state.gate is not None
         cells = state.z
         residual = problem.residual(cells)
-        left = problem.power_of(residual) + 1e-12
+        residual_power = problem.power_of(residual) + 1e-12
         kept, firmly_kept = (gate.flatten(1).mean(1) for gate in (state.gate, state.gate.square()))
         figures = torch.stack(
-            [left, kept, firmly_kept, problem.noise, *_unevenness(problem, residual)], 1
+            [residual_power, kept, firmly_kept, problem.noise, *_unevenness(problem, residual)], 1
         )
         inputs = [problem.context, state.memory.summary, (figures + 1e-3).log() / 2]
         description = self.describe(torch.cat(inputs, 1))
@@ -66,10 +66,10 @@ class Readout(nn.Module):
         # filter restores it, so that a clean or unusual channel comes out no worse than it went in.
         # Its level is learned apart from the reported one, which caution would otherwise bias.
         allowed = problem.noise * caution
-        missed = (left - allowed).relu()
-        restored = missed / left
+        missed = (residual_power - allowed).relu()
+        restored = missed / residual_power
         # The filter's penalty is noise over missed. The small shares keep it finite and above 0.
-        rho = (allowed + 1e-4 * left) / (missed + 1e-4 * left)
+        rho = (allowed + 1e-4 * residual_power) / (missed + 1e-4 * residual_power)
         cells = cells + problem.correction(residual, rho, torch.ones_like(rho))
         ideal, sensing = problem.dictionary.synthesise(cells), problem.sensing
         to_ideal = problem.unit / sensing.gain

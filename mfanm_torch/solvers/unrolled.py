@@ -1,7 +1,6 @@
 """ADMM unrolled into a network, with learnable penalties."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
@@ -20,6 +19,7 @@ from .base import Solution, Solver
 from .data_term import DataTerm, Decomposed
 from .embedding import served_layout
 from .layer import ADMMLayer as ADMMLayer
+from .layer_classes import class_name, require_class, warn_of_other_class
 from .relaxation.lifts import harmonic_base
 from .relaxation.problem import Variables
 from .schedule import schedule_of
@@ -176,7 +176,11 @@ def stored_form(network: UnrolledADMM, chain: dict[str, Tensor]) -> checkpoint.S
     """What its file holds, with the numbers of any `chain` that was trained around it."""
     shape = (len(network.layers), network.norm, network.sign_steps)
     return checkpoint.Stored(
-        network.state_dict(), *shape, network.training_config, chain, layer=_layer_name(network)
+        network.state_dict(),
+        *shape,
+        network.training_config,
+        chain,
+        layer=class_name(network.layers, ADMMLayer),
     )
 
 
@@ -197,20 +201,10 @@ def _shapes(tensors: dict[str, Tensor]) -> set[tuple[str, torch.Size]]:
     return {(name, tensor.shape) for name, tensor in tensors.items()}
 
 
-def _layer_name(network: UnrolledADMM) -> str | None:
-    """The name of the layers' class, or `None` if they are all plain."""
-    classes = {type(layer) for layer in network.layers}
-    return None if classes <= {ADMMLayer} else " and ".join(sorted(c.__name__ for c in classes))
-
-
 def _check_fit(path: str, stored: checkpoint.Stored, network: UnrolledADMM) -> None:
     """Raise `ValueError` unless the file's tensors are those of this network's layers."""
-    given = _layer_name(network)
-    if stored.layer and not given:
-        raise ValueError(
-            f"{path} was saved with layers of the class {stored.layer!r}, whose code is not in the "
-            "file: load it in Python, with UnrolledADMM.load(path, geometry, layer=that_class)"
-        )
+    given = class_name(network.layers, ADMMLayer)
+    require_class(path, stored.layer, given, "UnrolledADMM")
     wanted, found = _shapes(network.state_dict()), _shapes(stored.tensors)
     if wanted != found and not given:
         raise ValueError(f"{path} is damaged: its tensors are not {stored.layers} layers")
@@ -219,12 +213,7 @@ def _check_fit(path: str, stored: checkpoint.Stored, network: UnrolledADMM) -> N
             f"{path} holds layers of the class {stored.layer or 'ADMMLayer'!r}, whose tensors are "
             f"not those of the {given!r} given: they differ in {min(wanted ^ found)[0]!r}"
         )
-    if stored.layer and stored.layer != given:
-        warnings.warn(
-            f"{path} was saved with layers of the class {stored.layer!r}, and is loaded as "
-            f"{given!r}: the result is the saved network's only if the two compute the same",
-            stacklevel=3,
-        )
+    warn_of_other_class(path, stored.layer, given, stacklevel=4)
 
 
 def _suited_network(geometry: Geometry) -> str:
